@@ -1,0 +1,98 @@
+"""The small CNNs that the benchmarks train, and the features they give."""
+
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+from sources import corrupt, images
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, TensorDataset
+
+logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+warnings.filterwarnings("ignore", module="lightning[.]")
+
+
+class SmallCNN(L.LightningModule):
+    """Two convolutions for 28 x 28 gray images, or three with batch norm for 32 x 32 color; 128 features.
+
+    ``channels_last`` computes the same function in about half the time on a CPU.
+    """
+
+    def __init__(self, color: bool = False, channels_last: bool = True) -> None:
+        super().__init__()
+        widths = [3, 16, 32, 64] if color else [1, 16, 32]
+        layers: list[nn.Module] = []
+        for before, after in zip(widths, widths[1:], strict=False):
+            norm = nn.BatchNorm2d(after) if color else nn.Identity()
+            layers += [nn.Conv2d(before, after, 3, padding=1), norm, nn.MaxPool2d(2), nn.ReLU()]
+        self.body = nn.Sequential(*layers, nn.Flatten(), nn.Linear(1024 if color else 1568, 128), nn.ReLU())
+        self.head = nn.Linear(128, 10)
+        if channels_last:
+            self.to(memory_format=torch.channels_last)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.body(x))
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=1e-3, fused=True)
+
+
+class FlipsAndShifts(Dataset[tuple[Tensor, Tensor]]):
+    """Images mirrored at random and moved by up to 4 pixels."""
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self.padded, self.targets = nn.functional.pad(x, (4, 4, 4, 4), mode="reflect"), y
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        top, left, flip = torch.randint(18, (3,)).tolist()
+        image = self.padded[index, :, top % 9 : top % 9 + 32, left % 9 : left % 9 + 32]
+        return (image.flip(2) if flip % 2 else image), self.targets[index]
+
+
+def standardize(x: np.ndarray) -> Tensor:
+    """uint8 pixels as floats around zero."""
+    return torch.from_numpy(x).float().div_(255).sub_(0.4).div_(0.3)
+
+
+def fit(model: L.LightningModule, dataset: Dataset[Any], epochs: int, callbacks: list[L.Callback]) -> None:
+    """Train quietly, with batches of 64."""
+    L.Trainer(
+        max_epochs=epochs,
+        callbacks=callbacks,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    ).fit(model, DataLoader(dataset, batch_size=64, shuffle=True))
+
+
+@torch.no_grad()
+def apply(module: nn.Module, x: Tensor) -> Tensor:
+    """The module's output for all of ``x``, in evaluation mode."""
+    return torch.cat([module.eval()(block) for block in x.split(256)])
+
+
+def fashion_features(
+    data_dir: Path, cache_dir: Path, size: int, kind: str, rate: float, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Features of a CNN trained 3 epochs on noisy Fashion-MNIST, the noisy labels and the reference labels."""
+    pixels, truth = (array[:size] for array in images("fashion", data_dir))
+    given = corrupt(truth, kind, rate, seed)
+    path = cache_dir / f"fashion_{size}_{kind}_{rate}_{seed}.npy"
+    if not path.exists():
+        torch.manual_seed(seed)
+        model, x = SmallCNN(), standardize(pixels)
+        fit(model, TensorDataset(x, torch.from_numpy(given)), 3, [])
+        cache_dir.mkdir(parents=True, exist_ok=True)
+        np.save(path, apply(model.body, x).numpy())
+    return np.load(path), given, truth

@@ -1,0 +1,29 @@
+"""cleanlab in its two usual set-ups. Each returns flags and scores (higher is more suspect) for labeled rows."""
+
+import contextlib
+import io
+import warnings
+
+import numpy as np
+from cleanlab import Datalab
+from cleanlab.filter import find_label_issues
+from cleanlab.rank import get_label_quality_scores
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict
+
+
+def datalab(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Datalab's label check on the features, at its defaults."""
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        lab = Datalab({"label": labels}, label_name="label")
+        lab.find_issues(features=features, issue_types={"label": {}})
+    issues = lab.get_issues("label")
+    return issues["is_label_issue"].to_numpy(), 1 - issues["label_score"].to_numpy()
+
+
+def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``find_label_issues`` on 5-fold cross-validated logistic regression."""
+    with warnings.catch_warnings(action="ignore"):
+        probabilities = cross_val_predict(LogisticRegression(max_iter=300), features, labels, method="predict_proba")
+        flags = find_label_issues(labels, probabilities, n_jobs=1)
+    return flags, 1 - get_label_quality_scores(labels, probabilities)

@@ -1,0 +1,68 @@
+"""The detection tasks: features, given labels (-1 for none) and reference labels."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from networks import fashion_features
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import scale
+from sources import arrays, corrupt, images, keep_labels
+
+Task = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@cache
+def _mnist_components(data_dir: Path) -> tuple[np.ndarray, np.ndarray]:
+    x, y = images("mnist", data_dir)
+    return PCA(50, random_state=0).fit_transform(x[:20_000].reshape(20_000, -1).astype(np.float32) / 255), y[:20_000]
+
+
+def _mnist(data_dir: Path, kind: str, rate: float, n_labels: int | None, seed: int) -> Task:
+    x, truth = _mnist_components(data_dir)
+    given = truth if n_labels is None else keep_labels(truth, n_labels, seed)
+    return x, corrupt(given, kind, rate, seed), truth
+
+
+def _long_tail(data_dir: Path, rate: float, seed: int) -> Task:
+    x, y = _mnist_components(data_dir)
+    rng = np.random.default_rng(seed)
+    sizes = np.geomspace(1750, 35, 10).round().astype(int)
+    rows = np.concatenate([rng.choice(np.flatnonzero(y == c), size, replace=False) for c, size in enumerate(sizes)])
+    return x[rows], corrupt(y[rows], "uniform", rate, seed), y[rows]
+
+
+def _isolet(data_dir: Path, rate: float, seed: int) -> Task:
+    data = arrays("isolet", data_dir)
+    truth = np.unique(data["y"], return_inverse=True)[1]
+    given = corrupt(keep_labels(truth, 40, seed, per_class=True), "uniform", rate, seed)
+    return data["x"].astype(np.float32), given, truth
+
+
+def _crowd(data_dir: Path, name: str, answers: str, seed: int) -> Task:
+    data = arrays(name, data_dir)
+    x = scale(data["x"].astype(np.float64)) if name == "music_mturk" else data["x"]
+    return x.astype(np.float32), data[answers].astype(np.int64), data["y"].astype(np.int64)
+
+
+def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int], Task]]:
+    """The tasks that the defaults were developed on; each takes a seed."""
+    fashion = partial(fashion_features, data_dir, cache_dir, 20_000)
+    return {
+        "Fashion CNN, clean": partial(fashion, "uniform", 0.0),
+        **{f"Fashion CNN, {r:.0%} uniform": partial(fashion, "uniform", r) for r in (0.2, 0.4, 0.7)},
+        "Fashion CNN, 30% pair": partial(fashion, "pair", 0.3),
+        "MNIST PCA, 40% pair": partial(_mnist, data_dir, "pair", 0.4, None),
+        "MNIST PCA, 100 labels, 30% uniform": partial(_mnist, data_dir, "uniform", 0.3, 100),
+        "MNIST PCA, long tail, clean": partial(_long_tail, data_dir, 0.0),
+        "MNIST PCA, long tail, 20% uniform": partial(_long_tail, data_dir, 0.2),
+        "ISOLET, clean": partial(_isolet, data_dir, 0.0),
+        **{f"ISOLET, {r:.0%} uniform": partial(_isolet, data_dir, r) for r in (0.2, 0.6)},
+        "CIFAR-10N, clean": partial(_crowd, data_dir, "cifar10n_mobilenet", "y"),
+        **{f"CIFAR-10N, {a}": partial(_crowd, data_dir, "cifar10n_mobilenet", a) for a in ("aggregate", "worst")},
+        "AG News, clean": partial(_crowd, data_dir, "agnews_minilm", "y"),
+        "AG News, human": partial(_crowd, data_dir, "agnews_minilm", "human"),
+        "Music, clean": partial(_crowd, data_dir, "music_mturk", "y"),
+        **{f"Music, {a}": partial(_crowd, data_dir, "music_mturk", a) for a in ("majority", "random")},
+    }

@@ -1,0 +1,1 @@
+"""Private. Arrays in, a LabelReport out; knows nothing of Lightning or of files."""

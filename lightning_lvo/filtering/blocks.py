@@ -1,0 +1,14 @@
+"""Row ranges that keep temporary arrays small."""
+
+from collections.abc import Iterator
+
+import torch
+
+# Values per block: on a CPU few enough to stay in cache, on a GPU enough to fill it.
+_CPU_BLOCK, _GPU_BLOCK = 2**19, 2**25
+
+
+def blocks(length: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Slices over ``length`` rows whose work takes ``width`` values each."""
+    step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, width))
+    return (slice(start, min(length, start + step)) for start in range(0, length, step))

@@ -1,0 +1,85 @@
+"""The symmetric k-nearest-neighbor graph and its normalized affinity matrix, the paper's S."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.blocks import blocks
+
+# The paper's bandwidth is the mean distance to the 10th neighbor; its figures need a third of that.
+_BANDWIDTH_NEIGHBOR, _BANDWIDTH_SHARE = 10, 1 / 3
+# exp(-x) stays a normal number up to here, so that even an outlier keeps its edges.
+_MAX_EXPONENT = {torch.float32: 40.0, torch.float64: 600.0}
+
+
+@dataclass(frozen=True)
+class Graph:
+    """S = D^-1/2 W D^-1/2 in compressed rows.
+
+    Attributes:
+        ends: (m + 1,) where each point's edges start and end.
+        targets: (e,) the point at the other end of each edge.
+        affinity: (e,) the entries of S.
+        degrees: (m,) the row sums of W.
+        neighbors: (m, k) each point's own nearest neighbors, which are the first k of its edges.
+    """
+
+    ends: Tensor
+    targets: Tensor
+    affinity: Tensor
+    degrees: Tensor
+    neighbors: Tensor
+
+    def __len__(self) -> int:
+        return len(self.degrees)
+
+    def sources(self) -> Tensor:
+        """(e,) the point that each edge belongs to."""
+        return torch.repeat_interleave(self.ends.diff())
+
+    def multiply(self, values: Tensor) -> Tensor:
+        """S @ values, for (m, c) values."""
+        if values.dtype == torch.float64 and not values.is_cuda:
+            shape = (len(self), len(self))
+            return torch.sparse_csr_tensor(self.ends, self.targets, self.affinity, shape, check_invariants=False) @ values
+        # The same product; in float32 this kernel is several times faster than torch's sparse one.
+        return torch.nn.functional.embedding_bag(
+            self.targets, values, self.ends, mode="sum", per_sample_weights=self.affinity, include_last_offset=True
+        )
+
+
+def edge_lengths(points: Tensor, neighbors: Tensor) -> Tensor:
+    """(m, k) distances, from differences: those of a search lose precision between close points."""
+    lengths = points.new_empty(neighbors.shape)
+    for rows in blocks(len(points), neighbors.shape[1] * points.shape[1], points.device):
+        others = points.index_select(0, neighbors[rows].flatten()).unflatten(0, neighbors[rows].shape)
+        lengths[rows] = torch.linalg.vector_norm(others.sub_(points[rows, None]), dim=2)
+    return lengths
+
+
+def gaussian_weights(lengths: Tensor, sigma: float | None) -> Tensor:
+    """The paper's kernel, W = exp(-d^2 / 2 sigma^2)."""
+    if sigma is None:
+        sigma = float(lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].mean()) * _BANDWIDTH_SHARE or 1.0
+    return (lengths / sigma).square_().div_(2).clamp_(max=_MAX_EXPONENT[lengths.dtype]).neg_().exp_()
+
+
+def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
+    """Join two points if either lists the other. ``weights`` (m, k) must not depend on an edge's direction."""
+    count, k = neighbors.shape
+    points = torch.arange(count, dtype=torch.int32, device=neighbors.device)
+    one_way = torch.empty_like(neighbors, dtype=torch.bool)
+    for rows in blocks(count, k * k, neighbors.device):
+        theirs = neighbors.index_select(0, neighbors[rows].flatten()).view(-1, k, k)
+        one_way[rows] = theirs.sub_(points[rows, None, None]).abs_().amin(2) > 0
+    back = one_way.flatten().nonzero()[:, 0]
+    listing = points.repeat_interleave(k)
+    sources, order = torch.cat([listing, neighbors.flatten()[back]]).sort(stable=True)
+    targets = torch.cat([neighbors.flatten(), listing[back]])[order]
+    weights = torch.cat([weights.flatten(), weights.flatten()[back]])[order]
+    sizes = torch.bincount(sources, minlength=count)
+    degrees = torch.segment_reduce(weights, "sum", lengths=sizes)
+    scale = degrees.rsqrt()
+    weights.mul_(scale.index_select(0, sources)).mul_(scale.index_select(0, targets))
+    return Graph(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)).int(), targets, weights, degrees, neighbors)

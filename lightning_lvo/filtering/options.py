@@ -1,0 +1,70 @@
+"""The filter's options, checked once."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+
+def require(holds: bool, name: str, expected: str, value: object) -> None:
+    """Raise the error for an option that is out of range."""
+    if not holds:
+        raise ValueError(f"`{name}` must be {expected}, but got {value!r}.")
+
+
+def require_choice(name: str, value: object, *choices: str) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    require(isinstance(value, str) and value in choices, name, "one of " + ", ".join(map(repr, choices)), value)
+
+
+def is_count(value: Any, least: int) -> bool:
+    """Whether ``value`` is an integer of at least ``least``."""
+    return not isinstance(value, bool) and isinstance(value, Integral) and int(value) >= least
+
+
+def is_number(value: Any) -> bool:
+    """Whether ``value`` is a finite real number."""
+    return not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See :func:`lightning_lvo.find_noisy_labels` for the meaning of each."""
+
+    budget: int | float | None = None
+    threshold: float | None = None
+    n_neighbors: int = 15
+    alpha: float = 0.9
+    metric: str = "cosine"
+    sigma: float | None = None
+    backend: str = "auto"
+    search: str = "auto"
+
+    def __post_init__(self) -> None:
+        budget, threshold, sigma = self.budget, self.threshold, self.sigma
+        if budget is not None:
+            valid = is_count(budget, 0) or (is_number(budget) and 0 <= budget < 1)
+            require(valid, "budget", "an integer count of labels, or a float share in [0, 1)", budget)
+        if threshold is not None:
+            require(is_number(threshold) and 0 < threshold <= 1, "threshold", "a number in (0, 1]", threshold)
+        if sigma is not None:
+            require(is_number(sigma) and sigma > 0, "sigma", "a positive number or None", sigma)
+        require(is_count(self.n_neighbors, 1), "n_neighbors", "an integer of at least 1", self.n_neighbors)
+        require(is_number(self.alpha) and 0 < self.alpha < 1, "alpha", "a number in (0, 1)", self.alpha)
+        require_choice("metric", self.metric, "cosine", "euclidean")
+        require_choice("backend", self.backend, "auto", "faiss-gpu", "faiss-cpu", "torch")
+        require_choice("search", self.search, "auto", "exact", "ivf")
+        for name, value in vars(self).items():  # NumPy scalars would not survive JSON or a checkpoint.
+            if is_number(value):
+                object.__setattr__(self, name, int(value) if is_count(value, 0) else float(value))
+
+    @property
+    def uses_noise_model(self) -> bool:
+        """With neither ``budget`` nor ``threshold``, the noise model decides instead of Algorithm 1."""
+        return self.budget is None and self.threshold is None
+
+    def most_removals(self, n_labels: int) -> int:
+        """The budget as a count."""
+        if self.budget is None:
+            return n_labels
+        return self.budget if isinstance(self.budget, int) else round(self.budget * n_labels)

@@ -1,0 +1,1 @@
+"""Private. The files that users keep: run logs, corrections and label tables. Imports no torch."""

@@ -1,0 +1,1 @@
+"""Private. The callback, the dataset wrapper, the embedding pass and the work across ranks."""

@@ -9,8 +9,8 @@ from lightning_lvo.filtering.blocks import blocks
 
 # Rows that the center and the principal axes are estimated from: many times the number of axes.
 _SAMPLE = 4096
-# Principal axes kept: beyond this, detection did not improve on any benchmark, and the cost grows.
-MAX_AXES = 128
+# Principal axes kept for the linear vote, whose cost grows with their square, and for the search.
+MAX_AXES, MAX_SEARCH_AXES = 256, 128
 # Share of the variance that the neighbor search sees. The rest moves few neighbors and costs most of the time.
 _SEARCH_VARIANCE = 0.95
 # Below this width, a search is no faster.
@@ -84,13 +84,13 @@ def _principal_axes(sample: Tensor) -> tuple[Tensor, int]:
     """The (d, a) leading axes of a centered sample, and how many of them the search needs."""
     basis = None
     projected = sample
-    if sample.shape[1] > 4 * MAX_AXES:  # One step of subspace iteration is far cheaper than the full covariance.
-        basis = torch.linalg.qr(sample.T @ (sample @ sample[: MAX_AXES * 3 // 2].T)).Q
+    if sample.shape[1] > 2 * MAX_AXES:  # One step of subspace iteration is far cheaper than the full covariance.
+        basis = torch.linalg.qr(sample.T @ (sample @ sample[: MAX_AXES * 5 // 4].T)).Q
         projected = sample @ basis
     variances, axes = torch.linalg.eigh((projected.T @ projected).double())
     variances, axes = variances.flip(0)[:MAX_AXES], axes.flip(1)[:, :MAX_AXES].float()
-    needed = int((variances.cumsum(0) < _SEARCH_VARIANCE * sample.square().sum()).sum()) + 1
-    return axes if basis is None else basis @ axes, min(max(needed, _MIN_SEARCH_AXES), axes.shape[1])
+    needed = int((variances.cpu().cumsum(0) < _SEARCH_VARIANCE * float(sample.square().sum())).sum()) + 1
+    return axes if basis is None else basis @ axes, min(max(needed, _MIN_SEARCH_AXES), MAX_SEARCH_AXES, axes.shape[1])
 
 
 def place(features: Tensor, metric: str, reduce: bool, device: torch.device) -> Points:
@@ -113,7 +113,7 @@ def place(features: Tensor, metric: str, reduce: bool, device: torch.device) -> 
     # Points are in hash order, so the first ones are a random sample. Centering in the input's own precision
     # keeps a large offset from swallowing the distances.
     sample = read(slice(_SAMPLE))
-    center = sample.mean(0) if cosine else sample[:255].median(0).values
+    center = sample.mean(0) if cosine else sample[:255].quantile(0.5, 0, interpolation="lower")
     unit = 1.0 if cosine else float((sample - center).abs().amax(1).median()) or float(peaks.max()) or 1.0
 
     def centered(block: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ from lightning_lvo.filtering.blocks import blocks
 
 # The paper's bandwidth is the mean distance to the 10th neighbor; its figures need a third of that.
 _BANDWIDTH_NEIGHBOR, _BANDWIDTH_SHARE = 10, 1 / 3
+# An edge as long as the neighborhoods are wide keeps exp(-3), or 5%, of the weight; 2 to 5 detect alike.
+_LOCAL_DECAY = 3.0
 # exp(-x) stays a normal number up to here, so that even an outlier keeps its edges.
 _MAX_EXPONENT = {torch.float32: 40.0, torch.float64: 600.0}
 
@@ -40,10 +42,7 @@ class Graph:
 
     def multiply(self, values: Tensor) -> Tensor:
         """S @ values, for (m, c) values."""
-        if values.dtype == torch.float64 and not values.is_cuda:
-            shape = (len(self), len(self))
-            return torch.sparse_csr_tensor(self.ends, self.targets, self.affinity, shape, check_invariants=False) @ values
-        # The same product; in float32 this kernel is several times faster than torch's sparse one.
+        # This kernel computes the sparse product, in float32 several times faster than torch's sparse tensors do.
         return torch.nn.functional.embedding_bag(
             self.targets, values, self.ends, mode="sum", per_sample_weights=self.affinity, include_last_offset=True
         )
@@ -63,6 +62,13 @@ def gaussian_weights(lengths: Tensor, sigma: float | None) -> Tensor:
     if sigma is None:
         sigma = float(lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].mean()) * _BANDWIDTH_SHARE or 1.0
     return (lengths / sigma).square_().div_(2).clamp_(max=_MAX_EXPONENT[lengths.dtype]).neg_().exp_()
+
+
+def local_weights(lengths: Tensor, neighbors: Tensor) -> Tensor:
+    """A kernel as wide as the neighborhoods at an edge's ends: a label in a sparse region hears many others too."""
+    reach = lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].clamp(min=1e-15)
+    exponent = (lengths / reach[:, None]).mul_(lengths / reach[neighbors]).mul_(_LOCAL_DECAY)
+    return exponent.clamp_(max=_MAX_EXPONENT[lengths.dtype]).neg_().exp_()
 
 
 def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:

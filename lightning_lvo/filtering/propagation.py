@@ -16,6 +16,8 @@ COLUMNS = 64
 # Change in a row, relative to its own size, at which an exact solve stops.
 _EXACT_TOLERANCE = 1e-6
 _MAX_STEPS = 5000
+# What is left of a row after its own vote is subtracted is rounding error below this share of that vote.
+ROUNDING = 1e-10
 # A point whose two-step return probability is above this may sit in a clique; 0.05 is usual.
 _TIGHT = 0.12
 
@@ -79,6 +81,17 @@ def submatrix(graph: Graph, points: Tensor, alpha: float) -> Tensor:
     columns = torch.arange(len(points), device=points.device)
     parts = column_blocks(graph, points, columns, torch.ones_like(columns), len(points))
     return torch.cat([(spread_exactly(graph, seeds, alpha) + seeds)[points] for _, seeds in parts], 1)
+
+
+def strongest_classes(graph: Graph, points: Tensor, given: Tensor, weights: Tensor, alpha: float, count: int) -> Tensor:
+    """LGC's (m, count) strongest classes at each point, strongest first; -1 where none arrives."""
+    votes = graph.affinity.new_zeros(len(graph), count)
+    classes = given.new_full((len(graph), count), -1)
+    for start, seeds in column_blocks(graph, points, given, weights, int(given.max()) + 1):
+        numbers = torch.arange(start, start + seeds.shape[1], device=given.device).expand(len(graph), -1)
+        votes, kept = torch.cat([votes, spread_exactly(graph, seeds, alpha).add_(seeds)], 1).topk(count)
+        classes = torch.cat([classes, numbers], 1).gather(1, kept)
+    return torch.where(votes > 0, classes, -1)
 
 
 def probed_diagonal(graph: Graph, points: Tensor, alpha: float, tolerance: float, groups: int) -> Tensor:

@@ -1,0 +1,114 @@
+"""The two public functions. Input is checked here, once."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_features, as_labels, as_mask
+from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.pipeline import classify, judge
+from lightning_lvo.filtering.report import LabelReport
+
+
+def _checked(features: Any, labels: Any) -> tuple[Tensor, Labels]:
+    table, encoded = as_features(features), as_labels(labels)
+    if len(table) != len(encoded.codes):
+        raise ValueError(
+            f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "
+            "and -1 where there is none."
+        )
+    return table, encoded
+
+
+def find_noisy_labels(
+    features: Any,
+    labels: Any,
+    *,
+    budget: int | float | None = None,
+    threshold: float | None = None,
+    n_neighbors: int = 15,
+    alpha: float = 0.9,
+    metric: str = "cosine",
+    sigma: float | None = None,
+    trusted: Any = None,
+    backend: str = "auto",
+    search: str = "auto",
+) -> LabelReport:
+    """Find the labels that all the other labels contradict.
+
+    By default a noise model estimates how many are wrong. ``budget`` or ``threshold`` runs the paper's
+    Algorithm 1 instead; with both, it stops at whichever comes first.
+
+    Args:
+        features: (n, d) NumPy array or torch tensor.
+        labels: (n,) integers or strings; a column or one-hot rows also do. -1, NaN and None mean unlabeled.
+        budget: The most labels to remove: a count, or a float below 1 for a share of the labels.
+        threshold: Remove labels while this share of the votes is against one; 0.8 is the paper's Q <= -0.8.
+        n_neighbors: Neighbors of each sample in the graph.
+        alpha: How far labels propagate, between 0 and 1.
+        metric: ``"cosine"`` or ``"euclidean"``.
+        sigma: The width of the Gaussian kernel; by default taken from the data.
+        trusted: Rows that are never flagged, as row numbers or n booleans.
+        backend: ``"auto"``, ``"faiss-gpu"``, ``"faiss-cpu"`` or ``"torch"``.
+        search: ``"auto"``, ``"exact"`` or ``"ivf"``.
+
+    Raises:
+        ValueError: If a feature is not finite, the lengths differ, there are no labels, or an option is out of range.
+        RuntimeError: If ``backend`` cannot run here.
+        MemoryError: If the job cannot fit in memory.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> features = np.repeat(np.eye(2), 50, axis=0) + rng.normal(0, 0.1, (100, 2))
+        >>> labels = ["cat"] * 50 + ["dog"] * 50
+        >>> labels[7] = "dog"
+        >>> report = find_noisy_labels(features, labels)
+        >>> report.indices.tolist(), report.suggested.tolist()
+        ([7], ['cat'])
+    """
+    options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
+    table, encoded = _checked(features, labels)
+    verdict = judge(table, encoded, as_mask(trusted, len(table)), options)
+    if not verdict.informative:
+        warnings.warn(
+            "The features predict the labels no better than chance, so they cannot show which labels are wrong. "
+            "Check that both are in the same order, or use better features.",
+            stacklevel=2,
+        )
+    return verdict.report(encoded.classes)
+
+
+def propagate_labels(
+    features: Any,
+    labels: Any,
+    *,
+    n_neighbors: int = 15,
+    alpha: float = 0.9,
+    metric: str = "cosine",
+    sigma: float | None = None,
+    backend: str = "auto",
+    search: str = "auto",
+) -> np.ndarray:
+    """Predict a label for every row by label propagation (LGC).
+
+    Takes the arguments of :func:`find_noisy_labels`. With the flagged labels set to -1, this is the paper's
+    LGC+LVOf classifier.
+
+    Returns:
+        (n,) labels in your own values. A row that no label reaches gets -1, or None among strings.
+
+    Example:
+        >>> propagate_labels([[0.0], [0.1], [5.0], [5.1]], [3, -1, 8, -1], metric="euclidean").tolist()
+        [3, 3, 8, 8]
+    """
+    options = Options(None, None, n_neighbors, alpha, metric, sigma, backend, search)
+    table, encoded = _checked(features, labels)
+    codes = classify(table, encoded, options)
+    predicted: np.ndarray = encoded.classes[codes]
+    if (codes < 0).any():
+        is_text = predicted.dtype.kind == "U"
+        predicted = predicted.astype(object if is_text else np.int64)
+        predicted[codes < 0] = None if is_text else UNLABELED
+    return predicted

@@ -1,0 +1,69 @@
+"""The labels as the graph sees them: one claim for each distinct pair of a point and a class."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Claims:
+    """l claims, sorted by point. Classes are renumbered in that order, so their names cannot affect a result.
+
+    Attributes:
+        points: (l,) each claim's point.
+        given: (l,) its class, renumbered.
+        copies: (l,) how many rows make it.
+        trusted: (l,) whether one of them is trusted.
+        leader: (l,) the claim that most rows at its point make, a trusted one first; -1 in a tie.
+        rows: (r,) the labeled rows that have a point, sorted by claim.
+        of_rows: (r,) the claim of each of ``rows``.
+        codes: (c,) the original code of each renumbered class.
+    """
+
+    points: Tensor
+    given: Tensor
+    copies: Tensor
+    trusted: Tensor
+    leader: Tensor
+    rows: Tensor
+    of_rows: Tensor
+    codes: Tensor
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes that are claimed."""
+        return len(self.codes)
+
+    @property
+    def leads(self) -> Tensor:
+        """(l,) whether a claim speaks for its point. At most one at each point does."""
+        return self.leader == torch.arange(len(self), device=self.leader.device)
+
+
+def _largest(values: Tensor, groups: Tensor, count: int) -> Tensor:
+    return values.new_full((count,), -1).scatter_reduce_(0, groups, values, "amax")
+
+
+def gather_claims(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes: int) -> Claims:
+    """Group n rows, given each one's point and class code (-1 for none) and whether it is trusted."""
+    rows = ((codes >= 0) & (point_of_row >= 0)).nonzero()[:, 0]
+    keys, order = (point_of_row[rows] * n_codes + codes[rows]).sort(stable=True)
+    rows = rows[order]
+    keys, of_rows, copies = keys.unique_consecutive(return_inverse=True, return_counts=True)
+    points, given, count = keys // n_codes, keys % n_codes, len(keys)
+    numbers = torch.arange(count, device=keys.device)
+    is_trusted = _largest(trusted[rows].long(), of_rows, count) > 0
+
+    weight = copies + len(codes) * is_trusted
+    is_top = weight == _largest(weight, points, len(codes))[points]
+    is_top &= torch.bincount(points[is_top], minlength=len(codes))[points] == 1
+    leader = _largest(torch.where(is_top, numbers, -1), points, len(codes))[points]
+
+    earliness = _largest(is_top * 2 * count + count - numbers, given, n_codes)
+    by_appearance = earliness.argsort(descending=True)
+    renumbered = by_appearance.argsort()[given]
+    return Claims(points, renumbered, copies, is_trusted, leader, rows, of_rows, by_appearance[: int((earliness >= 0).sum())])

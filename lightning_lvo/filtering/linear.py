@@ -1,0 +1,41 @@
+"""Leave-one-out ridge regression: a second opinion that draws on all labels, where the graph hears the nearest."""
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.blocks import blocks
+from lightning_lvo.filtering.claims import Claims
+
+# The penalty, in units of a point's mean squared length; 0.2 to 5 detect alike.
+_PENALTY = 0.3
+
+
+def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidates: Tensor) -> Tensor:
+    """(l, K) each candidate's one-hot target, as predicted by a weighted fit to all the other claims."""
+    width, given, device = coordinates.shape[1] + 1, claims.given, coordinates.device
+
+    def read(rows: slice) -> Tensor:
+        return torch.nn.functional.pad(coordinates.index_select(0, claims.points[rows]), (0, 1), value=1.0)
+
+    gram = coordinates.new_zeros(width, width, dtype=torch.float64)
+    class_sums = coordinates.new_zeros(claims.n_classes, width)
+    for rows in blocks(len(claims), width, device):
+        block = read(rows)
+        weighted = block * weights[rows, None]
+        gram += weighted.T @ block
+        class_sums.index_add_(0, given[rows], weighted)
+    gram.diagonal()[:-1] += _PENALTY * gram.diagonal()[:-1].sum() / gram[-1, -1] + 1e-12
+    inverse = torch.linalg.inv(gram).float()
+    coefficients = class_sums @ inverse
+
+    votes = coordinates.new_empty(candidates.shape)
+    all_classes = candidates.shape[1] == claims.n_classes
+    for rows in blocks(len(claims), width if all_classes else width * candidates.shape[1], device):
+        block = read(rows)
+        if all_classes:
+            fitted = block @ coefficients.T
+        else:
+            fitted = coefficients[candidates[rows]].mul_(block[:, None]).sum(2)
+        leverage = ((block @ inverse).mul_(block).sum(1) * weights[rows]).clamp_(0, 0.999)[:, None]
+        votes[rows] = (fitted - leverage * (candidates[rows] == given[rows, None])) / (1 - leverage)
+    return votes.nan_to_num_().clamp_(-1, 2)  # An extreme outlier must not extrapolate its way to certainty.

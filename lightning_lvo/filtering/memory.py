@@ -1,0 +1,62 @@
+"""Refuse a job that cannot fit in memory, and leave a full GPU for the CPU."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import psutil
+import torch
+
+from lightning_lvo.filtering.geometry import MAX_AXES, MAX_SEARCH_AXES
+from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.propagation import COLUMNS
+from lightning_lvo.filtering.votes import N_CANDIDATES
+
+_Result = TypeVar("_Result")
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+# Bytes for each sample and neighbor while the graph is sorted, and for each sample and class in the noise model.
+_PER_NEIGHBOR, _PER_CANDIDATE = 70, 60
+
+
+def estimate_bytes(n_rows: int, width: int, n_classes: int, options: Options) -> int:
+    """The filter's peak memory beyond the features themselves."""
+    kept = min(width, MAX_AXES) + min(width, MAX_SEARCH_AXES) if options.uses_noise_model else width
+    candidates = n_classes if n_classes <= COLUMNS else N_CANDIDATES + COLUMNS // 4
+    per_row = 4 * kept + _PER_NEIGHBOR * min(options.n_neighbors, n_rows) + _PER_CANDIDATE * candidates
+    return n_rows * per_row + 8 * n_classes**2
+
+
+def available_bytes() -> int:
+    """The memory that this process can still get."""
+    available = int(psutil.virtual_memory().available)
+    for path in _CONTAINER_LIMITS:  # Inside a container, psutil reports the host's memory.
+        try:
+            available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):
+            continue
+    return available
+
+
+def require_memory(n_rows: int, width: int, n_classes: int, options: Options, extra_bytes: int = 0) -> None:
+    """Raise a MemoryError that says what to change, before any work is done."""
+    needed, available = estimate_bytes(n_rows, width, n_classes, options) + extra_bytes, available_bytes()
+    if needed > available:
+        raise MemoryError(
+            f"Filtering {n_rows:,} samples of width {width:,} in {n_classes:,} classes needs about "
+            f"{needed / 2**30:,.1f} GB, but {available / 2**30:,.1f} GB are available. Filter random parts of the "
+            f"data one at a time, lower `n_neighbors` (now {options.n_neighbors}), use narrower features, or use a "
+            "machine with more memory."
+        )
+
+
+def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: str, device: torch.device) -> _Result:
+    """``work(backend, device)``; again on the CPU, with a warning, if the GPU runs out of memory."""
+    try:
+        return work(backend, device)
+    except RuntimeError as error:  # torch's OutOfMemoryError is one, and FAISS raises a plain one.
+        if device.type != "cuda" or not any(sign in str(error) for sign in ("out of memory", "cudaMalloc")):
+            raise
+    torch.cuda.empty_cache()
+    warnings.warn("The GPU ran out of memory, so the label filter continues on the CPU.", stacklevel=2)
+    return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))

@@ -1,0 +1,98 @@
+"""Leave-one-out label propagation for the noise model: what all the other labels say at each label."""
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.blocks import blocks
+from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.graph import Graph
+from lightning_lvo.filtering.propagation import (
+    COLUMNS,
+    ROUNDING,
+    estimated_diagonal,
+    probed_diagonal,
+    seed_matrix,
+    spread,
+    strongest_classes,
+)
+
+# With more classes than COLUMNS, each label is weighed against the strongest classes near it only.
+N_CANDIDATES = 10
+# Among many labels the votes are large and a rough solve serves; among few they are small beside a label's own.
+_DENSE_TOLERANCE, _SPARSE_TOLERANCE = 2e-2, 1e-5
+_DIAGONAL_GROUPS = 128
+
+
+def is_sparse(n_claims: int, n_points: int) -> bool:
+    """Whether most points have no label. The graph must then be in float64."""
+    return n_claims < n_points / 2
+
+
+def _classes_nearby(graph: Graph, claims: Claims) -> Tensor:
+    """(l, N_CANDIDATES) the most frequent classes among each claim's neighbors; -1 where there are fewer."""
+    class_at = claims.given.new_full((len(graph),), -1)
+    class_at[claims.points[claims.leads]] = claims.given[claims.leads]
+    k = graph.neighbors.shape[1]
+    earlier = torch.ones(k, k, dtype=torch.bool, device=class_at.device).tril(-1)
+    parts = []
+    for rows in blocks(len(claims), k * k, class_at.device):
+        near = class_at[graph.neighbors[claims.points[rows]]]
+        same = near[:, :, None] == near[:, None, :]
+        counts = same.sum(2) * (~(same & earlier).any(2) & (near >= 0))
+        counts, order = counts.sort(descending=True, stable=True)
+        parts.append(torch.where(counts > 0, near.gather(1, order), -1)[:, :N_CANDIDATES])
+    return torch.cat(parts)
+
+
+class Votes:
+    """The operator Y -> (P - diag P) Y, read at each claim's candidate classes.
+
+    Attributes:
+        candidates: (l, K) classes: all of them if there are few; else the given one, then those nearby.
+        valid: (l, K) False where a row has fewer than K candidates.
+        own: (l, 1) the column of the given class.
+    """
+
+    def __init__(self, graph: Graph, claims: Claims, alpha: float) -> None:
+        self.graph, self.claims, self.alpha = graph, claims, alpha
+        sparse, given = is_sparse(len(claims), len(graph)), claims.given[:, None]
+        self.tolerance = _SPARSE_TOLERANCE if sparse else _DENSE_TOLERANCE
+        if sparse:
+            distinct, of_claim = claims.points.unique_consecutive(return_inverse=True)
+            self.diagonal = probed_diagonal(graph, distinct, alpha, self.tolerance, _DIAGONAL_GROUPS)[of_claim]
+        else:
+            self.diagonal = estimated_diagonal(graph, alpha)[claims.points]
+        self.all_classes = claims.n_classes <= COLUMNS
+        if self.all_classes:
+            self.candidates = torch.arange(claims.n_classes, device=given.device).expand(len(claims), -1)
+            self.valid, self.own = self.candidates >= 0, given
+            return
+        if sparse:
+            near = strongest_classes(graph, claims.points, claims.given, claims.leads, alpha, N_CANDIDATES)
+            near = near[claims.points]
+        else:
+            near = _classes_nearby(graph, claims)
+        candidates = torch.cat([given, torch.where(near == given, -1, near)], 1)
+        self.candidates, self.valid, self.own = candidates.clamp(min=0), candidates >= 0, torch.zeros_like(given)
+
+    def _propagate(self, columns: Tensor, width: int, weights: Tensor) -> Tensor:
+        """(l, width) leave-one-out votes, with each claim voting in its one of ``columns``."""
+        seeds = seed_matrix(self.graph, self.claims.points, columns, weights, width)
+        votes = spread(self.graph, seeds, self.alpha, self.tolerance).index_select(0, self.claims.points)
+        own_vote = (self.diagonal * weights)[:, None]
+        votes.scatter_add_(1, columns[:, None], -own_vote).clamp_(min=0)
+        total = votes.sum(1, keepdim=True)
+        return votes.div_(torch.where(total > ROUNDING * own_vote, total, torch.inf)).float()
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        """(l, K) each candidate's share of the votes, for (l,) label weights; zeros where no other label arrives."""
+        if self.all_classes:
+            return self._propagate(self.claims.given, self.claims.n_classes, weights)
+        # A count-min sketch: classes share columns, in two different ways, and the smaller share is the closer one.
+        width = COLUMNS // 2
+        classes = torch.arange(self.claims.n_classes, device=weights.device)
+        first, second = (
+            self._propagate(column[self.claims.given], width, weights).gather(1, column[self.candidates])
+            for column in (classes % width, (classes + classes // width) % width)
+        )
+        return first.minimum(second).mul_(self.valid)

@@ -60,3 +60,9 @@ def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: s
     torch.cuda.empty_cache()
     warnings.warn("The GPU ran out of memory, so the label filter continues on the CPU.", stacklevel=2)
     return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
+
+
+def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:
+    """An empty float32 table on ``device`` if that is a CUDA one with room for it, else on the CPU."""
+    home = device if device.type == "cuda" else torch.device("cpu")
+    return falling_back_to_cpu(lambda _, where: torch.empty(shape, dtype=torch.float32, device=where), "torch", home)

@@ -1,0 +1,163 @@
+"""Finding and reading a run log, also while its run still writes."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.schema import (
+    ACTIONS,
+    FORMAT_VERSION,
+    PREVIEWS,
+    SAMPLES,
+    SUMMARY,
+    Findings,
+    Samples,
+    pass_file,
+)
+
+# From a project's folder, a log lies at most at lightning_logs/version_0/lvo/run_2.
+_SEARCH_DEPTH = 4
+_PASS_FIELDS = {
+    **dict.fromkeys(("epoch", "step", "judged", "flagged", "new", "restored", "masked", "relabeled"), (int,)),
+    **dict.fromkeys(("noise_rate", "seconds"), (int, float)),
+    "mode": (str,),
+}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except RecordError:
+        raise
+    except OSError as error:
+        raise RecordError(f"Cannot read {path}: {error.strerror or error}. Copy the whole log folder again.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).partition("\n")[0][:80]
+        raise RecordError(f"{path} is damaged ({cause}). Restore it from a copy, or run again.") from None
+
+
+def _check(holds: object, what: str) -> None:
+    if not holds:
+        raise ValueError(f"bad {what}")
+
+
+def _within(values: np.ndarray, least: int, end: int) -> bool:
+    return values.dtype.kind == "i" and bool(((values >= least) & (values < end)).all())
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file:
+        _check(zipfile.is_zipfile(file), "archive")
+        file.seek(0)
+        return dict(np.load(file, allow_pickle=False))
+
+
+def logs_under(folder: Path) -> list[Path]:
+    """The log folders below ``folder``, the most recently written last."""
+    found = [path for depth in range(1, _SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
+    logs = [path for path in found if path.with_name(SAMPLES).exists()]
+    return [path.parent for path in sorted(logs, key=lambda path: (path.stat().st_mtime_ns, path))]
+
+
+def find_log(folder: Path) -> Path:
+    """``folder`` if it is a log, else the latest log below it."""
+    if not folder.is_dir():
+        raise RecordError(f"{folder} is not a folder. Give the log folder, or the trainer's log directory.")
+    if (folder / SAMPLES).exists():
+        return folder
+    logs = logs_under(folder)
+    if logs:
+        return logs[-1]
+    if (folder / SUMMARY).exists():
+        return folder
+    raise RecordError(f"There is no run log in or below {folder}. Give the callback's dirpath, or the trainer's log directory.")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The checked content of the summary."""
+    with _reading(folder / SUMMARY) as path:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        version = summary["format_version"]
+        _check(type(version) is int and version >= 1, "format_version")
+        if version > FORMAT_VERSION:
+            raise RecordError(
+                f"{folder} has log format {version}, but this lightning-lvo reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        _check(isinstance(summary["run_id"], str) and summary["settings"]["action"] in ACTIONS, "settings")
+        _check(isinstance(summary["classes"], list) and isinstance(summary["passes"], list), "lists")
+        _check(all(isinstance(value, (int, str)) for value in summary["classes"]), "classes")
+        names = summary["class_names"]
+        _check(names is None or [type(name) for name in names] == [str] * len(summary["classes"]), "class_names")
+        for entry in summary["passes"]:
+            for name, kinds in _PASS_FIELDS.items():
+                _check(type(entry[name]) in kinds and (name == "mode" or np.isfinite(entry[name])), name)
+    return summary
+
+
+class RunLog:
+    """A log as it stood when it was opened.
+
+    Attributes:
+        summary: The content of ``summary.json``.
+        passes: Its entries for the passes that reached a verdict.
+        samples: The samples and their labels.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.summary = folder, read_summary(folder)
+        self.passes = [entry for entry in self.summary["passes"] if entry["mode"] != "skipped"]
+        with _reading(folder / SAMPLES) as path:
+            arrays, classes = _arrays(path), self.summary["classes"]
+            given, corrected = arrays["given"], arrays["corrected"]
+            paths = json.loads(arrays["paths"].tobytes())
+            _check(given.shape == corrected.shape == (self.summary["n_samples"],), "length")
+            _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
+            _check(paths is None or len(paths) == len(given), "paths")
+        self.samples = Samples(classes, self.summary["class_names"], given, corrected, paths)
+
+    def entry(self, epoch: int | None) -> dict[str, Any]:
+        """The summary's entry for ``epoch``, by default the latest."""
+        if not self.passes:
+            raise RecordError(f"{self.folder} holds no finished pass yet. Try again after the first epoch.")
+        matches: list[dict[str, Any]] = [entry for entry in self.passes if epoch in (None, entry["epoch"])]
+        if not matches:
+            first, last = self.passes[0]["epoch"], self.passes[-1]["epoch"]
+            raise RecordError(f"{self.folder} has no pass for epoch {epoch}. Its passes run from epoch {first} to {last}.")
+        return matches[-1]
+
+    def findings(self, epoch: int) -> Findings:
+        """What the pass after ``epoch`` found."""
+        n, c = len(self.samples.given), len(self.samples.classes)
+        with _reading(self.folder / pass_file(epoch, "npz")) as path:
+            arrays = _arrays(path)
+            found = Findings(**{name: arrays[name] for name in Findings.__dataclass_fields__})
+            _check(found.scores.shape == found.judged.shape == (n,), "length")
+            per_flag = (found.suggested, found.confidence, found.actions, found.witnesses)
+            _check(all(len(values) == len(found.indices) for values in per_flag), "length")
+            _check(_within(found.indices, 0, n) and _within(found.witnesses, -1, n), "rows")
+            _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
+        return found
+
+    def times_flagged(self, last_epoch: int) -> np.ndarray:
+        """(n,) the number of passes up to ``last_epoch`` that flagged each sample."""
+        counts = np.zeros(len(self.samples.given), dtype=np.int64)
+        for entry in self.passes:
+            if entry["epoch"] <= last_epoch:
+                counts[self.findings(entry["epoch"]).indices] += 1
+        return counts
+
+    def previews(self) -> dict[int, dict[str, str]]:
+        """For some rows, a ``picture`` as a data URL, or a ``text``."""
+        if not (self.folder / PREVIEWS).exists():
+            return {}
+        with _reading(self.folder / PREVIEWS) as path:
+            stored = json.loads(path.read_bytes())
+            return {int(row): {kind: str(value) for kind, value in preview.items()} for row, preview in stored.items()}

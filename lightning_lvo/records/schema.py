@@ -1,0 +1,114 @@
+"""What a run log holds. docs/log-format.md describes the files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
+#: What was done with a flagged label; logs store the position.
+ACTIONS = ("flag", "mask", "relabel")
+FLAG, MASK, RELABEL = range(3)
+#: Neighbors kept for each flagged sample.
+N_WITNESSES = 3
+# The noise matrix keeps its largest entries only, so that thousands of classes stay cheap.
+_MOST_PAIRS = 10_000
+
+
+def pass_file(epoch: int, suffix: str) -> str:
+    """The name of one of a pass's files."""
+    return f"epoch_{epoch:03d}.{suffix}"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The n samples of a run, with labels as positions in ``classes`` and -1 for none.
+
+    Attributes:
+        classes: The label values.
+        names: Their names, if known.
+        given: (n,) the original labels.
+        corrected: (n,) the labels after the user's corrections, which are the ones judged.
+        paths: Each sample's file, if known.
+    """
+
+    classes: list[Any]
+    names: list[str] | None
+    given: np.ndarray
+    corrected: np.ndarray
+    paths: list[str] | None = None
+
+    def values(self, codes: np.ndarray) -> list[Any]:
+        """The label value of each code; -1 for none."""
+        table = [*self.classes, -1]
+        return [table[code] for code in codes.tolist()]
+
+    def shown(self, codes: np.ndarray) -> list[str]:
+        """The name of each code, or else its value as text; empty for none."""
+        table = [*(self.names or map(str, self.classes)), ""]
+        return [table[code] for code in codes.tolist()]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """One pass over n samples, f of them flagged.
+
+    Attributes:
+        indices: (f,) worst first.
+        suggested: (f,) class codes.
+        confidence: (f,)
+        actions: (f,) positions in ``ACTIONS``.
+        witnesses: (f, N_WITNESSES) near samples with another label, -1 where there are fewer.
+        scores: (n,)
+        judged: (n,) whether the sample's label was open to doubt in this pass.
+        pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
+        shares: (p,) those entries.
+    """
+
+    indices: np.ndarray
+    suggested: np.ndarray
+    confidence: np.ndarray
+    actions: np.ndarray
+    witnesses: np.ndarray
+    scores: np.ndarray
+    judged: np.ndarray
+    pairs: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, report: Any, samples: Samples, actions: np.ndarray, judged: np.ndarray) -> "Findings":
+        """What the log keeps of a ``LabelReport`` whose classes are those of ``samples``."""
+        suggested = np.searchsorted(report.classes, report.suggested)
+        near = np.pad(report.neighbors, ((0, 0), (0, N_WITNESSES)), constant_values=-1)
+        theirs = np.where(near >= 0, samples.corrected[near], -1)
+        dissents = (theirs >= 0) & (theirs != samples.corrected[report.indices, None])
+        # Those that carry the suggested label first, each group nearest first.
+        order = np.argsort(2 * ~dissents + (theirs != suggested[:, None]), axis=1, kind="stable")[:, :N_WITNESSES]
+        witnesses = np.take_along_axis(np.where(dissents, near, -1), order, 1)
+        pairs = np.argwhere(report.noise_matrix >= 1e-4)
+        shares = report.noise_matrix[tuple(pairs.T)]
+        largest = np.argsort(-shares, kind="stable")[:_MOST_PAIRS]
+        return cls(
+            indices=report.indices,
+            suggested=suggested.astype(np.int32),
+            confidence=report.confidence.astype(np.float32),
+            actions=actions.astype(np.int8),
+            witnesses=witnesses,
+            scores=report.scores.astype(np.float32),
+            judged=judged,
+            pairs=pairs[largest].astype(np.int32),
+            shares=shares[largest].astype(np.float32),
+        )
+
+    def counts(self, flagged_before: np.ndarray) -> dict[str, int]:
+        """The pass's counts, given the rows that the one before it flagged."""
+        new = int((~np.isin(self.indices, flagged_before)).sum())
+        return {
+            "judged": int(self.judged.sum()),
+            "flagged": len(self.indices),
+            "new": new,
+            "restored": len(flagged_before) - (len(self.indices) - new),
+            "masked": int((self.actions == MASK).sum()),
+            "relabeled": int((self.actions == RELABEL).sum()),
+        }

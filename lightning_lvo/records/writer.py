@@ -1,0 +1,139 @@
+"""Writing a run log. The summary goes last, so whatever it lists is complete."""
+
+import json
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.records.reader import read_summary
+from lightning_lvo.records.schema import (
+    ACTIONS,
+    FORMAT_VERSION,
+    PREVIEWS,
+    SAMPLES,
+    SUMMARY,
+    Findings,
+    Samples,
+    pass_file,
+)
+from lightning_lvo.records.sheets import write_sheet
+
+
+def _places(dirpath: Path) -> Iterator[Path]:
+    yield dirpath
+    for number in count(2):
+        yield dirpath / f"run_{number}"
+
+
+def _claim(dirpath: Path) -> Path:
+    """``dirpath``, or the first free folder in it. Creating a file exclusively settles a race between two runs."""
+    for folder in _places(dirpath):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not (folder / SUMMARY).exists() and not any(folder.glob("epoch_*.csv")):
+            with suppress(FileExistsError), (folder / SAMPLES).open("x"):
+                break
+    return folder
+
+
+def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
+    with suppress(RecordError):
+        summary = read_summary(folder)
+        if summary["run_id"] == run_id:
+            return list(summary["passes"])
+    return None
+
+
+class LogWriter:
+    """One run's log."""
+
+    def __init__(
+        self, folder: Path, run_id: str, passes: list[dict[str, Any]], samples: Samples, settings: Mapping[str, Any]
+    ) -> None:
+        self.folder, self.run_id, self.passes, self.samples, self.settings = folder, run_id, passes, samples, settings
+        paths = np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8)
+        with replacing(folder / SAMPLES) as file:
+            np.savez(file, given=samples.given.astype(np.int32), corrected=samples.corrected.astype(np.int32), paths=paths)
+        self._write_summary()
+
+    @classmethod
+    def start(cls, dirpath: Path, samples: Samples, settings: Mapping[str, Any]) -> "LogWriter":
+        """A new log, which leaves any other in ``dirpath`` alone."""
+        return cls(_claim(dirpath), uuid.uuid4().hex, [], samples, settings)
+
+    @classmethod
+    def resume(
+        cls, dirpath: Path, samples: Samples, settings: Mapping[str, Any], old_folder: Path, run_id: str, last: list[int]
+    ) -> "LogWriter":
+        """Go on from the pass at ``last``, an epoch and a step.
+
+        The run's own log in ``dirpath`` continues if it ends there. Otherwise a new one starts, with a copy of the
+        passes up to there if they can still be found.
+        """
+        for folder in (dirpath, *sorted(dirpath.glob("run_*")), old_folder):
+            passes = _passes_of(folder, run_id)
+            if passes is None:
+                continue
+            earlier = [entry for entry in passes if [entry["epoch"], entry["step"]] <= last]
+            if earlier == passes and dirpath in (folder, folder.parent):
+                return cls(folder, run_id, passes, samples, settings)
+            log = cls.start(dirpath, samples, settings)
+            log._inherit(folder, earlier)
+            return log
+        return cls.start(dirpath, samples, settings)
+
+    def _inherit(self, folder: Path, passes: list[dict[str, Any]]) -> None:
+        for entry in passes:
+            with suppress(FileNotFoundError):
+                for name in (pass_file(entry["epoch"], "csv"), pass_file(entry["epoch"], "npz")):
+                    if entry["mode"] != "skipped":
+                        with replacing(self.folder / name) as file:
+                            file.write((folder / name).read_bytes())
+                self.passes.append(entry)
+        self._write_summary()
+
+    def _write_summary(self) -> None:
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "run_id": self.run_id,
+            "settings": dict(self.settings),
+            "n_samples": len(self.samples.given),
+            "classes": self.samples.classes,
+            "class_names": self.samples.names,
+            "passes": self.passes,
+        }
+        with replacing(self.folder / SUMMARY) as file:
+            file.write(json.dumps(summary, indent=1).encode())
+
+    def _write_table(self, epoch: int, found: Findings) -> None:
+        samples, given = self.samples, self.samples.corrected[found.indices]
+        columns: dict[str, list[Any]] = {
+            "index": found.indices.tolist(),
+            "given_label": samples.values(given),
+            "suggested_label": samples.values(found.suggested),
+            "score": found.scores[found.indices].astype(float).round(6).tolist(),
+            "confidence": found.confidence.astype(float).round(6).tolist(),
+            "action": [ACTIONS[action] for action in found.actions.tolist()],
+        }
+        if samples.names:
+            columns |= {"given_name": samples.shown(given), "suggested_name": samples.shown(found.suggested)}
+        if samples.paths:
+            columns["path"] = [samples.paths[row] for row in columns["index"]]
+        write_sheet(self.folder / pass_file(epoch, "csv"), columns)
+
+    def add_pass(self, entry: dict[str, Any], found: Findings | None, previews: Mapping[int, Mapping[str, str]]) -> None:
+        """Record a pass; one that was skipped has no findings. It replaces an earlier pass of the same epoch."""
+        if found is not None:
+            self._write_table(entry["epoch"], found)
+            with replacing(self.folder / pass_file(entry["epoch"], "npz")) as file:
+                np.savez(file, **vars(found))
+        if previews:
+            with replacing(self.folder / PREVIEWS) as file:
+                file.write(json.dumps(previews).encode())
+        self.passes = [*(old for old in self.passes if old["epoch"] != entry["epoch"]), entry]
+        self._write_summary()

@@ -1,0 +1,251 @@
+"""The callback: when a pass runs, and how its outcome reaches the dataset, the logger and the checkpoint."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import torch
+from lightning.pytorch import Callback
+from tqdm.auto import tqdm
+
+from lightning_lvo.filtering.backends import choose_backend
+from lightning_lvo.filtering.memory import require_memory
+from lightning_lvo.filtering.options import Options, is_count, require
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.writer import LogWriter
+from lightning_lvo.training.embedding import Embedder
+from lightning_lvo.training.loaders import Feed, LoaderWatch, find_feed, require_feed
+from lightning_lvo.training.passes import COUNTS, Judge, Outcome
+from lightning_lvo.training.policy import Policy
+from lightning_lvo.training.previews import Previews
+from lightning_lvo.training.ranks import Team
+from lightning_lvo.training.state import State
+
+if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
+    _Base = Callback
+else:
+    import pytorch_lightning
+
+    class _Base(Callback, pytorch_lightning.Callback):
+        """The two packages are separate copies, and each one's Trainer rejects the other's Callback."""
+
+
+class LVOCallback(_Base):
+    """After each epoch, finds the wrong labels of an :class:`LVODataset` and masks, relabels or only flags them.
+
+    Args:
+        action: ``"mask"``, ``"relabel"`` or ``"flag"`` (log only).
+        embed: By default the input of the last ``Linear`` layer that the forward pass runs. Or the name of a layer,
+            for its output; or a callable ``(module, batch) -> tensor``.
+        start_epoch: Passes after earlier epochs only log.
+        every_n_epochs: Epochs between passes.
+        dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
+        min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead.
+        budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
+        preview: A callable from a row number to a text or a picture for the report; by default the sample's own.
+        max_previews: How many of the worst samples get a preview, each with three neighbors.
+        batch_size: The batch size of the embedding pass; by default it follows the training loader's.
+        collate_fn: The collate function of the embedding pass; by default the training loader's.
+        verbose: Whether to print a line for each pass.
+
+    Attributes:
+        report: The latest :class:`LabelReport`, in rows of the ``LVODataset``; None before the first pass.
+
+    Raises:
+        ValueError: If an option is out of range; and before the first epoch, if the run cannot be served.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(callbacks=[LVOCallback("relabel")], logger=False)
+    """
+
+    def __init__(
+        self,
+        action: str = "mask",
+        *,
+        embed: str | Callable[..., torch.Tensor] | None = None,
+        start_epoch: int = 0,
+        every_n_epochs: int = 1,
+        dirpath: str | Path | None = None,
+        min_confidence: float = 0.9,
+        budget: int | float | None = None,
+        threshold: float | None = None,
+        n_neighbors: int = 15,
+        alpha: float = 0.9,
+        metric: str = "cosine",
+        sigma: float | None = None,
+        backend: str = "auto",
+        search: str = "auto",
+        preview: Callable[[int], Any] | None = None,
+        max_previews: int = 400,
+        batch_size: int | None = None,
+        collate_fn: Callable[..., Any] | None = None,
+        verbose: bool = True,
+    ) -> None:
+        self._options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
+        self._policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
+        is_embed = embed is None or isinstance(embed, str) or (callable(embed) and not isinstance(embed, torch.nn.Module))
+        require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
+        require(dirpath is None or isinstance(dirpath, (str, os.PathLike)), "dirpath", "a path", dirpath)
+        require(is_count(max_previews, 0), "max_previews", "an integer of at least 0", max_previews)
+        require(batch_size is None or is_count(batch_size, 1), "batch_size", "an integer of at least 1", batch_size)
+        for name, value in (("preview", preview), ("collate_fn", collate_fn)):
+            require(value is None or callable(value), name, "a callable or None", value)
+        self._embed, self._batch_size, self._collate_fn = embed, batch_size, collate_fn
+        self._dirpath, self._preview, self._max_previews, self._verbose = dirpath, preview, max_previews, verbose
+        self.report: LabelReport | None = None
+        self._state = State()
+        self._from_checkpoint = False
+        self._watch: LoaderWatch | None = None
+        self._end_fit()
+
+    @property
+    def log_dir(self) -> Path | None:
+        """The folder that the run log is in; None before training starts."""
+        return Path(self._state.log_folder) if self._state.log_folder else None
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._state.to_checkpoint()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = State.from_checkpoint(state_dict)
+        self._from_checkpoint, self._embedder = bool(self._state.fingerprint), None
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage != "fit":
+            return
+        if sum(isinstance(callback, LVOCallback) for callback in trainer.callbacks) > 1:
+            raise ValueError("The trainer has several LVOCallbacks, which would undo each other's work. Keep one.")
+        self._end_fit()
+        if not self._from_checkpoint and [trainer.current_epoch, trainer.global_step] < self._state.last_pass:
+            self._state, self.report = State(), None  # A new trainer starts a new run.
+        self._watch = LoaderWatch(trainer, self._notice_loader)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self._prepare(trainer)
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self._prepare(trainer)
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if trainer.is_last_batch:  # A step checkpoint on this batch is written before on_train_epoch_end.
+            self._run_pass(trainer)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._run_pass(trainer)
+        if self._metrics:
+            pl_module.log_dict(self._metrics, sync_dist=True, reduce_fx="max")
+            self._metrics = {}
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._from_checkpoint = False
+        self._end_fit()
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            self._end_fit()
+
+    def _end_fit(self) -> None:
+        """Let go of everything that belongs to one call of ``fit``."""
+        if self._watch is not None:
+            self._watch.remove()
+        self._watch = None
+        self._embedder: Embedder | None = None
+        self._judge: Judge | None = None
+        self._metrics: dict[str, float] = {}
+
+    def _notice_loader(self, loader: Any) -> None:
+        """Put the labels in force before the loader's first fetch. Errors wait for a hook, where all ranks hear them."""
+        self._embedder = None
+        try:
+            feed = find_feed(loader)
+        except ValueError:
+            return
+        if feed is not None:
+            self._enforce(feed, self._state if feed.dataset._fingerprint() == self._state.fingerprint else State())
+
+    def _enforce(self, feed: Feed, state: State) -> None:
+        acting = State() if self._policy.action == "flag" else state
+        feed.dataset._enforce(feed.rows, acting.changed, acting.codes, acting.seed)
+
+    def _adopt(self, trainer: Any) -> Embedder:
+        """Check that this rank's training data and module can be served."""
+        feed = require_feed(trainer.train_dataloader)
+        fingerprint = feed.dataset._fingerprint()
+        if fingerprint != self._state.fingerprint:
+            if self._from_checkpoint:
+                raise ValueError(
+                    "The checkpoint's LVOCallback state is from another dataset: the number of samples or their "
+                    "labels differ. Resume with the same data, or load only the weights with `load_from_checkpoint`."
+                )
+            if self._state.last_pass:
+                warnings.warn("The training data has changed, so LVOCallback starts over, with a new log.", stacklevel=2)
+            self._state, self._judge, self.report = State(fingerprint), None, None
+        self._from_checkpoint = False
+        self._enforce(feed, self._state)
+        choose_backend(self._options.backend, trainer.strategy.root_device, self._options.n_neighbors)
+        embedder = Embedder(trainer, feed, self._embed, self._batch_size, self._collate_fn)
+        # A rehearsal would initialize lazy layers ahead of the user's first batch, with other random numbers.
+        if not any(map(torch.nn.parameter.is_lazy, trainer.lightning_module.parameters())):
+            rows, width = len(feed.rows), embedder.rehearse()
+            if trainer.is_global_zero:
+                require_memory(rows, width, len(feed.dataset._classes), self._options, extra_bytes=4 * rows * width)
+        return embedder
+
+    def _open_log(self, feed: Feed, dirpath: str) -> tuple[str, str]:
+        if self._judge is not None and self._judge.previews.dataset is feed.dataset:
+            return self._state.log_folder, self._state.run_id
+        if "://" in dirpath:
+            raise ValueError(f"LVOCallback writes its log to a local folder, not to {dirpath}. Pass a local `dirpath`.")
+        previews = Previews(feed.dataset, self._preview, self._max_previews)
+        previews.rehearse(int(feed.rows[0]))
+        folder, samples, state = Path(dirpath).expanduser().absolute(), feed.dataset._samples, self._state
+        embed = getattr(self._embed, "__name__", "callable") if callable(self._embed) else self._embed
+        settings = {**asdict(self._policy), **asdict(self._options), "embed": embed}
+        if state.run_id:
+            log = LogWriter.resume(folder, samples, settings, Path(state.log_folder), state.run_id, state.last_pass)
+        else:
+            log = LogWriter.start(folder, samples, settings)
+        self._judge = Judge(self._options, self._policy, log, previews)
+        return str(log.folder), log.run_id
+
+    def _prepare(self, trainer: Any) -> Embedder:
+        """Set up for the training loader, once for each that Lightning builds."""
+        if self._embedder is None:
+            team = Team(trainer)
+            embedder = team.together(lambda: self._adopt(trainer))
+            if len(set(team.exchange((self._state.fingerprint, embedder.feed.identity())))) > 1:
+                raise ValueError(
+                    "The ranks train on different data, so they cannot share one verdict. Build the same dataset on "
+                    "each rank (seed any noise and any random_split), and let the sampler divide it."
+                )
+            dirpath = os.fspath(self._dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo"))
+            self._state.log_folder, self._state.run_id = team.lead(lambda _: self._open_log(embedder.feed, dirpath))
+            self._embedder = embedder
+        return self._embedder
+
+    def _run_pass(self, trainer: Any) -> None:
+        moment = [trainer.current_epoch, trainer.global_step]
+        if (trainer.current_epoch + 1) % self._policy.every_n_epochs or moment == self._state.last_pass:
+            return
+        embedder, team, started = self._prepare(trainer), Team(trainer), time.perf_counter()
+        feed, judge, state = embedder.feed, self._judge, replace(self._state, last_pass=moment)
+        embeddings = team.collect(team.together(lambda: embedder(team.share(feed.rows))))
+        outcome = team.lead(lambda runner: cast(Judge, judge).run(feed, embeddings, state, started, runner))
+        self._enforce(feed, outcome.state)
+        if self._verbose and trainer.is_global_zero:
+            self._print(outcome)
+        self._state = outcome.state
+        if outcome.report is not None:
+            self.report = outcome.report
+            self._metrics = {f"lvo/{name}": float(outcome.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
+
+    def _print(self, outcome: Outcome) -> None:
+        if self.report is None and outcome.report is not None:
+            tqdm.write(f"LVO search: {outcome.entry['search']}; log: {self.log_dir}")
+        tqdm.write(outcome.line())

@@ -1,5 +1,6 @@
 """The small CNNs that the benchmarks train, and the features they give."""
 
+import itertools
 import logging
 import warnings
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import Any
 import lightning as L
 import numpy as np
 import torch
-from sources import corrupt, images
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset
+
+from sources import corrupt, images
 
 for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
     logging.getLogger(name).setLevel(logging.ERROR)
@@ -27,7 +29,7 @@ class SmallCNN(L.LightningModule):
         super().__init__()
         widths = [3, 16, 32, 64] if color else [1, 16, 32]
         layers: list[nn.Module] = []
-        for before, after in zip(widths, widths[1:], strict=False):
+        for before, after in itertools.pairwise(widths):
             norm = nn.BatchNorm2d(after) if color else nn.Identity()
             layers += [nn.Conv2d(before, after, 3, padding=1), norm, nn.MaxPool2d(2), nn.ReLU()]
         self.body = nn.Sequential(*layers, nn.Flatten(), nn.Linear(1024 if color else 1568, 128), nn.ReLU())

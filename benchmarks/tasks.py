@@ -5,9 +5,10 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from networks import fashion_features
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
+
+from networks import fashion_features
 from sources import arrays, corrupt, images, keep_labels
 
 Task = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import lightning as L
 import numpy as np
 import torch
+from torch.utils.data import Dataset, TensorDataset
+
 from networks import FlipsAndShifts, SmallCNN, apply, fit, standardize
 from sources import arrays, corrupt, images, parser
 from tables import markdown
-from torch.utils.data import Dataset, TensorDataset
 
 EPOCHS = 20
 ARMS = ("none", "flag", "mask", "relabel", "oracle")

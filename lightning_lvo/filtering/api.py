@@ -71,7 +71,7 @@ def find_noisy_labels(
     options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
     table, encoded = _checked(features, labels)
     verdict = judge(table, encoded, as_mask(trusted, len(table)), options)
-    if not verdict.informative:
+    if options.uses_noise_model and not verdict.informative:
         warnings.warn(
             "The features predict the labels no better than chance, so they cannot show which labels are wrong. "
             "Check that both are in the same order, or use better features.",

@@ -66,4 +66,6 @@ def gather_claims(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes:
     earliness = _largest(is_top * 2 * count + count - numbers, given, n_codes)
     by_appearance = earliness.argsort(descending=True)
     renumbered = by_appearance.argsort()[given]
-    return Claims(points, renumbered, copies, is_trusted, leader, rows, of_rows, by_appearance[: int((earliness >= 0).sum())])
+    return Claims(
+        points, renumbered, copies, is_trusted, leader, rows, of_rows, by_appearance[: int((earliness >= 0).sum())]
+    )

@@ -82,7 +82,7 @@ def _is_missing(value: Any) -> bool:
 
 def _from_objects(values: np.ndarray, unlabeled: Any) -> tuple[np.ndarray, np.ndarray]:
     """Which values are labels, and those as an array of one type."""
-    present = np.array([not (_is_missing(v) or v == unlabeled or v == UNLABELED) for v in values], dtype=bool)
+    present = np.array([not (_is_missing(v) or v in (unlabeled, UNLABELED)) for v in values], dtype=bool)
     kept = values[present].tolist()
     if all(isinstance(v, str) for v in kept) or all(isinstance(v, (Real, np.bool_)) for v in kept):
         exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]

@@ -32,10 +32,7 @@ def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidate
     all_classes = candidates.shape[1] == claims.n_classes
     for rows in blocks(len(claims), width if all_classes else width * candidates.shape[1], device):
         block = read(rows)
-        if all_classes:
-            fitted = block @ coefficients.T
-        else:
-            fitted = coefficients[candidates[rows]].mul_(block[:, None]).sum(2)
+        fitted = block @ coefficients.T if all_classes else coefficients[candidates[rows]].mul_(block[:, None]).sum(2)
         leverage = ((block @ inverse).mul_(block).sum(1) * weights[rows]).clamp_(0, 0.999)[:, None]
         votes[rows] = (fitted - leverage * (candidates[rows] == given[rows, None])) / (1 - leverage)
     return votes.nan_to_num_().clamp_(-1, 2)  # An extreme outlier must not extrapolate its way to certainty.

@@ -4,6 +4,7 @@ Each round predicts every label's true class from all the other labels, counts h
 labels, and combines the two by Bayes' rule. Suspects then lose their vote for the next round.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,18 @@ from lightning_lvo.filtering.pooling import fit_coefficients
 from lightning_lvo.filtering.transitions import Predictions, Transitions
 from lightning_lvo.filtering.votes import Votes
 
-# A fourth round changes few verdicts, and lets a label's influence on its neighbors come back to it.
-_ROUNDS = 3
+# Three rounds; a fourth changes few verdicts. The noise matrix and the coefficients depend on each other, so the
+# first and the last round fit them twice.
+_FITS_IN_ROUND = (2, 1, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _LEAST_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
 _VOTE_FLOOR = 0.01
-# Before the fit, the prediction is the graph's alone; the entries follow `_evidence`.
-_PRIOR_COEFFICIENTS = (1.0, 0.0, 0.0)
+# In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
+# wants less has found the trace of the label that was left out.
+_LEAST_COEFFICIENTS = (1.0, 0.0, 0.0)
+# At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
+_RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
 _LINEAR_SCALE = 5.0
 # On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
@@ -36,7 +41,7 @@ class Beliefs:
 
     Attributes:
         posterior: (l, K) the probability of each candidate being the true class.
-        scores: (l,) float64, the probability of being wrong if small classes were as likely as an average one.
+        scores: (l,) float64, the probability of being wrong, with the benefit of the doubt for small classes.
         strength: The expected accuracy of the leave-one-out prediction.
         noise_floor: The share of labels that contradict the surest predictions.
     """
@@ -56,48 +61,67 @@ def _evidence(votes: Votes, coordinates: Tensor, claims: Claims, weights: Tensor
     balanced = weights / sizes.clamp(min=1)[claims.given]
     balanced *= weights.sum() / balanced.sum()
     graph_vote = votes(balanced).add_(_VOTE_FLOOR / claims.n_classes).log_()
-    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates).mul_(_LINEAR_SCALE)
-    return torch.stack([graph_vote, linear_vote, (sizes + 1).log()[votes.candidates]])
+    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates).mul_(_LINEAR_SCALE * votes.valid)
+    others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
+    return torch.stack([graph_vote, linear_vote, others.add_(1).log_()])
+
+
+def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
+    shares = prediction.div_(prediction.sum(1, keepdim=True).clamp_(min=1e-30)).mul_(votes.valid)
+    rows = slice(None) if reached.all() else reached
+    return Predictions(shares[rows], votes.candidates[rows], votes.claims.given[rows], votes.claims.n_classes)
+
+
+def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior, the scores, and for each class how many times smaller than the average one it is."""
+    rows = beyond_doubt.nonzero()[:, 0]
+    logits[rows] = torch.full_like(logits[rows], -torch.inf).scatter_(1, votes.own[rows], 0)
+    posterior = logits.softmax(1)
+    sizes = posterior.new_ones(votes.claims.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
+    rarity = (sizes.mean() / sizes).clamp_(min=1)
+    log_odds = logits.scatter(1, votes.own, -torch.inf).logsumexp(1) - logits.gather(1, votes.own)[:, 0]
+    return posterior, (log_odds - _RARITY_POWER * rarity.log()[votes.claims.given]).double().sigmoid_(), rarity
 
 
 def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs | None:
     """Fit the noise model; None if the labels cannot be predicted from each other."""
-    given, candidates, own, leads = claims.given, votes.candidates, votes.own, claims.leads
-    offsets = torch.where(votes.valid, 0.0, -torch.inf).float()
-    coefficients = prior = coordinates.new_tensor(_PRIOR_COEFFICIENTS)
-    weights, rarity = leads.float(), coordinates.new_ones(claims.n_classes)
-    for round_number in range(_ROUNDS):
-        evidence = _evidence(votes, coordinates, claims, weights)
-        reached = evidence[0].amax(1) > evidence[0].amin(1) if votes.all_classes else votes.valid[:, 1:].any(1)
-        if not reached.any():
-            return None
-        if round_number == 0:
-            prediction = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).div_(2).clamp_(min=0) * votes.valid
-        else:
-            prediction = (torch.tensordot(coefficients, evidence, 1) + offsets).softmax(1)
-        for refit in range(1 if 0 < round_number < _ROUNDS - 1 else 2):
-            fair = prediction * rarity[candidates]
-            fair /= fair.sum(1, keepdim=True).clamp_(min=1e-30)
-            ranked = Predictions(fair[reached], candidates[reached], given[reached], claims.n_classes)
-            # Later predictions echo a label's own influence on the weights, so only the first can be tested.
-            if round_number == refit == 0 and not ranked.beat_chance():
-                return None
-            log_noise = Transitions(ranked).probability(candidates, given).log_()
-            coefficients = fit_coefficients(evidence, offsets, log_noise, coefficients, prior)
-            logits = torch.tensordot(coefficients, evidence, 1) + offsets
-            prediction = logits.softmax(1)
-        logits += log_noise
-        beyond_doubt = (claims.trusted | ~reached).nonzero()[:, 0]
-        logits[beyond_doubt] = torch.full_like(logits[beyond_doubt], -torch.inf).scatter_(1, own[beyond_doubt], 0)
-        posterior = logits.softmax(1)
-        sizes = rarity.new_ones(claims.n_classes).index_add_(0, candidates.flatten(), posterior.flatten())
-        rarity = (sizes.mean() / sizes).clamp_(min=1)
-        log_odds = logits.scatter(1, own, -torch.inf).logsumexp(1) - logits.gather(1, own)[:, 0]
-        scores = (log_odds - rarity.log()[given]).double().sigmoid_()
+    weights = claims.leads.float()
+    evidence = _evidence(votes, coordinates, claims, weights)
+    reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
+    if not reached.any():
+        return None
+    # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
+    first = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
+    ranked = _ranked(first, reached, votes)
+    if not ranked.beat_chance():
+        return None
+    coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS)
+    rarity = coordinates.new_ones(claims.n_classes)
+
+    def predicted() -> Tensor:
+        return torch.tensordot(coefficients, evidence, 1).add_(votes.offsets)
+
+    for round_number, fits in enumerate(_FITS_IN_ROUND):
+        if round_number:
+            evidence = _evidence(votes, coordinates, claims, weights)
+        for fit in range(fits):
+            if round_number or fit:
+                ranked = _ranked(predicted().softmax(1).mul_(rarity[votes.candidates]), reached, votes)
+            noise = Transitions(ranked).probability(votes.candidates, claims.given)
+            coefficients = fit_coefficients(evidence, votes.offsets, noise, coefficients, least)
+        logits = predicted()
+        posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
-        trust = (prediction.argmax(1) == own[:, 0]) | (scores == 0) if round_number == 0 else 1 - scores
-        weights = trust.float().clamp_(min=_LEAST_WEIGHT) * leads
-    return Beliefs(posterior, scores, float(prediction.amax(1)[reached].mean()), ranked.noise_floor())
+        trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
+        weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
+    return Beliefs(posterior, scores, float(logits.softmax(1).amax(1)[reached].mean()), ranked.noise_floor())
+
+
+def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:
+    """Whether the graph's plain leave-one-out vote beats chance."""
+    shares = votes(claims.leads.float())
+    reached = shares.amax(1) > 0
+    return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()
 
 
 def best_cut(scores: np.ndarray) -> float:

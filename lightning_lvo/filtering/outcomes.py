@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.graph import Graph
-from lightning_lvo.filtering.noise import best_cut, weigh_labels
+from lightning_lvo.filtering.noise import best_cut, labels_predict_each_other, weigh_labels
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.removal import remove_labels
 from lightning_lvo.filtering.verdict import Verdict, row_shares
@@ -32,6 +32,7 @@ def by_algorithm_1(verdict: Verdict, graph: Graph, claims: Claims, options: Opti
     points, given, trusted = (values[claims.of_rows] for values in (claims.points, claims.given, claims.trusted))
     budget, threshold = options.most_removals(len(given)), options.threshold or 0.0
     removed, suspicion = remove_labels(graph, points, given, trusted, options.alpha, budget, threshold)
+    verdict.informative = labels_predict_each_other(Votes(graph, claims, options.alpha), claims)
     rows = _host(claims.rows)
     verdict.flagged = rows[_host(removed)]
     verdict.scores[rows] = _host(suspicion.scores * ~trusted)
@@ -48,14 +49,16 @@ def by_noise_model(verdict: Verdict, graph: Graph, coordinates: Tensor, claims: 
     beliefs = weigh_labels(votes, coordinates, claims) if claims.leads.any() else None
     given = claims.given[:, None]
     if beliefs is None:
-        verdict.informative = False
+        verdict.informative, rivals = False, torch.zeros_like(given, dtype=torch.bool)
         candidates, posterior, scores = given, torch.ones_like(given).float(), torch.zeros_like(claims.given).double()
     else:
         verdict.strength, verdict.noise_floor = beliefs.strength, beliefs.noise_floor
         candidates, posterior, scores = votes.candidates, beliefs.posterior, beliefs.scores
-    cut = best_cut(_host(scores))
-    confidence, column = torch.where(candidates == given, 0, posterior).max(1)
+        rivals = votes.valid & (candidates != given)
+    confidence, column = (posterior * rivals).max(1)
     suggested = torch.where(confidence > 0, candidates.gather(1, column[:, None])[:, 0], -1)
+    scores *= suggested >= 0
+    cut = best_cut(_host(scores))
 
     minority = ((claims.leader >= 0) & ~claims.leads & ~claims.trusted).nonzero()[:, 0]
     majority = claims.leader[minority]

@@ -81,7 +81,9 @@ def _neighbor_rows(graph: Graph, points: Points, claims: Claims) -> np.ndarray:
     """(n, k) the rows nearest to each row, one for each point; first an identical row that outvotes it."""
     speaker = points.first_row.int()
     leading = claims.leads[claims.of_rows]
-    speaker.scatter_reduce_(0, claims.points[claims.of_rows[leading]], claims.rows[leading].int(), "amin", include_self=False)
+    speaker.scatter_reduce_(
+        0, claims.points[claims.of_rows[leading]], claims.rows[leading].int(), "amin", include_self=False
+    )
     near = speaker.index_select(0, graph.neighbors.flatten()).view_as(graph.neighbors)
     rows = near.index_select(0, points.of_row.clamp(min=0))
     outvoted = claims.rows[~leading & (claims.leader[claims.of_rows] >= 0)]
@@ -90,12 +92,16 @@ def _neighbor_rows(graph: Graph, points: Points, claims: Claims) -> np.ndarray:
     return rows.cpu().numpy()
 
 
-def _on_best_device(features: Tensor, labels: Labels, options: Options, work: Callable[[str, torch.device], _Result]) -> _Result:
+def _on_best_device(
+    features: Tensor, labels: Labels, options: Options, work: Callable[[str, torch.device], _Result]
+) -> _Result:
     require_memory(len(features), features.shape[1], len(labels.classes), options)
     return falling_back_to_cpu(work, *choose_backend(options.backend, features.device, options.n_neighbors))
 
 
-def judge(features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner = run_share) -> Verdict:
+def judge(
+    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner = run_share
+) -> Verdict:
     """Judge every label. ``runner`` carries out the neighbor search, and may share it with other processes."""
 
     def work(backend: str, device: torch.device) -> Verdict:

@@ -12,26 +12,26 @@ _MAX_STEPS, _MAX_HALVINGS = 20, 8
 _CONVERGED = 0.02
 
 
-def fit_coefficients(evidence: Tensor, offsets: Tensor, log_noise: Tensor, start: Tensor, prior: Tensor) -> Tensor:
+def fit_coefficients(evidence: Tensor, offsets: Tensor, noise: Tensor, start: Tensor, least: Tensor) -> Tensor:
     """Maximize the likelihood of the given labels, if true classes follow softmax(coefficients . evidence + offsets).
 
     Args:
         evidence: (e, l, K), e kinds of evidence for K candidate classes of l labels.
-        offsets: (l, K), or (1, K).
-        log_noise: (l, K), the log-probability that each candidate would be labeled as given.
+        offsets: (l, K).
+        noise: (l, K), the probability that each candidate would be labeled as given.
         start: (e,) the first guess.
-        prior: (e,) what the penalty pulls toward.
+        least: (e,) lower bounds, which the penalty pulls toward.
     """
     # Classes first: reductions over a short last axis are slow.
     evidence = evidence[:, :_MAX_ROWS].transpose(1, 2).contiguous()
-    offsets, log_noise = offsets[:_MAX_ROWS].T.contiguous(), log_noise[:_MAX_ROWS].T.contiguous()
+    offsets, noise = offsets[:_MAX_ROWS].T.contiguous(), noise[:_MAX_ROWS].T.contiguous()
 
     def evaluate(coefficients: Tensor) -> tuple[float, Tensor]:
         """The penalized log-likelihood, and its derivative by the logits."""
         prediction = (torch.tensordot(coefficients, evidence, 1) + offsets).softmax(0)
-        joint = prediction * log_noise.exp()
+        joint = prediction * noise
         likelihood = joint.sum(0).clamp_(min=1e-30)
-        value = likelihood.log().double().sum() - _PENALTY / 2 * (coefficients - prior).square().sum()
+        value = likelihood.log().double().sum() - _PENALTY / 2 * (coefficients - least).square().sum()
         return float(value), joint / likelihood - prediction
 
     coefficients = start
@@ -41,15 +41,19 @@ def fit_coefficients(evidence: Tensor, offsets: Tensor, log_noise: Tensor, start
         gradients = (evidence * slope).sum(1).double()
         curvature = gradients @ gradients.T
         curvature.diagonal().add_(_PENALTY)
-        step = torch.linalg.solve(curvature, gradients.sum(1) - _PENALTY * (coefficients - prior)).float()
+        ascent = gradients.sum(1) - _PENALTY * (coefficients - least)
+        free = (coefficients > least) | (ascent > 0)
+        step = torch.zeros_like(coefficients)
+        step[free] = torch.linalg.solve(curvature[free][:, free], ascent[free]).float()
         for _ in range(_MAX_HALVINGS):
-            new_value, new_slope = evaluate(coefficients + step)
+            trial = (coefficients + step).clamp_(min=least)
+            new_value, new_slope = evaluate(trial)
             if new_value > value:
                 break
             step /= 2
         else:
             break
-        coefficients, gain, value, slope = coefficients + step, new_value - value, new_value, new_slope
+        coefficients, gain, value, slope = trial, new_value - value, new_value, new_slope
         if gain < _CONVERGED:
             break
     return coefficients

@@ -8,7 +8,6 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import blocks
 from lightning_lvo.filtering.graph import Graph
 
 # Columns solved at once: wider blocks are no faster per column and take more memory.
@@ -18,8 +17,8 @@ _EXACT_TOLERANCE = 1e-6
 _MAX_STEPS = 5000
 # What is left of a row after its own vote is subtracted is rounding error below this share of that vote.
 ROUNDING = 1e-10
-# A point whose two-step return probability is above this may sit in a clique; 0.05 is usual.
-_TIGHT = 0.12
+# The estimate of P's diagonal is within about a quarter of itself, and walks this long settle into any clique.
+_PROJECTIONS, _LONGEST_WALK = 32, 12
 
 
 def _chebyshev(graph: Graph, seeds: Tensor, alpha: float) -> Iterator[Tensor]:
@@ -113,16 +112,19 @@ def probed_diagonal(graph: Graph, points: Tensor, alpha: float, tolerance: float
 
 
 def estimated_diagonal(graph: Graph, alpha: float) -> Tensor:
-    """diag(P - I) from the walks that return in two steps, and in cliques three; exact for an isolated clique."""
-    two = torch.segment_reduce(graph.affinity.square(), "sum", lengths=graph.ends.diff())
-    three = torch.zeros_like(two)
-    tight, k = (two > _TIGHT).nonzero()[:, 0], graph.neighbors.shape[1]
-    offsets = torch.arange(k, device=two.device)
-    for part in blocks(len(tight), k**3, two.device):
-        near = graph.neighbors[tight[part]]
-        to_near = graph.affinity[graph.ends[tight[part], None] + offsets]
-        onward = graph.affinity[graph.ends[near][..., None] + offsets]
-        back = ((graph.neighbors[near][..., None] == near[:, None, None]) * to_near[:, None, None]).sum(3)
-        three[tight[part]] = ((onward * back).sum(2) * to_near).sum(1)
-    returning = alpha**2 * two / (1 - alpha * three / two.clamp(min=_TIGHT))
-    return returning / (1 - returning)
+    """diag(P - I), the sum over t of alpha^t (S^t)_ii, at the cost of one narrow solve.
+
+    (S^2t)_ii is the squared length of row i of S^t, which a random projection keeps. Odd terms lie between their
+    neighbors, and the terms beyond the last fall no faster than it did.
+    """
+    generator = torch.Generator().manual_seed(0)
+    signs = torch.randint(2, (len(graph), _PROJECTIONS), generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
+    walks = graph.multiply(signs.to(graph.affinity))
+    returns = torch.segment_reduce(graph.affinity.square(), "sum", lengths=graph.ends.diff())
+    diagonal = alpha**2 * returns
+    for length in range(4, _LONGEST_WALK + 1, 2):
+        walks = graph.multiply(walks)
+        shorter, returns = returns, torch.linalg.vector_norm(walks, dim=1).square_().div_(_PROJECTIONS)
+        diagonal += alpha ** (length - 1) * (shorter * returns).sqrt_() + alpha**length * returns
+    decay = alpha * (returns / shorter).nan_to_num_().clamp_(max=1).sqrt_()
+    return diagonal + alpha**_LONGEST_WALK * returns * decay / (1 - decay)

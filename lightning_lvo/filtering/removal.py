@@ -93,7 +93,14 @@ def _independent(graph: Graph, points: Tensor, given: Tensor) -> Tensor:
 
 
 def remove_in_batches(
-    graph: Graph, points: Tensor, given: Tensor, weights: Tensor, trusted: Tensor, alpha: float, budget: int, threshold: float
+    graph: Graph,
+    points: Tensor,
+    given: Tensor,
+    weights: Tensor,
+    trusted: Tensor,
+    alpha: float,
+    budget: int,
+    threshold: float,
 ) -> tuple[Tensor, Suspicion]:
     """Algorithm 1 without the submatrix: solve, remove a batch of the least supported labels, and repeat."""
     distinct, of_label = points.unique(return_inverse=True)

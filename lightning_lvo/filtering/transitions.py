@@ -30,10 +30,18 @@ class Predictions:
     def beat_chance(self) -> bool:
         """Whether the predictions agree with the labels clearly more often than shuffled ones would."""
         count = len(self.given)
-        chance = float((self.sizes * torch.bincount(self.given, minlength=self.n_classes)).sum()) / count**2
-        excess = float((self.classes == self.given).sum()) / count - chance
+        predicted, given = (
+            self.sizes.double() / count,
+            torch.bincount(self.given, minlength=self.n_classes).double() / count,
+        )
+        chance = float(predicted @ given)
+        variance = count * max(
+            0.0, chance + chance**2 - float((predicted * given) @ (predicted + given))
+        )  # Of Cohen's kappa.
+        # Two neighbors that share a label by luck are two agreements at once.
+        excess = int((self.classes == self.given).sum()) - count * chance - 2
         # Four standard errors, or fewer in a set too small to ever show that many.
-        return excess > min(4, math.sqrt(count) / 2.5) * math.sqrt(chance * (1 - chance) / count)
+        return excess > min(4, math.sqrt(count) / 4) * math.sqrt(variance)
 
     def noise_floor(self) -> float:
         """The share of labels that contradict the very surest predictions."""

@@ -48,8 +48,10 @@ class Votes:
     """The operator Y -> (P - diag P) Y, read at each claim's candidate classes.
 
     Attributes:
-        candidates: (l, K) classes: all of them if there are few; else the given one, then those nearby.
-        valid: (l, K) False where a row has fewer than K candidates.
+        candidates: (l, K) classes: all of them if there are few; else the given one, those nearby, and last an
+            arbitrary one that stands for all the rest.
+        valid: (l, K) False for that last one, and where a row has fewer candidates.
+        offsets: (l, K) the log of the number of classes that each candidate stands for.
         own: (l, 1) the column of the given class.
     """
 
@@ -65,15 +67,19 @@ class Votes:
         self.all_classes = claims.n_classes <= COLUMNS
         if self.all_classes:
             self.candidates = torch.arange(claims.n_classes, device=given.device).expand(len(claims), -1)
-            self.valid, self.own = self.candidates >= 0, given
+            self.valid, self.own, self.offsets = self.candidates >= 0, given, torch.zeros_like(self.candidates).float()
             return
         if sparse:
             near = strongest_classes(graph, claims.points, claims.given, claims.leads, alpha, N_CANDIDATES)
             near = near[claims.points]
         else:
             near = _classes_nearby(graph, claims)
-        candidates = torch.cat([given, torch.where(near == given, -1, near)], 1)
+        candidates = torch.cat([given, torch.where(near == given, -1, near), torch.full_like(given, -1)], 1)
         self.candidates, self.valid, self.own = candidates.clamp(min=0), candidates >= 0, torch.zeros_like(given)
+        turns = torch.arange(len(claims), device=given.device) % (claims.n_classes - 1)
+        self.candidates[:, -1] = (claims.given + 1 + turns) % claims.n_classes
+        self.offsets = self.valid.float().log_()
+        self.offsets[:, -1] = (claims.n_classes - self.valid.sum(1)).log()
 
     def _propagate(self, columns: Tensor, width: int, weights: Tensor) -> Tensor:
         """(l, width) leave-one-out votes, with each claim voting in its one of ``columns``."""

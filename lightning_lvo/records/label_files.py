@@ -89,6 +89,8 @@ def read_labels(path: Path, n_samples: int) -> np.ndarray | list[int | str | Non
     for row, value in zip(rows, _values(path, rows), strict=True):
         index = row_index(path, row, n_samples)
         if lines.setdefault(index, row[0]) != row[0] and labels[index] != value:
-            raise RecordError(f"{path}, line {row[0]}: index {index} has another label on line {lines[index]}. Keep one.")
+            raise RecordError(
+                f"{path}, line {row[0]}: index {index} has another label on line {lines[index]}. Keep one."
+            )
         labels[index] = value
     return labels

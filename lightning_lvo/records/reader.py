@@ -39,7 +39,16 @@ def _reading(path: Path) -> Iterator[Path]:
         raise
     except OSError as error:
         raise RecordError(f"Cannot read {path}: {error.strerror or error}. Copy the whole log folder again.") from None
-    except (ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).partition("\n")[0][:80]
         raise RecordError(f"{path} is damaged ({cause}). Restore it from a copy, or run again.") from None
 
@@ -78,7 +87,9 @@ def find_log(folder: Path) -> Path:
         return logs[-1]
     if (folder / SUMMARY).exists():
         return folder
-    raise RecordError(f"There is no run log in or below {folder}. Give the callback's dirpath, or the trainer's log directory.")
+    raise RecordError(
+        f"There is no run log in or below {folder}. Give the callback's dirpath, or the trainer's log directory."
+    )
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -116,12 +127,12 @@ class RunLog:
         self.passes = [entry for entry in self.summary["passes"] if entry["mode"] != "skipped"]
         with _reading(folder / SAMPLES) as path:
             arrays, classes = _arrays(path), self.summary["classes"]
-            given, corrected = arrays["given"], arrays["corrected"]
+            given, corrected, settled = arrays["given"], arrays["corrected"], arrays["settled"]
             paths = json.loads(arrays["paths"].tobytes())
-            _check(given.shape == corrected.shape == (self.summary["n_samples"],), "length")
+            _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
             _check(paths is None or len(paths) == len(given), "paths")
-        self.samples = Samples(classes, self.summary["class_names"], given, corrected, paths)
+        self.samples = Samples(classes, self.summary["class_names"], given, corrected, settled, paths)
 
     def entry(self, epoch: int | None) -> dict[str, Any]:
         """The summary's entry for ``epoch``, by default the latest."""
@@ -130,7 +141,9 @@ class RunLog:
         matches: list[dict[str, Any]] = [entry for entry in self.passes if epoch in (None, entry["epoch"])]
         if not matches:
             first, last = self.passes[0]["epoch"], self.passes[-1]["epoch"]
-            raise RecordError(f"{self.folder} has no pass for epoch {epoch}. Its passes run from epoch {first} to {last}.")
+            raise RecordError(
+                f"{self.folder} has no pass for epoch {epoch}. Its passes run from epoch {first} to {last}."
+            )
         return matches[-1]
 
     def findings(self, epoch: int) -> Findings:

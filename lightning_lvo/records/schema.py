@@ -30,6 +30,7 @@ class Samples:
         names: Their names, if known.
         given: (n,) the original labels.
         corrected: (n,) the labels after the user's corrections, which are the ones judged.
+        settled: (n,) whether the corrections name the sample, also to keep its label.
         paths: Each sample's file, if known.
     """
 
@@ -37,6 +38,7 @@ class Samples:
     names: list[str] | None
     given: np.ndarray
     corrected: np.ndarray
+    settled: np.ndarray
     paths: list[str] | None = None
 
     def values(self, codes: np.ndarray) -> list[Any]:

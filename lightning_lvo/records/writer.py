@@ -58,7 +58,8 @@ class LogWriter:
         self.folder, self.run_id, self.passes, self.samples, self.settings = folder, run_id, passes, samples, settings
         paths = np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8)
         with replacing(folder / SAMPLES) as file:
-            np.savez(file, given=samples.given.astype(np.int32), corrected=samples.corrected.astype(np.int32), paths=paths)
+            given, corrected = samples.given.astype(np.int32), samples.corrected.astype(np.int32)
+            np.savez(file, given=given, corrected=corrected, settled=samples.settled, paths=paths)
         self._write_summary()
 
     @classmethod
@@ -68,7 +69,13 @@ class LogWriter:
 
     @classmethod
     def resume(
-        cls, dirpath: Path, samples: Samples, settings: Mapping[str, Any], old_folder: Path, run_id: str, last: list[int]
+        cls,
+        dirpath: Path,
+        samples: Samples,
+        settings: Mapping[str, Any],
+        old_folder: Path,
+        run_id: str,
+        last: list[int],
     ) -> "LogWriter":
         """Go on from the pass at ``last``, an epoch and a step.
 
@@ -126,7 +133,9 @@ class LogWriter:
             columns["path"] = [samples.paths[row] for row in columns["index"]]
         write_sheet(self.folder / pass_file(epoch, "csv"), columns)
 
-    def add_pass(self, entry: dict[str, Any], found: Findings | None, previews: Mapping[int, Mapping[str, str]]) -> None:
+    def add_pass(
+        self, entry: dict[str, Any], found: Findings | None, previews: Mapping[int, Mapping[str, str]]
+    ) -> None:
         """Record a pass; one that was skipped has no findings. It replaces an earlier pass of the same epoch."""
         if found is not None:
             self._write_table(entry["epoch"], found)

@@ -89,7 +89,9 @@ class LVOCallback(_Base):
     ) -> None:
         self._options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
         self._policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
-        is_embed = embed is None or isinstance(embed, str) or (callable(embed) and not isinstance(embed, torch.nn.Module))
+        is_embed = (
+            embed is None or isinstance(embed, str) or (callable(embed) and not isinstance(embed, torch.nn.Module))
+        )
         require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
         require(dirpath is None or isinstance(dirpath, (str, os.PathLike)), "dirpath", "a path", dirpath)
         require(is_count(max_previews, 0), "max_previews", "an integer of at least 0", max_previews)
@@ -102,7 +104,9 @@ class LVOCallback(_Base):
         self._state = State()
         self._from_checkpoint = False
         self._watch: LoaderWatch | None = None
-        self._end_fit()
+        self._embedder: Embedder | None = None
+        self._judge: Judge | None = None
+        self._metrics: dict[str, float] = {}
 
     @property
     def log_dir(self) -> Path | None:
@@ -154,13 +158,10 @@ class LVOCallback(_Base):
         """Let go of everything that belongs to one call of ``fit``."""
         if self._watch is not None:
             self._watch.remove()
-        self._watch = None
-        self._embedder: Embedder | None = None
-        self._judge: Judge | None = None
-        self._metrics: dict[str, float] = {}
+        self._watch, self._embedder, self._judge, self._metrics = None, None, None, {}
 
     def _notice_loader(self, loader: Any) -> None:
-        """Put the labels in force before the loader's first fetch. Errors wait for a hook, where all ranks hear them."""
+        """Put the labels in force before the loader's first fetch. An error waits for a hook that all ranks run."""
         self._embedder = None
         try:
             feed = find_feed(loader)
@@ -184,7 +185,9 @@ class LVOCallback(_Base):
                     "labels differ. Resume with the same data, or load only the weights with `load_from_checkpoint`."
                 )
             if self._state.last_pass:
-                warnings.warn("The training data has changed, so LVOCallback starts over, with a new log.", stacklevel=2)
+                warnings.warn(
+                    "The training data has changed, so LVOCallback starts over, with a new log.", stacklevel=2
+                )
             self._state, self._judge, self.report = State(fingerprint), None, None
         self._from_checkpoint = False
         self._enforce(feed, self._state)

@@ -46,7 +46,11 @@ def _files(dataset: Any) -> list[tuple[Any, Any]] | None:
     if not isinstance(pairs, list) or not pairs or len(pairs) != len(dataset):
         return None
     first = pairs[0]
-    return pairs if isinstance(first, (tuple, list)) and len(first) == 2 and isinstance(first[0], (str, PurePath)) else None
+    return (
+        pairs
+        if isinstance(first, (tuple, list)) and len(first) == 2 and isinstance(first[0], (str, PurePath))
+        else None
+    )
 
 
 def _listed_labels(dataset: Any) -> list[Any] | None:

@@ -95,20 +95,25 @@ class LVODataset(Dataset[Any]):
         encoded = as_labels(catalog.labels if labels is None else labels, unlabeled)
         for name, values in (("labels", encoded.codes), ("embed_from", dataset if embed_from is None else embed_from)):
             if len(values) != len(dataset):
-                raise ValueError(f"`{name}` has {len(values)} rows but the dataset has {len(dataset)}. They must match.")
+                raise ValueError(
+                    f"`{name}` has {len(values)} rows but the dataset has {len(dataset)}. They must match."
+                )
         encoded, names = _with_names(encoded, catalog.names if class_names is None else dict(enumerate(class_names)))
-        require(class_names is None or names is not None, "class_names", "one name for each class id from 0 up", class_names)
+        require(
+            class_names is None or names is not None, "class_names", "one name for each class id from 0 up", class_names
+        )
 
         self.dataset = dataset
         self._embed_from = dataset if embed_from is None else embed_from
         self._label_key, self._ignore_index, self._classes = label_key, ignore_index, encoded.classes
         self._serves_own_labels = labels is None
         self._no_label = unlabeled if is_count(unlabeled, -(2**63)) or isinstance(unlabeled, str) else UNLABELED
-        self._samples = Samples(encoded.classes.tolist(), names, encoded.codes, encoded.codes.copy(), catalog.paths)
-        self._trusted, self._dropped = as_mask(trusted, len(dataset)), np.zeros(len(dataset), dtype=bool)
+        classes, corrected, settled = encoded.classes.tolist(), encoded.codes.copy(), np.zeros(len(dataset), dtype=bool)
         if corrections is not None:
-            for row, code in read_corrections(Path(corrections), len(dataset), self._samples.classes, names).items():
-                self._samples.corrected[row], self._trusted[row], self._dropped[row] = code, True, code < 0
+            for row, code in read_corrections(Path(corrections), len(dataset), classes, names).items():
+                corrected[row], settled[row] = code, True
+        self._samples = Samples(classes, names, encoded.codes, corrected, settled, catalog.paths)
+        self._trusted, self._dropped = as_mask(trusted, len(dataset)) | settled, settled & (corrected < 0)
         # Persistent workers hold a copy of this object; only in-place writes to shared memory reach them.
         self._table = torch.empty(3, len(dataset), dtype=torch.int64, device="cpu").share_memory_()
         nobody = np.zeros(0, dtype=np.int64)
@@ -168,7 +173,9 @@ class LVODataset(Dataset[Any]):
 
     def _fingerprint(self) -> str:
         """Identifies the data by its given labels, so that adding corrections keeps a checkpoint valid."""
-        return hashlib.sha256(self._samples.given.astype("<i8").tobytes() + ascii(self._samples.classes).encode()).hexdigest()
+        return hashlib.sha256(
+            self._samples.given.astype("<i8").tobytes() + ascii(self._samples.classes).encode()
+        ).hexdigest()
 
     def _enforce(self, training: np.ndarray, rows: np.ndarray, codes: np.ndarray, seed: int) -> None:
         """Give ``rows`` the labels ``codes``, -1 to mask, and all others their own. Only ``training`` rows change."""

@@ -6,7 +6,9 @@ import numpy as np
 _MOST_REPEATS = 3
 
 
-def choose_donors(masked: np.ndarray, kept: np.ndarray, given: np.ndarray, in_force: np.ndarray, seed: int) -> np.ndarray:
+def choose_donors(
+    masked: np.ndarray, kept: np.ndarray, given: np.ndarray, in_force: np.ndarray, seed: int
+) -> np.ndarray:
     """A row of ``kept`` for each row of ``masked``, spread evenly.
 
     It has the masked row's given class where possible, so class shares and class-aware samplers stay as they were.

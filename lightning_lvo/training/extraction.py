@@ -26,7 +26,9 @@ def as_vectors(output: Any, count: int) -> Tensor:
         output = output[0]
     if not isinstance(output, Tensor) or output.ndim == 0 or len(output) != count:
         got = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-        raise ValueError(f"The embedding of {count} samples must be a tensor with {count} rows, but got {got}. {_HOW_TO_EMBED}")
+        raise ValueError(
+            f"The embedding of {count} samples must be a tensor with {count} rows, but got {got}. {_HOW_TO_EMBED}"
+        )
     vectors = output.detach().float()
     if vectors.ndim == 3:
         return vectors.mean(1)
@@ -70,7 +72,9 @@ def _observe(module: nn.Module, batch: Any, call: _Call, layers: list[nn.Module]
 
     def remember(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
         value = (*args, *kwargs.values())[0] if use_input else output
-        seen[0] = value.clone() if isinstance(value, Tensor) and not use_input else value  # A later ReLU may be in place.
+        seen[0] = (
+            value.clone() if isinstance(value, Tensor) and not use_input else value
+        )  # A later ReLU may be in place.
 
     with ExitStack() as hooks:
         for layer in layers:
@@ -81,7 +85,11 @@ def _observe(module: nn.Module, batch: Any, call: _Call, layers: list[nn.Module]
 
 def _layers(module: nn.Module, name: str | None) -> list[nn.Module]:
     if name is None:
-        return [layer for layer in module.modules() if isinstance(layer, nn.Linear) and not isinstance(layer, torch.jit.ScriptModule)]
+        return [
+            layer
+            for layer in module.modules()
+            if isinstance(layer, nn.Linear) and not isinstance(layer, torch.jit.ScriptModule)
+        ]
     with suppress(AttributeError):
         return [module.get_submodule(name)]
     names = [known for known, _ in module.named_modules() if known]
@@ -106,5 +114,7 @@ def find_embed(module: nn.Module, batch: Any, name: str | None, key: LabelKey) -
                 f"The module's forward pass runs {missing} to embed from. Name a layer that it runs, with "
                 f"`embed='...'`. Or: {_HOW_TO_EMBED}"
             )
-        return lambda m, b: _observe(m, b, call, layers, name is None)  # noqa: B023
-    raise ValueError(f"LVOCallback could not call the module's forward on a batch ({errors[-2]!r}). {_HOW_TO_EMBED}") from errors[-2]
+        return lambda m, b: _observe(m, b, call, layers, name is None)
+    raise ValueError(
+        f"LVOCallback could not call the module's forward on a batch ({errors[-2]!r}). {_HOW_TO_EMBED}"
+    ) from errors[-2]

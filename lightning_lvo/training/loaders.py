@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, SubsetRandomSampler, WeightedRandomSampler
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    IterableDataset,
+    Subset,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from lightning_lvo.training.dataset import LVODataset
 
@@ -32,7 +39,7 @@ def _sampled(sampler: Any, length: int) -> np.ndarray:
     if isinstance(sampler, WeightedRandomSampler):
         return np.flatnonzero(sampler.weights.cpu().numpy() > 0)
     if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
-        return np.concatenate([np.ravel(entry) for entry in sampler] or [[]]).astype(np.int64)
+        return np.concatenate([np.zeros(0), *map(np.ravel, sampler)]).astype(np.int64)
     # A batch sampler holds another, and so does the wrapper that Lightning adds for several ranks.
     inner = getattr(sampler, "sampler", getattr(getattr(sampler, "dataset", None), "_sampler", None))
     return np.arange(length) if inner is None else _sampled(inner, length)

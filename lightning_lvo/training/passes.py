@@ -90,10 +90,14 @@ class Judge:
         found = Findings.of(report, dataset._samples, actions, judged)
         entry |= {"mode": mode, **found.counts(state.flagged), "noise_rate": verdict.noise_rate}
         entry |= {"strength": verdict.strength, "search": verdict.search}
-        entry["stage_seconds"] = {name: round(s, 4) for name, s in {"embed": embedded - started, **verdict.seconds}.items()}
+        entry["stage_seconds"] = {
+            name: round(s, 4) for name, s in {"embed": embedded - started, **verdict.seconds}.items()
+        }
         acted = actions != FLAG
         in_force = np.where(actions == RELABEL, found.suggested, UNLABELED).astype(np.int64)
-        state = replace(state, flagged=report.indices.copy(), changed=report.indices[acted], codes=in_force[acted], seed=epoch)
+        state = replace(
+            state, flagged=report.indices.copy(), changed=report.indices[acted], codes=in_force[acted], seed=epoch
+        )
         return Outcome(state, self._record(entry, found, started), report)
 
     def _record(self, entry: dict[str, Any], found: Findings | None, started: float) -> dict[str, Any]:

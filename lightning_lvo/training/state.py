@@ -55,4 +55,5 @@ class State:
         if missing:
             raise ValueError(f"The checkpoint's LVOCallback state lacks {missing}. Resume from another checkpoint.")
         values: dict[str, Any] = {name: stored[name] for name in cls.__dataclass_fields__}
-        return cls(**values | {name: v.cpu().numpy().copy() for name, v in values.items() if isinstance(v, torch.Tensor)})
+        values |= {name: v.cpu().numpy().copy() for name, v in values.items() if isinstance(v, torch.Tensor)}
+        return cls(**values)

@@ -1,0 +1,12 @@
+# Half the labels are wrong; the suspects sit out the next epoch.
+seed_everything: 0
+data:
+  noise_rate: 0.5
+trainer:
+  max_epochs: 20
+  devices: 1
+  default_root_dir: runs/mask
+  callbacks:
+    - class_path: lightning_lvo.LVOCallback
+      init_args:
+        action: mask

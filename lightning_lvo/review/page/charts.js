@@ -1,0 +1,116 @@
+// The header's figures and the three charts.
+const WIDTH = 380, HEIGHT = 230, LEFT = 46, RIGHT = 370, TOP = 24, BOTTOM = 196;
+const label = (x, y, text, anchor = "middle", more = {}) => svg("text", { x, y, "text-anchor": anchor, ...more }, text);
+const compact = (value) => value.toLocaleString("en-US", { notation: "compact" });
+
+function chart(id, description, height = HEIGHT) {
+  const node = svg("svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": description });
+  byId(id).append(node);
+  return node;
+}
+
+function gridLine(node, y, value) {
+  node.append(svg("line", { class: "grid", x1: LEFT, x2: RIGHT, y1: y, y2: y }), label(LEFT - 6, y + 4, compact(value), "end"));
+}
+
+function drawEpochs() {
+  const node = chart("epochs", "Flagged, new and restored labels after each epoch");
+  const passes = data.passes, first = passes[0].epoch, span = passes.at(-1).epoch - first;
+  const most = Math.max(4, ...passes.map((pass) => Math.max(pass.flagged, pass.restored)));
+  const unit = 10 ** Math.floor(Math.log10(most / 4));
+  const step = unit * [1, 2, 5, 10].find((factor) => 4 * factor * unit >= most), top = step * Math.ceil(most / step);
+  const x = (epoch) => LEFT + 8 + (RIGHT - LEFT - 16) * (span ? (epoch - first) / span : 0.5);
+  const y = (value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
+  for (let value = 0; value <= top; value += step) gridLine(node, y(value), value);
+  passes.forEach((pass, at) => {
+    if (at % Math.ceil(passes.length / 10) === 0) node.append(label(x(pass.epoch), BOTTOM + 15, pass.epoch));
+  });
+  node.append(label((LEFT + RIGHT) / 2, HEIGHT - 3, "epoch"));
+  [["restored", "--good"], ["new", "--accent"], ["flagged", "--suspect"]].forEach(([name, color], at) => {
+    const paint = `var(${color})`, points = passes.map((pass) => `${x(pass.epoch)},${y(pass[name])}`).join(" ");
+    node.append(
+      svg("polyline", { class: "series", points, stroke: paint }),
+      label(RIGHT - 70 * at, 11, `● ${name}`, "end", { style: `fill: ${paint}` }),
+    );
+    for (const pass of passes) {
+      const tip = svg("title", {}, `Epoch ${pass.epoch}: ${count(pass[name])} ${name} (${pass.mode})`);
+      node.append(svg("circle", { cx: x(pass.epoch), cy: y(pass[name]), r: passes.length > 40 ? 1.5 : 3, fill: paint }, tip));
+    }
+  });
+}
+
+function drawMatrix() {
+  const { classes, shares } = data.matrix, size = classes.length;
+  const partial = size < data.names.length ? `, the ${size} noisiest classes` : "";
+  byId("matrix-note").textContent = `% of each true class (row) by given label${partial}`;
+  const short = (code) => {
+    const letters = [...data.names[code]];
+    return letters.length > 11 ? `${letters.slice(0, 10).join("")}…` : data.names[code];
+  };
+  const margin = 10 + 6.2 * Math.max(...classes.map((code) => short(code).length));
+  const width = (WIDTH - margin - 4) / size, height = Math.max(9, 205 / size), bottom = size * height;
+  const slanted = margin - 10 > width, font = { style: `font-size: ${Math.min(11, height)}px` };
+  const node = chart("matrix", "Share of each true class that carries each label", bottom + (slanted ? 0.75 * margin + 10 : 20));
+  const strongest = Math.max(0.01, ...shares.flatMap((row, i) => row.filter((_, j) => i !== j)));
+  classes.forEach((code, i) => {
+    const middle = margin + (i + 0.5) * width, turn = slanted ? { transform: `rotate(-45 ${middle} ${bottom + 10})` } : {};
+    node.append(
+      label(margin - 6, (i + 0.5) * height + 4, short(code), "end", font),
+      label(middle, bottom + (slanted ? 10 : 14), short(code), slanted ? "end" : "middle", { ...font, ...turn }),
+    );
+    classes.forEach((given, j) => {
+      const share = shares[i][j], box = { x: margin + j * width, y: i * height, width: width - 1, height: height - 1, rx: 2 };
+      const paint = i === j
+        ? { fill: "var(--neutral)", "fill-opacity": 0.35 }
+        : { fill: "var(--suspect)", "fill-opacity": 0.04 + (0.56 * share) / strongest, class: "pick" };
+      const tip = svg("title", {}, `${percent(share)} of true ${data.names[code]} is labeled ${data.names[given]}`);
+      const cell = svg("rect", { ...box, ...paint }, tip);
+      if (i !== j) cell.addEventListener("click", () => showPair(given, code));
+      node.append(cell);
+      if (size <= 14 && share >= 0.005) {
+        const style = "fill: var(--text); font-size: 10px; pointer-events: none";
+        node.append(label(box.x + width / 2, box.y + height / 2 + 3, Math.round(100 * share), "middle", { style }));
+      }
+    });
+  });
+}
+
+function drawScores() {
+  const node = chart("scores", "Distribution of the scores, with the cut marked");
+  const { all, flagged, cut } = data.histogram, width = (RIGHT - LEFT) / all.length;
+  const decades = Math.max(1, Math.ceil(Math.log10(Math.max(1, ...all))));
+  const y = (value) => (value ? BOTTOM - ((BOTTOM - TOP) * (Math.log10(value) + 0.3)) / (decades + 0.3) : BOTTOM);
+  const x = (score) => LEFT + (RIGHT - LEFT) * score;
+  for (let power = 0; power <= decades; power++) gridLine(node, y(10 ** power), 10 ** power);
+  all.forEach((total, bin) => {
+    for (const [value, color] of [[total, "--neutral"], [flagged[bin], "--suspect"]]) {
+      const box = { x: LEFT + bin * width, y: y(value), width: width - 1, height: BOTTOM - y(value), fill: `var(${color})` };
+      node.append(svg("rect", box, svg("title", {}, `${count(total)} labels, ${count(flagged[bin])} flagged`)));
+    }
+  });
+  for (const score of [0, 0.25, 0.5, 0.75, 1]) node.append(label(x(score), BOTTOM + 15, score));
+  node.append(label((LEFT + RIGHT) / 2, HEIGHT - 3, "score: higher is more suspect"));
+  if (cut === null) return;
+  node.append(
+    svg("line", { class: "cut", x1: x(cut), x2: x(cut), y1: TOP - 8, y2: BOTTOM }),
+    label(x(cut), 11, `cut ${cut.toFixed(2)}`, cut > 0.9 ? "end" : "middle", { style: "fill: var(--text)" }),
+  );
+}
+
+function drawHeader() {
+  const pass = data.pass;
+  document.title = `Label report: ${data.title}`;
+  byId("run").textContent = `${data.title} · after epoch ${pass.epoch} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
+  const figures = [["Flagged", count(pass.flagged)], ["Estimated noise", percent(pass.noise_rate)]];
+  if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
+  if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
+  byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
+  if (pass.mode === "cautious") notify("The features were weak in this pass: expect right labels among the flagged, and a noise estimate that is too high.");
+  if (pass.mode === "uninformative") notify("The embeddings of this pass said nothing about the labels.");
+  if (pass.flagged > data.flags.index.length) notify(`The gallery holds the worst ${count(data.flags.index.length)}; the log's CSV files list all.`);
+}
+
+drawHeader();
+drawEpochs();
+drawMatrix();
+drawScores();

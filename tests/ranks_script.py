@@ -1,0 +1,52 @@
+"""A training script for several ranks: STRATEGY NODES FAULT. Each rank writes what it saw to rank_N.json."""
+
+import json
+import sys
+from pathlib import Path
+
+from toy_data import blobs
+from toy_training import Model, loader, tensors, trainer
+
+from lightning_lvo import LVOCallback, LVODataset
+from lightning_lvo.filtering import neighbors
+from lightning_lvo.training import passes, ranks
+
+STRATEGY, NODES, FAULT = sys.argv[1:4] if len(sys.argv) == 4 else ("", "", "")
+DATA = blobs(n=2101, noise=0.2, spread=0.25)
+
+
+def fail(*_):
+    raise OverflowError("made to fail")
+
+
+class Ranked(Model):
+    def setup(self, stage):
+        self.embedded, self.searched = [], []
+
+        def counted_share(*arguments):
+            found = neighbors.run_share(*arguments)
+            self.searched.append(int(found.any(1).sum()))
+            return found
+
+        ranks.run_share = fail if FAULT == "search" and self.global_rank == 1 else counted_share
+        if FAULT == "judge":
+            passes.judge = fail
+
+    def on_train_end(self):
+        callback = self.trainer.callbacks[0]
+        facts = {"seen": self.seen, "embedded": self.embedded, "searched": self.searched}
+        facts |= {"flagged": callback.report.indices.tolist(), "scores": callback.report.scores.tolist()}
+        Path(f"rank_{self.global_rank}.json").write_text(json.dumps(facts))
+
+
+def embed(module, batch):
+    if module.current_epoch == 1:
+        if FAULT == "embed" and module.global_rank == 1:
+            fail()
+        module.embedded += batch[2].tolist()
+    return batch[0]
+
+
+if __name__ == "__main__":
+    fitter = trainer(LVOCallback(embed=embed), strategy=STRATEGY, num_nodes=int(NODES), devices=2 // int(NODES))
+    fitter.fit(Ranked(), loader(LVODataset(tensors(DATA)), batch_size=128, shuffle=True))

@@ -1,0 +1,61 @@
+"""Two CPU ranks on the loopback address."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ranks_script
+from ranks_script import DATA
+from toy_training import passes
+
+from lightning_lvo import find_noisy_labels
+
+
+def launch(strategy, nodes, fault="none"):
+    """Each node's exit status and error output."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
+    command = [sys.executable, ranks_script.__file__, strategy, str(nodes), fault]
+    processes = []
+    try:
+        for node in range(nodes):
+            with open(f"node_{node}.log", "w") as log:
+                env = {**os.environ, **loopback, "NODE_RANK": str(node)}
+                processes.append(subprocess.Popen(command, env=env, stderr=log, start_new_session=True))
+        return [(process.wait(180), Path(f"node_{node}.log").read_text()) for node, process in enumerate(processes)]
+    finally:
+        for process in processes:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize(("strategy", "nodes"), [("ddp", 1), ("ddp_spawn", 1), ("ddp", 2)])
+def test_ranks_share_the_work_and_reach_a_single_processs_verdict(strategy, nodes):
+    for status, errors in launch(strategy, nodes):
+        assert status == 0, errors
+    first, second = (json.loads(Path(f"rank_{rank}.json").read_text()) for rank in range(2))
+    alone = find_noisy_labels(DATA.x, DATA.given)
+    assert (len(first["embedded"]), len(second["embedded"])) == (1051, 1050)
+    assert sorted(first["embedded"] + second["embedded"]) == list(range(2101))
+    assert first["searched"][0] + second["searched"][0] == 2101 and second["searched"][0] > 1000
+    for rank in (first, second):
+        assert rank["flagged"] == alone.indices.tolist()
+        np.testing.assert_allclose(rank["scores"], alone.scores, atol=1e-9)
+        served = [{row for row, _ in rank["seen"][epoch]} for epoch in "01"]
+        assert served[0] & set(alone.indices) and not served[1] & set(alone.indices)
+    assert len(passes()) == 2 and len(list(Path().rglob("summary.json"))) == 1
+
+
+@pytest.mark.parametrize("fault", ["embed", "search", "judge"])
+def test_an_error_on_one_rank_ends_both_with_its_message(fault):
+    for status, errors in launch("ddp", 2, fault):
+        assert status != 0 and "OverflowError: made to fail" in errors

@@ -9,6 +9,7 @@ from cleanlab import Datalab
 from cleanlab.filter import find_label_issues
 from cleanlab.rank import get_label_quality_scores
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 from sklearn.model_selection import cross_val_predict
 
 
@@ -22,8 +23,14 @@ def datalab(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``find_label_issues`` on 5-fold cross-validated logistic regression."""
+    """``find_label_issues`` on 5-fold cross-validated logistic regression.
+
+    Its penalty is the best of three by held-out likelihood, since the usual one overfits wide features.
+    """
+    features = (features - features.mean(0)) / np.sqrt(features.var(0).sum())
     with warnings.catch_warnings(action="ignore"):
-        probabilities = cross_val_predict(LogisticRegression(max_iter=300), features, labels, method="predict_proba")
+        models = [LogisticRegression(C=inverse_penalty, max_iter=300) for inverse_penalty in (0.3, 3, 30)]
+        fits = [cross_val_predict(model, features, labels, method="predict_proba") for model in models]
+        probabilities = min(fits, key=lambda fit: log_loss(labels, fit))
         flags = find_label_issues(labels, probabilities, n_jobs=1)
     return flags, 1 - get_label_quality_scores(labels, probabilities)

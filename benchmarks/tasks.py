@@ -5,11 +5,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from networks import fashion_features
-from sources import arrays, corrupt, images, keep_labels
+from sources import arrays, chapelle, corrupt, images, keep_labels
 
 Task = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -66,4 +67,20 @@ def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int]
         "AG News, human": partial(_crowd, data_dir, "agnews_minilm", "human"),
         "Music, clean": partial(_crowd, data_dir, "music_mturk", "y"),
         **{f"Music, {a}": partial(_crowd, data_dir, "music_mturk", a) for a in ("majority", "random")},
+    }
+
+
+def _injected(load: Callable[[], tuple[np.ndarray, np.ndarray]], kind: str, rate: float, seed: int) -> Task:
+    x, truth = load()
+    return x.astype(np.float32), corrupt(truth, kind, rate, seed), truth
+
+
+def held_out_tasks() -> dict[str, Callable[[int], Task]]:
+    """Tasks on data that played no part in choosing the defaults."""
+    sets = {"Digits": partial(load_digits, return_X_y=True), "USPS": partial(chapelle, "USPS")}
+    noises = {"clean": ("uniform", 0.0), "10% uniform": ("uniform", 0.1), "30% pair": ("pair", 0.3)}
+    return {
+        f"Held out: {name}, {noise}": partial(_injected, load, *noises[noise])
+        for name, load in sets.items()
+        for noise in noises
     }

@@ -82,7 +82,7 @@ def trainer(*callbacks, **options):
 
 def fit(data=None, callback=None, model=None, **options):
     """Train on a dataset or a loader, and return the module."""
-    model = model or Model()
+    model = Model() if model is None else model
     data = data if isinstance(data, DataLoader) else loader(data)
     trainer(callback or LVOCallback(), **options).fit(model, data)
     return model

@@ -238,7 +238,7 @@ class LVOCallback(_Base):
             return
         embedder, team, started = self._prepare(trainer), Team(trainer), time.perf_counter()
         feed, judge, state = embedder.feed, self._judge, replace(self._state, last_pass=moment)
-        embeddings = team.collect(team.together(lambda: embedder(team.share(feed.rows))))
+        embeddings = team.collect(team.together(embedder))
         outcome = team.lead(lambda runner: cast(Judge, judge).run(feed, embeddings, state, started, runner))
         self._enforce(feed, outcome.state)
         if self._verbose and trainer.is_global_zero:

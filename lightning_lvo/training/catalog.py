@@ -122,7 +122,8 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
         return Catalog(labels, _from_attributes(dataset).names)
     is_hugging_face = hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
     catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
-    is_torchvision = type(dataset).__getitem__.__module__.startswith("torchvision.datasets.") and key in (None, 1)
+    home = getattr(type(dataset).__getitem__, "__module__", "")
+    is_torchvision = home.startswith("torchvision.datasets.") and key in (None, 1)
     if need_labels and catalog.labels and not is_torchvision and not _serves(dataset, key, catalog.labels):
         return Catalog(None, {}, catalog.paths)
     return catalog

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lightning_lvo.training.extraction import Embed, as_vectors, find_embed
 from lightning_lvo.training.items import label_of, locate, plain
 from lightning_lvo.training.loaders import Feed
 from lightning_lvo.training.randomness import preserved_randomness
+from lightning_lvo.training.ranks import Team
 
 Collate = Callable[[list[Any]], Any]
 # Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
@@ -75,7 +77,7 @@ class Embedder:
         self, trainer: Any, feed: Feed, embed: str | Embed | None, batch_size: int | None, collate_fn: Collate | None
     ) -> None:
         self.trainer, self.module, self.feed, self.embed = trainer, trainer.lightning_module, feed, embed
-        loader = feed.loader
+        loader, self.share = feed.loader, Team(trainer).share(feed.rows)
         self.collate = collate_fn or (default_collate if loader.batch_sampler is None else loader.collate_fn)
         usual = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
         grown = max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if self.module.device.type == "cpu" else usual
@@ -100,29 +102,31 @@ class Embedder:
             _require_same_samples(items, batch, self.feed.dataset._label_key)
             return self._vectors(batch, len(rows)).shape[1]
 
-    def __call__(self, rows: np.ndarray) -> Tensor:
-        """(len(rows), d) float32 embeddings, on the module's device if that is a CUDA one with room for them."""
-        batches = [rows[start : start + self.batch_size].tolist() for start in range(0, len(rows), self.batch_size)]
-        usual = self.feed.loader
-        loader = DataLoader(
+    @cached_property
+    def _loader(self) -> DataLoader[Any]:
+        rows, usual = self.share, self.feed.loader
+        return DataLoader(
             _Originals(self.feed.dataset),
-            batch_sampler=batches,
+            batch_sampler=[rows[start : start + self.batch_size].tolist() for start in range(0, len(rows), self.batch_size)],
             collate_fn=self.collate,
             num_workers=usual.num_workers,
+            persistent_workers=usual.persistent_workers,
             pin_memory=usual.pin_memory,
             worker_init_fn=usual.worker_init_fn,
             multiprocessing_context=usual.multiprocessing_context,
             generator=torch.Generator(),
         )
+
+    def __call__(self) -> Tensor:
+        """The (rows, d) float32 embeddings of this rank's share, on the module's GPU if that has room for them."""
         bar = self.trainer.progress_bar_callback
         hidden = bar is None or not getattr(bar, "is_enabled", True) or not self.trainer.is_global_zero
         embeddings, done = torch.zeros(0, 0), 0
         with _observing(self.module):
-            progress = tqdm(loader, "LVO embedding", leave=False, delay=_BAR_DELAY_SECONDS, disable=hidden)
-            for batch, asked in zip(progress, batches, strict=True):
-                vectors = self._vectors(batch, len(asked))
+            for batch in tqdm(self._loader, "LVO embedding", leave=False, delay=_BAR_DELAY_SECONDS, disable=hidden):
+                vectors = self._vectors(batch, min(self.batch_size, len(self.share) - done))
                 if not done:
-                    embeddings = allocate((len(rows), vectors.shape[1]), vectors.device)
-                embeddings[done : done + len(asked)] = vectors
-                done += len(asked)
+                    embeddings = allocate((len(self.share), vectors.shape[1]), vectors.device)
+                embeddings[done : done + len(vectors)] = vectors
+                done += len(vectors)
         return embeddings

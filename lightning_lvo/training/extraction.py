@@ -99,8 +99,7 @@ def _layers(module: nn.Module, name: str | None) -> list[nn.Module]:
 def find_embed(module: nn.Module, batch: Any, name: str | None, key: LabelKey) -> Embed:
     """Work out, on one batch, how to get the last Linear layer's input, or the output of the layer ``name``."""
     layers, errors = _layers(module, name), []
-    owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
-    if owner.__name__ == "LightningModule" and "forward" not in vars(module):
+    if getattr(module.forward, "__qualname__", "") == "LightningModule.forward":
         raise ValueError(f"The module has no `forward`, so LVOCallback has no layer to embed from. {_HOW_TO_EMBED}")
     for call in _calls(module, batch, key):
         try:

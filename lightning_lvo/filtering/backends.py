@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,6 +13,7 @@ from torch import Tensor
 from lightning_lvo.filtering import faiss_gpu
 
 _Job = TypeVar("_Job")
+_FAISS_SETTINGS = threading.Lock()
 # Distances that the torch search holds at once: 16 MB on a CPU, 256 MB on a GPU.
 _CPU_DISTANCES, _GPU_DISTANCES = 2**22, 2**26
 
@@ -70,7 +72,11 @@ def run_jobs(backend: str, work: Callable[[_Job], None], jobs: Iterable[_Job]) -
 
     # OpenMP keeps the thread count per calling thread, so the user's own FAISS calls are not affected.
     pool = ThreadPoolExecutor(torch.get_num_threads(), initializer=faiss.omp_set_num_threads, initargs=(1,))
-    try:
-        list(pool.map(work, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _FAISS_SETTINGS:
+        # Below this size FAISS computes distances pair by pair, three times slower than its matrix product here.
+        threshold, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 1
+        try:
+            list(pool.map(work, jobs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            faiss.cvar.distance_compute_blas_threshold = threshold

@@ -8,6 +8,8 @@ from lightning_lvo.filtering.claims import Claims
 
 # The penalty, in units of a point's mean squared length; 0.2 to 5 detect alike.
 _PENALTY = 0.3
+# With this many labels per axis, a label's pull on its own fit is small, and the axes count as uncorrelated for it.
+_TALL = 200
 
 
 def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidates: Tensor) -> Tensor:
@@ -29,10 +31,11 @@ def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidate
     coefficients = class_sums @ inverse
 
     votes = coordinates.new_empty(candidates.shape)
-    all_classes = candidates.shape[1] == claims.n_classes
+    all_classes, is_tall = candidates.shape[1] == claims.n_classes, len(claims) >= _TALL * width
     for rows in blocks(len(claims), width if all_classes else width * candidates.shape[1], device):
         block = read(rows)
         fitted = block @ coefficients.T if all_classes else coefficients[candidates[rows]].mul_(block[:, None]).sum(2)
-        leverage = ((block @ inverse).mul_(block).sum(1) * weights[rows]).clamp_(0, 0.999)[:, None]
+        reach = block.square_() @ inverse.diagonal() if is_tall else (block @ inverse).mul_(block).sum(1)
+        leverage = reach.mul_(weights[rows]).clamp_(0, 0.999)[:, None]
         votes[rows] = (fitted - leverage * (candidates[rows] == given[rows, None])) / (1 - leverage)
     return votes.nan_to_num_().clamp_(-1, 2)  # An extreme outlier must not extrapolate its way to certainty.

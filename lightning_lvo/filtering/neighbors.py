@@ -122,7 +122,8 @@ def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, reca
 
 def _grouped(cells: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The rows of an (m, p) table of cells, sorted by cell, and where each cell's rows end."""
-    rows = cells.flatten().argsort(stable=True).div_(cells.shape[1], rounding_mode="floor").int()
+    # A cell's own points come first, so that few later ones displace a neighbor already found.
+    rows = cells.T.flatten().argsort(stable=True).remainder_(len(cells)).int()
     return rows, torch.nn.functional.pad(torch.bincount(cells.flatten(), minlength=count).cumsum(0), (1, 0))
 
 

@@ -97,8 +97,10 @@ class Votes:
         # A count-min sketch: classes share columns, in two different ways, and the smaller share is the closer one.
         width = COLUMNS // 2
         classes = torch.arange(self.claims.n_classes, device=weights.device)
-        first, second = (
-            self._propagate(column[self.claims.given], width, weights).gather(1, column[self.candidates])
-            for column in (classes % width, (classes + classes // width) % width)
-        )
-        return first.minimum(second).mul_(self.valid)
+        readings, backgrounds = [], []
+        for column in (classes % width, (classes + classes // width) % width):
+            shares = self._propagate(column[self.claims.given], width, weights)
+            readings.append(shares.gather(1, column[self.candidates]).mul_(self.valid))
+            backgrounds.append((shares.sum(1, keepdim=True) - shares.amax(1, keepdim=True)) / (width - 1))
+        # A share below that of an average column is the other classes', and must not set a candidate above the rest.
+        return torch.minimum(*readings).maximum(torch.maximum(*backgrounds))

@@ -1,5 +1,6 @@
 import logging
 
+import faiss
 import numpy as np
 import pytest
 import torch
@@ -63,6 +64,12 @@ def test_a_forced_choice_is_used_and_logged_once(backend, search, caplog):
     assert [message.lower() for message in caplog.messages] == [f"neighbor search: {search}, {backend}"]
 
 
+def test_faiss_is_left_as_it_was():
+    before = faiss.cvar.distance_compute_blas_threshold, faiss.omp_get_max_threads()
+    find_noisy_labels(DATA.x, DATA.given, backend="faiss-cpu")
+    assert (faiss.cvar.distance_compute_blas_threshold, faiss.omp_get_max_threads()) == before and before[0] > 1
+
+
 def test_without_faiss_torch_serves(monkeypatch):
     monkeypatch.setattr(backends, "_has_faiss", lambda: False)
     assert backends.choose_backend("auto", torch.device("cpu"), 15)[0] == "torch"
@@ -90,7 +97,7 @@ def test_a_full_gpu_falls_back_to_the_cpu():
 @pytest.mark.parametrize("options", [{}, {"search": "ivf"}, {"threshold": 0.8}])
 @pytest.mark.parametrize("backend", ["torch", "faiss-gpu"])
 def test_the_gpu_agrees_with_the_cpu(backend, options):
-    if backend == "faiss-gpu" and not hasattr(pytest.importorskip("faiss"), "StandardGpuResources"):
+    if backend == "faiss-gpu" and not hasattr(faiss, "StandardGpuResources"):
         pytest.skip("needs faiss-gpu")
     data = blobs(n=3000, spread=0.2)
     on_gpu = find_noisy_labels(torch.tensor(data.x).cuda(), data.given, backend=backend, **options)

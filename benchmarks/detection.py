@@ -3,14 +3,14 @@
 from collections import defaultdict
 
 import numpy as np
+from sklearn.metrics import average_precision_score
+
+from lightning_lvo import find_noisy_labels
 from measures import f1, precision, recall
 from peer import datalab, logistic
-from sklearn.metrics import average_precision_score
 from sources import parser
 from tables import markdown
 from tasks import Task, detection_tasks, held_out_tasks
-
-from lightning_lvo import find_noisy_labels
 
 SYSTEMS = ("LVO", "Datalab", "logistic")
 

@@ -21,12 +21,12 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from measures import f1
-from sources import corrupt, images, parser
 
 from lightning_lvo.filtering.inputs import as_features, as_labels
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.pipeline import judge
+from measures import f1
+from sources import corrupt, images, parser
 
 Data = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -91,10 +91,10 @@ def paper(args: Namespace) -> None:
 
 def epoch(args: Namespace) -> None:
     import torch
-    from networks import SmallCNN, fit, standardize
     from torch.utils.data import TensorDataset
 
     from lightning_lvo import LVOCallback, LVODataset
+    from networks import SmallCNN, fit, standardize
 
     pixels, truth = images("fashion", args.data_dir)
     dataset = TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", 0.4, 0)))

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from networks import fashion_features
-from sources import arrays, chapelle, corrupt, images, keep_labels
+from sources import arrays, chapelle, corrupt, images, isolet, keep_labels
 
 Task = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -36,10 +36,9 @@ def _long_tail(data_dir: Path, rate: float, seed: int) -> Task:
 
 
 def _isolet(data_dir: Path, rate: float, seed: int) -> Task:
-    data = arrays("isolet", data_dir)
-    truth = np.unique(data["y"], return_inverse=True)[1]
+    x, truth = isolet(data_dir)
     given = corrupt(keep_labels(truth, 40, seed, per_class=True), "uniform", rate, seed)
-    return data["x"].astype(np.float32), given, truth
+    return x, given, truth
 
 
 def _crowd(data_dir: Path, name: str, answers: str, seed: int) -> Task:

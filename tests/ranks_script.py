@@ -4,12 +4,11 @@ import json
 import sys
 from pathlib import Path
 
-from toy_data import blobs
-from toy_training import Model, loader, tensors, trainer
-
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.filtering import neighbors
 from lightning_lvo.training import passes, ranks
+from toy_data import blobs
+from toy_training import Model, loader, tensors, trainer
 
 STRATEGY, NODES, FAULT = sys.argv[1:4] if len(sys.argv) == 4 else ("", "", "")
 DATA = blobs(n=2101, noise=0.2, spread=0.25)

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
-from toy_data import blobs
 
 from lightning_lvo import LVOCallback, LVODataset
+from toy_data import blobs
 
 DATA = blobs(n=151)
+NAMES = ["</script><b>", "=1+1", "\x1b[31mred"]
 QUIET = {
     "accelerator": "cpu",
     "max_epochs": 2,

@@ -1,5 +1,6 @@
 """Features and labels saved as files, for the ``find`` command."""
 
+import re
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -61,11 +62,12 @@ def _values(path: Path, rows: list[Row]) -> list[int | str | None]:
     words = {cell for cell, number in numbers.items() if number is None} - missing
     if not words:
         return [None if cell in missing else numbers[cell] for cell in cells]
-    in_words = [line for (line, _), cell in zip(rows, cells, strict=True) if cell in words]
-    if len(in_words) == 1 and len(cells) > 2:
+    is_stray = len(words) == 1 and sum(cell in words for cell in cells) == 1 and len(cells) > 2
+    if is_stray or all(re.fullmatch(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?", word) for word in words):
+        line, cell = next((line, cell) for (line, _), cell in zip(rows, cells, strict=True) if cell in words)
         raise RecordError(
-            f"{path}, line {in_words[0]}: unknown label {min(words)[:60]!r}; all the others are whole numbers. "
-            "Fix it, or if it is a header, name the column 'label'."
+            f"{path}, line {line}: unknown label {cell[:60]!r} among numbers, which must be whole. Fix it, or if it "
+            "is a header, name the column 'label'."
         )
     spelled = _one_spelling([cell if numbers[cell] is None else str(numbers[cell]) for cell in cells])
     return [None if cell in missing else word for cell, word in zip(cells, spelled, strict=True)]

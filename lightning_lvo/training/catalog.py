@@ -1,6 +1,6 @@
 """A dataset's labels, class names and file paths, read without loading its samples wherever it allows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -119,7 +119,7 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
     if _serves_like(dataset, TensorDataset):
         at = locate(dataset.tensors, key)
         labels = dataset.tensors[at].tolist() if need_labels and at is not None else None
-        return Catalog(labels, _from_attributes(dataset).names)
+        return replace(_from_attributes(dataset), labels=labels)
     is_hugging_face = hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
     catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
     home = getattr(type(dataset).__getitem__, "__module__", "")

@@ -107,7 +107,9 @@ class Embedder:
         rows, usual = self.share, self.feed.loader
         return DataLoader(
             _Originals(self.feed.dataset),
-            batch_sampler=[rows[start : start + self.batch_size].tolist() for start in range(0, len(rows), self.batch_size)],
+            batch_sampler=[
+                rows[start : start + self.batch_size].tolist() for start in range(0, len(rows), self.batch_size)
+            ],
             collate_fn=self.collate,
             num_workers=usual.num_workers,
             persistent_workers=usual.persistent_workers,

@@ -10,6 +10,8 @@ from lightning_lvo.records.schema import ACTIONS, FLAG, MASK, RELABEL
 
 # Below this expected accuracy, the features' own mistakes are too many to tell from wrong labels.
 _STRONG = 0.85
+# At this one, about every other flag is a mistake.
+_USELESS = 0.6
 # The share of each class, and at least one sample, that keeps its label whatever the verdict.
 _LEAST_KEPT = 0.02
 
@@ -45,8 +47,12 @@ class Policy:
         actions = np.full(len(verdict.flagged), FLAG, dtype=np.int8)
         if self.action == "flag" or mode in ("uninformative", "warm-up"):
             return actions
-        # Weak features contradict many right labels, but few where they are surest: that share is safe to remove.
-        count = round(verdict.noise_floor * (codes >= 0).sum()) if mode == "cautious" else len(actions)
+        count = len(actions)
+        if mode == "cautious":
+            # Weak features contradict many right labels, but few where they are surest. That share is the most to
+            # remove, and the weaker they are, the more of it is hard samples that the model still needs.
+            trust = max(0.0, (verdict.strength - _USELESS) / (_STRONG - _USELESS))
+            count = round(trust * verdict.noise_floor * (codes >= 0).sum())
         actions[:count] = MASK
         if self.action == "relabel":
             actions[(actions == MASK) & (verdict.confidence[verdict.flagged] >= self.min_confidence)] = RELABEL

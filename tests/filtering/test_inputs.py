@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from toy_data import blobs
 
 from lightning_lvo import find_noisy_labels
 from lightning_lvo.filtering import memory
+from toy_data import blobs
 
 DATA = blobs()
 X, Y = DATA.x, DATA.given

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from toy_data import Blobs, blobs
 
 from lightning_lvo import find_noisy_labels
+from toy_data import Blobs, blobs
 
 
 @pytest.mark.parametrize(("rate", "pair"), [(0.05, False), (0.3, False), (0.6, False), (0.35, True)])

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from toy_data import blobs, dense_propagation
 
 from lightning_lvo import find_noisy_labels, propagate_labels
 from lightning_lvo.filtering import propagation, removal
 from lightning_lvo.filtering.graph import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.neighbors import plan_search, run_share
+from toy_data import blobs, dense_propagation
 
 DATA = blobs(n=240, noise=0.2, spread=0.35, width=4)
 FEW = np.where(np.arange(240) < 70, DATA.given, -1)

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from toy_data import blobs
 
 from lightning_lvo import find_noisy_labels, propagate_labels
+from toy_data import blobs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The features predict")
 OPTIONS = st.fixed_dictionaries(

@@ -4,11 +4,11 @@ import faiss
 import numpy as np
 import pytest
 import torch
-from toy_data import blobs
 
 from lightning_lvo import find_noisy_labels
 from lightning_lvo.filtering import backends, memory, neighbors, pipeline
 from lightning_lvo.filtering.neighbors import plan_search, run_share
+from toy_data import blobs
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 DATA = blobs()

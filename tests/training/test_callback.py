@@ -10,11 +10,11 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import Dataset
-from toy_data import blobs
-from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, same_weights, tensors, trainer
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.training import embedding
+from toy_data import blobs
+from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, same_weights, tensors, trainer
 
 
 def test_mask_serves_kept_samples_of_the_same_class_in_an_epoch_of_the_same_length():

@@ -18,10 +18,10 @@ from torch.utils.data import (
 )
 from torchvision import transforms
 from torchvision.datasets import MNIST, ImageFolder
-from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tensors
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.training.items import with_label
+from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tensors
 
 Sample = namedtuple("Sample", ["x", "label", "row"])
 ITEMS = [(torch.tensor(x), int(y), row) for row, (x, y) in enumerate(zip(DATA.x, DATA.given, strict=True))]

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from toy_training import DATA, fit
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.training.previews import encode
+from toy_training import DATA, fit
 
 PIXELS = torch.rand(3, 12, 12, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 0.8, 0.6])[:, None, None]
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
 import ranks_script
+from lightning_lvo import find_noisy_labels
 from ranks_script import DATA
 from toy_training import passes
-
-from lightning_lvo import find_noisy_labels
 
 
 def launch(strategy, nodes, fault="none"):

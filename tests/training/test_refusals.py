@@ -6,9 +6,9 @@ import torch
 from torch import nn
 from torch.utils.data import ConcatDataset, IterableDataset, TensorDataset, default_collate
 from torchvision.transforms import v2
-from toy_training import Model, assert_cleaned, fit, loader, tensors, trainer
 
 from lightning_lvo import LVOCallback, LVODataset
+from toy_training import Model, assert_cleaned, fit, loader, tensors, trainer
 
 
 class Stream(IterableDataset):

@@ -4,11 +4,11 @@ from pathlib import Path
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from toy_data import blobs
-from toy_training import DATA, Model, fit, loader, passes, same_weights, tensors, trainer
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.records.reader import RunLog
+from toy_data import blobs
+from toy_training import DATA, Model, fit, loader, passes, same_weights, tensors, trainer
 
 
 def with_checkpoints(action="mask", epochs=3, **when):

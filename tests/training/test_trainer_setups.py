@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import BatchSampler, DataLoader, Sampler, default_collate
-from toy_data import blobs
-from toy_training import DATA, QUIET, Model, Recording, Validated, assert_cleaned, fit, loader, passes, tensors, trainer
 
 from lightning_lvo import LVOCallback, LVODataset
+from toy_data import blobs
+from toy_training import DATA, QUIET, Model, Recording, Validated, assert_cleaned, fit, loader, passes, tensors, trainer
 
 
 @pytest.mark.parametrize("persistent", [False, True])

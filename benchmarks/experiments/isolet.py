@@ -1,0 +1,80 @@
+"""Experiment 2: five classifiers on ISOLET with 40 labels per class."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from baselines.graphs import differences, knn_weights, smoothest
+from baselines.gtf import gtf
+from baselines.lssc import lssc
+from baselines.siis import SIIS
+from experiments.common import PaperGraph, accuracies, algorithm_1, default_filter, lgc
+from sources import corrupt, isolet, keep_labels
+from tables import markdown
+
+RATES = (0.0, 0.2, 0.4, 0.6)
+# Unlabeled rows, then labeled rows. The paper ran the first three itself, and quotes the others from SIIS's authors.
+PUBLISHED = {
+    "LGC": ((85.00, 82.89, 79.33, 70.69), (99.9, 80.84, 60.24, 40.00)),
+    "LGC+LVOf": ((85.00, 83.07, 80.06, 74.37), (99.9, 93.96, 87.59, 78.52)),
+    "SIIS": ((85.24, 83.69, 80.88, 72.97), (90.24, 88.5, 85.25, 76.34)),
+    "LSSC": ((84.8, 82.8, 78.5, 67.5), (89.9, 87.7, 82.9, 71.8)),
+    "GTF": ((70.1, 69.9, 59.8, 54.8), (95.8, 79.8, 63.3, 55.3)),
+}
+Classifier = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def draw(truth: np.ndarray, rate: float, seed: int) -> np.ndarray:
+    """40 labels of each class, ``rate`` of them wrong."""
+    return corrupt(keep_labels(truth, 40, seed, per_class=True), "uniform", rate, seed)
+
+
+def _tuned(name: str, method: Callable[..., np.ndarray], weights: Sequence[float], truth: np.ndarray) -> Classifier:
+    """The paper gives no weight, so take the best case on a draw of labels that is not otherwise used."""
+    labels = draw(truth, 0.2, 10_000)
+    rows = np.flatnonzero(labels >= 0)
+    best = max(weights, key=lambda w: accuracies(method(rows, np.eye(26)[labels[rows]], weight=w), rows, truth)[0])
+    print(f"{name}: weight {best}", flush=True)
+    return partial(method, weight=best)
+
+
+def _baselines(x: np.ndarray, truth: np.ndarray) -> dict[str, Classifier]:
+    weights = knn_weights(x, k=10, sigma=100)
+    edges = differences(weights)
+    return {
+        "SIIS": SIIS(edges, *smoothest(weights, 300, normalized=False)).scores,
+        "LSSC": _tuned("LSSC", partial(lssc, *smoothest(weights, 300, normalized=True)), (0.03, 0.1, 0.3, 1), truth),
+        "GTF": _tuned("GTF", partial(gtf, edges), (0.001, 0.003, 0.01, 0.03, 0.1), truth),
+    }
+
+
+def run(data_dir: Path, seeds: int) -> str:
+    """Return the two tables."""
+    x, truth = isolet(data_dir)
+    propagation, baselines = PaperGraph(x).columns(np.arange(len(x))), _baselines(x, truth)
+    results: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    for seed in range(seeds):
+        for rate in RATES:
+            labels = draw(truth, rate, seed)
+            rows = np.flatnonzero(labels >= 0)
+            columns, given = propagation[:, rows], labels[rows]
+            scores = {
+                "LGC": lgc(columns, given, rows[:0]),
+                "LGC+LVOf": lgc(columns, given, algorithm_1(columns[rows], given, (given != truth[rows]).sum())[0]),
+                **{name: classify(rows, np.eye(26)[given]) for name, classify in baselines.items()},
+                "LGC after the default": lgc(columns, given, default_filter(x, labels)[0]),
+            }
+            for name, values in scores.items():
+                results[name].append(accuracies(values, rows, truth))
+    tables = []
+    for side, title in enumerate(("Unlabeled rows", "Labeled rows")):
+        lines = []
+        for name, values in results.items():
+            by_rate = np.reshape(values, (seeds, len(RATES), 2))[..., side].T
+            theirs = [f" ({value:.1f})" for value in PUBLISHED[name][side]] if name in PUBLISHED else [""] * len(RATES)
+            lines.append([name, *(f"{v.mean():.1f} ± {v.std():.1f}{t}" for v, t in zip(by_rate, theirs, strict=True))])
+        tables.append(markdown([f"{title} (published)", *(f"{rate:.0%} wrong" for rate in RATES)], lines))
+    return "\n\n".join(tables)

@@ -14,8 +14,7 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from sources import corrupt, images
 
-for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
-    logging.getLogger(name).setLevel(logging.ERROR)
+logging.disable(logging.INFO)
 warnings.filterwarnings("ignore", module="lightning[.]")
 
 

@@ -5,12 +5,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from networks import fashion_features
-from sources import arrays, chapelle, corrupt, images, isolet, keep_labels
+from sources import arrays, corrupt, images, isolet, keep_labels
 
 Task = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -74,9 +74,14 @@ def _injected(load: Callable[[], tuple[np.ndarray, np.ndarray]], kind: str, rate
     return x.astype(np.float32), corrupt(truth, kind, rate, seed), truth
 
 
+def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
+    x, y = load_breast_cancer(return_X_y=True)
+    return scale(x), y
+
+
 def held_out_tasks() -> dict[str, Callable[[int], Task]]:
     """Tasks on data that played no part in choosing the defaults."""
-    sets = {"Digits": partial(load_digits, return_X_y=True), "USPS": partial(chapelle, "USPS")}
+    sets = {"Digits": partial(load_digits, return_X_y=True), "Breast cancer": _breast_cancer}
     noises = {"clean": ("uniform", 0.0), "10% uniform": ("uniform", 0.1), "30% pair": ("pair", 0.3)}
     return {
         f"Held out: {name}, {noise}": partial(_injected, load, *noises[noise])

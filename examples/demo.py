@@ -42,8 +42,8 @@ def main() -> None:
     args = parser.parse_args()
     if not 0 <= args.noise < 1 or args.epochs < 1:
         parser.error("--noise must be in [0, 1), and --epochs at least 1")
-    for name in ("lightning.pytorch", "lightning.fabric", "pytorch_lightning"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning[.]")
 
     clean_set, test_set = load_digits(args.full or args.data_dir is not None, args.data_dir or "data")

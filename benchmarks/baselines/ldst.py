@@ -11,12 +11,18 @@ def gradient_operator(affinity: np.ndarray, alpha: float) -> np.ndarray:
     return propagation @ laplacian @ propagation + mu * (propagation - identity) @ (propagation - identity)
 
 
-def removal_order(operator: np.ndarray, degrees: np.ndarray, given: np.ndarray, count: int) -> np.ndarray:
-    """The first ``count`` labels removed. ``operator`` is A at the labeled rows and columns."""
+def removal_order(
+    operator: np.ndarray, degrees: np.ndarray, given: np.ndarray, count: int, balanced: bool = True
+) -> np.ndarray:
+    """The first ``count`` labels removed. ``operator`` is A at the labeled rows and columns.
+
+    Labels weigh by their degree. Each class gets the same total if ``balanced``, else its share of the labels.
+    """
     one_hot, labeled, removed = np.eye(given.max() + 1)[given], np.ones(len(given), dtype=bool), []
     for _ in range(count):
         weighted = one_hot * (degrees * labeled)[:, None]
-        gradient = operator @ (weighted / weighted.sum(0).clip(min=1e-300))
+        shares = 1 if balanced else one_hot[labeled].mean(0)
+        gradient = operator @ (shares * weighted / weighted.sum(0).clip(min=1e-300))
         removed.append(np.where(labeled[:, None] & (one_hot == 0), gradient, np.inf).min(1).argmin())
         labeled[removed[-1]] = False
     return np.array(removed)

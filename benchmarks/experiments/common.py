@@ -1,5 +1,6 @@
 """The package's own graph, propagation and filters, with the work that all seeds share done once."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,10 @@ def algorithm_1(submatrix: np.ndarray, given: np.ndarray, budget: int) -> tuple[
 
 def default_filter(x: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Among the labeled rows: those that the product's default flags, and all of them worst first."""
-    report, rows = find_noisy_labels(x, labels, metric="euclidean"), np.flatnonzero(labels >= 0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The features predict")  # With so few labels it comes for many seeds.
+        report = find_noisy_labels(x, labels, metric="euclidean")
+    rows = np.flatnonzero(labels >= 0)
     return np.searchsorted(rows, report.indices), np.argsort(-report.scores[rows], kind="stable")
 
 

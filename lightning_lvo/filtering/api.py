@@ -73,8 +73,8 @@ def find_noisy_labels(
     verdict = judge(table, encoded, as_mask(trusted, len(table)), options)
     if options.uses_noise_model and not verdict.informative:
         warnings.warn(
-            "The features predict the labels no better than chance, so they cannot show which labels are wrong. "
-            "Check that both are in the same order, or use better features.",
+            "The features predict the labels little or no better than chance, so flags are few or unreliable. "
+            "Check that both are in the same order, or use better features or more labels.",
             stacklevel=2,
         )
     return verdict.report(encoded.classes)

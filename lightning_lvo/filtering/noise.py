@@ -42,12 +42,14 @@ class Beliefs:
     Attributes:
         posterior: (l, K) the probability of each candidate being the true class.
         scores: (l,) float64, the probability of being wrong, with the benefit of the doubt for small classes.
+        informative: Whether the labels clearly predict each other.
         strength: The expected accuracy of the leave-one-out prediction.
         noise_floor: The share of labels that contradict the surest predictions.
     """
 
     posterior: Tensor
     scores: Tensor
+    informative: bool
     strength: float
     noise_floor: float
 
@@ -93,8 +95,9 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
     # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
     first = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
     ranked = _ranked(first, reached, votes)
-    if not ranked.beat_chance():
+    if not ranked.beat_chance(clearly=False):
         return None
+    informative = ranked.beat_chance()
     coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS)
     rarity = coordinates.new_ones(claims.n_classes)
 
@@ -114,7 +117,8 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
         trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
         weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
-    return Beliefs(posterior, scores, float(logits.softmax(1).amax(1)[reached].mean()), ranked.noise_floor())
+    strength = float(logits.softmax(1).amax(1)[reached].mean())
+    return Beliefs(posterior, scores, informative, strength, ranked.noise_floor())
 
 
 def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:

@@ -52,6 +52,7 @@ def by_noise_model(verdict: Verdict, graph: Graph, coordinates: Tensor, claims: 
         verdict.informative, rivals = False, torch.zeros_like(given, dtype=torch.bool)
         candidates, posterior, scores = given, torch.ones_like(given).float(), torch.zeros_like(claims.given).double()
     else:
+        verdict.informative = beliefs.informative
         verdict.strength, verdict.noise_floor = beliefs.strength, beliefs.noise_floor
         candidates, posterior, scores = votes.candidates, beliefs.posterior, beliefs.scores
         rivals = votes.valid & (candidates != given)

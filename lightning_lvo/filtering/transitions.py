@@ -27,8 +27,11 @@ class Predictions:
         #: The share of its predicted class that is surer than each label.
         self.place = (ranks - (self.sizes.cumsum(0) - self.sizes)[self.classes]) / self.sizes[self.classes].double()
 
-    def beat_chance(self) -> bool:
-        """Whether the predictions agree with the labels clearly more often than shuffled ones would."""
+    def beat_chance(self, clearly: bool = True) -> bool:
+        """Whether the predictions agree with the labels more often than shuffled ones would.
+
+        Changing labels takes a clear result; a list of suspects for a person to check takes less.
+        """
         count = len(self.given)
         predicted, given = (
             self.sizes.double() / count,
@@ -41,7 +44,7 @@ class Predictions:
         # Two neighbors that share a label by luck are two agreements at once.
         excess = int((self.classes == self.given).sum()) - count * chance - 2
         # Four standard errors, or fewer in a set too small to ever show that many.
-        return excess > min(4, math.sqrt(count) / 4) * math.sqrt(variance)
+        return excess > min(4, math.sqrt(count) / (4 if clearly else 10)) * math.sqrt(variance)
 
     def noise_floor(self) -> float:
         """The share of labels that contradict the very surest predictions."""

@@ -19,7 +19,7 @@ class Verdict:
         noise_rate: The estimated share of wrong labels.
         noise_matrix: (c, c), true class by given class.
         neighbors: (n, k) rows, -1 where there are fewer.
-        informative: Whether the other labels predict a label better than chance.
+        informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
         noise_floor: The share of labels that contradict the surest predictions.
         search: The backend and kind of search, in words.

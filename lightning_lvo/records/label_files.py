@@ -30,7 +30,12 @@ def read_array(path: Path) -> np.ndarray:
 
 
 def _label_rows(path: Path) -> list[Row]:
-    text = next(decodings(path))
+    text, *other_readings = decodings(path)
+    if other_readings:
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as Western European text. If names look wrong, save it as UTF-8.",
+            stacklevel=2,
+        )
     for heading in _LABEL_HEADINGS:
         rows = read_rows(path, text, (heading,), ("index",))
         if rows is not None:

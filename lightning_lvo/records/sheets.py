@@ -70,7 +70,7 @@ def decodings(path: Path) -> Iterator[str]:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise RecordError(f"{path} is a workbook, not text. Save it as CSV.")
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and 0 in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
         encoding = "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")

@@ -48,6 +48,7 @@ def test_an_id_wins_over_a_name_and_exact_case_over_loose():
     ("content", "message"),
     [
         (PLAIN + "1,dog\n", "line 5: unknown label 'dog'"),
+        (PLAIN + "1,c\0at\n", "line 5"),
         (PLAIN + "1,\n", "line 5: unknown label ''"),
         (PLAIN + "1,7.5\n", "line 5: unknown label"),
         (PLAIN + "\n5,7\n", "line 6: the index '5'.* 0 to 4"),

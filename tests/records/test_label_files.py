@@ -27,7 +27,7 @@ def test_integer_labels(text, encoding):
 
 
 def test_words_that_differ_in_case_are_one_class_but_letters_are_not():
-    with pytest.warns(UserWarning, match="'CAFÉ' is read as 'café'"):
+    with pytest.warns(UserWarning, match="not UTF-8"), pytest.warns(UserWarning, match="'CAFÉ' is read as 'café'"):
         assert read("label\ncafé\n CAFÉ\ncafé \n'=1+1\n", "cp1252") == ["café"] * 3 + ["=1+1"]
     assert read("label\na\nA\nb\na\n") == ["a", "A", "b", "a"]
 

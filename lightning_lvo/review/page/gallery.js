@@ -1,6 +1,7 @@
 // The gallery: cards built a page at a time, the filters, and the keyboard.
 const PAGE = 48, flags = data.flags, gallery = byId("gallery");
 const DONE = { flag: "flagged only", mask: "masked", relabel: "relabeled" };
+const HAS_PREVIEWS = Object.keys(data.previews).length > 0;
 let matching = [], current = null;
 
 const choiceOf = (rank) => choices[flags.index[rank]];
@@ -22,7 +23,7 @@ function witness(row, code) {
 function listClasses(select) {
   if (select.length > data.names.length) return;
   const chosen = select.value;
-  select.replaceChildren(new Option("Other…", ""), ...data.names.map((name, code) => new Option(name, code)));
+  select.replaceChildren(new Option("Other", ""), ...data.names.map((name, code) => new Option(name, code)));
   select.value = chosen;
 }
 
@@ -37,7 +38,7 @@ function buildCard(rank) {
   const near = flags.witnesses[rank].flatMap((other, at) => (other < 0 ? [] : [witness(other, flags.witnessLabels[rank][at])]));
   const times = flags.times[rank], history = `Flagged in ${times} ${times === 1 ? "pass" : "passes"}, ${DONE[flags.action[rank]]}`;
   const button = (kind, name, title) => html("button", { "data-choice": kind, title }, name);
-  const other = html("select", { "aria-label": "Pick another label" }, new Option("Other…", ""));
+  const other = html("select", { "aria-label": "Pick another label" }, new Option("Other", ""));
   if (data.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
   const card = html("article", { class: "card", tabindex: 0, "data-rank": rank, "data-index": row, "aria-label": `Sample ${row}` },
     text ? html("p", { class: "text" }, text) : null,
@@ -47,7 +48,7 @@ function buildCard(rank) {
     html("div", { class: "choices" },
       button("accept", "Accept", "Use the suggested label (A)"), button("keep", "Keep", "Keep the given label (K)"),
       other, button("drop", "Drop", "Never train on this sample (D)")),
-    html("p", { class: "meta" }, history));
+    html("p", { class: "meta" }, history, HAS_PREVIEWS && !data.previews[row] ? ". No preview: it is beyond max_previews." : null));
   paint(card);
   return card;
 }

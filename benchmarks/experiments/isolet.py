@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from baselines.graphs import differences, knn_weights, smoothest
 from baselines.gtf import gtf
@@ -45,7 +46,8 @@ def _baselines(x: np.ndarray, truth: np.ndarray) -> dict[str, Classifier]:
     weights = knn_weights(x, k=10, sigma=100)
     edges = differences(weights)
     return {
-        "SIIS": SIIS(edges, *smoothest(weights, 300, normalized=False)).scores,
+        # Its smoothness term has a row for each entry of W, so every edge counts in both directions.
+        "SIIS": SIIS(sparse.vstack([edges, -edges], "csr"), *smoothest(weights, 300, normalized=False)).scores,
         "LSSC": _tuned("LSSC", partial(lssc, *smoothest(weights, 300, normalized=True)), (0.03, 0.1, 0.3, 1), truth),
         "GTF": _tuned("GTF", partial(gtf, edges), (0.001, 0.003, 0.01, 0.03, 0.1), truth),
     }

@@ -36,10 +36,6 @@ class Graph:
     def __len__(self) -> int:
         return len(self.degrees)
 
-    def sources(self) -> Tensor:
-        """(e,) the point that each edge belongs to."""
-        return torch.repeat_interleave(self.ends.diff())
-
     def multiply(self, values: Tensor) -> Tensor:
         """S @ values, for (m, c) values."""
         # This kernel computes the sparse product, in float32 several times faster than torch's sparse tensors do.

@@ -48,7 +48,7 @@ Runner = Callable[[Plan, str], Tensor]
 
 def _take(values: Tensor, rows: Tensor) -> Tensor:
     if values.is_cuda:
-        return values.index_select(0, rows)
+        return values[rows]
     return torch.from_numpy(np.take(values.numpy(), rows.numpy(), 0))  # torch would start threads in each thread.
 
 

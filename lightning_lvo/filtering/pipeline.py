@@ -47,7 +47,8 @@ class _Run:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        # The search's threads do not inherit inference mode, and could not write to tensors made under it.
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             yield
         self.seconds[name] = time.perf_counter() - start
 

@@ -132,6 +132,8 @@ class LVODataset(Dataset[Any]):
         return self._labeled(self.dataset[row], row, int(table[_LABEL, row]))
 
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
+        if type(self).__getitem__ is not LVODataset.__getitem__:  # A loader prefers this method to a subclass's own.
+            return [self[index] for index in indices]
         asked = np.asarray(indices, dtype=np.int64)
         table = self._table.numpy()
         rows = table[_SOURCE, asked]

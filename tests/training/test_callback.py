@@ -81,7 +81,7 @@ def test_a_sample_flagged_by_mistake_comes_back():
 
     def embed(module, batch):
         misplaced = (batch[2] == right)[:, None] & (module.current_epoch == 0)
-        return torch.where(misplaced, batch[0].roll(1, 1) + batch[0].roll(-2, 1) * (DATA.truth[right] == 2), batch[0])
+        return torch.where(misplaced, torch.eye(8)[(DATA.truth[right] + 1) % 3], batch[0])
 
     model = fit(callback=LVOCallback(embed=embed), max_epochs=3)
     assert right not in model.rows(1) and right in model.rows(2)

@@ -124,6 +124,15 @@ def test_a_new_label_has_the_old_ones_type(old, new):
     assert repr(with_label(item, "kind", 2)) == repr({"x": 0, "kind": new}) and item["kind"] is old
 
 
+def test_a_subclass_serves_through_its_own_getitem():
+    class Doubled(LVODataset):
+        def __getitem__(self, index):
+            x, *rest = super().__getitem__(index)
+            return 2 * x, *rest
+
+    assert torch.equal(next(iter(loader(Doubled(tensors()))))[0], 2 * torch.tensor(DATA.x[:16]))
+
+
 def test_embed_from_is_what_gets_embedded():
     scrambled = TensorDataset(torch.randn(151, 8), *tensors().tensors[1:])
     assert_cleaned(fit(LVODataset(scrambled, embed_from=tensors())))

@@ -15,6 +15,10 @@ MAX_AXES, MAX_SEARCH_AXES = 256, 128
 _SEARCH_VARIANCE = 0.95
 # Below this width, a search is no faster.
 _MIN_SEARCH_AXES = 15
+# An axis with less of the variance holds only rounding error; a network's dead units make many such.
+_EMPTY_AXIS = 1e-7
+# A row counts as at most this many times the usual length, so that one wild value cannot claim all the variance.
+_OUTLIER = 10.0
 
 
 class NotFiniteError(ValueError):
@@ -82,14 +86,16 @@ def _distinct(features: Tensor, hashes: Tensor, usable: Tensor) -> tuple[Tensor,
 
 def _principal_axes(sample: Tensor) -> tuple[Tensor, int]:
     """The (d, a) leading axes of a centered sample, and how many of them the search needs."""
-    basis = None
-    projected = sample
+    lengths = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
+    sample = sample * (_OUTLIER * lengths.quantile(0.5) / lengths).nan_to_num_(1).clamp_(max=1)
+    basis, projected, total = None, sample, float(sample.square().sum())
     if sample.shape[1] > 2 * MAX_AXES:  # One step of subspace iteration is far cheaper than the full covariance.
         basis = torch.linalg.qr(sample.T @ (sample @ sample[: MAX_AXES * 5 // 4].T)).Q
         projected = sample @ basis
     variances, axes = torch.linalg.eigh((projected.T @ projected).double())
-    variances, axes = variances.flip(0)[:MAX_AXES], axes.flip(1)[:, :MAX_AXES].float()
-    needed = int((variances.cpu().cumsum(0) < _SEARCH_VARIANCE * float(sample.square().sum())).sum()) + 1
+    count = min(MAX_AXES, max(1, int((variances > _EMPTY_AXIS * total).sum())))
+    variances, axes = variances.flip(0)[:count], axes.flip(1)[:, :count].float()
+    needed = int((variances.cpu().cumsum(0) < _SEARCH_VARIANCE * total).sum()) + 1
     return axes if basis is None else basis @ axes, min(max(needed, _MIN_SEARCH_AXES), MAX_SEARCH_AXES, axes.shape[1])
 
 

@@ -54,6 +54,10 @@ class Beliefs:
     noise_floor: float
 
 
+def _softmax(logits: Tensor) -> Tensor:
+    return logits.T.softmax(0).T.contiguous()  # Several times faster than along a short last axis.
+
+
 def _evidence(votes: Votes, coordinates: Tensor, claims: Claims, weights: Tensor) -> Tensor:
     """(3, l, K) the log of the graph's vote, the linear vote and the log of the class size.
 
@@ -78,7 +82,7 @@ def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor
     """The posterior, the scores, and for each class how many times smaller than the average one it is."""
     rows = beyond_doubt.nonzero()[:, 0]
     logits[rows] = torch.full_like(logits[rows], -torch.inf).scatter_(1, votes.own[rows], 0)
-    posterior = logits.softmax(1)
+    posterior = _softmax(logits)
     sizes = posterior.new_ones(votes.claims.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
     rarity = (sizes.mean() / sizes).clamp_(min=1)
     log_odds = logits.scatter(1, votes.own, -torch.inf).logsumexp(1) - logits.gather(1, votes.own)[:, 0]
@@ -109,7 +113,7 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
             evidence = _evidence(votes, coordinates, claims, weights)
         for fit in range(fits):
             if round_number or fit:
-                ranked = _ranked(predicted().softmax(1).mul_(rarity[votes.candidates]), reached, votes)
+                ranked = _ranked(_softmax(predicted()).mul_(rarity[votes.candidates]), reached, votes)
             noise = Transitions(ranked).probability(votes.candidates, claims.given)
             coefficients = fit_coefficients(evidence, votes.offsets, noise, coefficients, least)
         logits = predicted()
@@ -117,7 +121,7 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
         trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
         weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
-    strength = float(logits.softmax(1).amax(1)[reached].mean())
+    strength = float(_softmax(logits).amax(1)[reached].mean())
     return Beliefs(posterior, scores, informative, strength, ranked.noise_floor())
 
 

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
@@ -39,12 +39,15 @@ def as_typed(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def write_sheet(path: Path, columns: Mapping[str, Iterable[object]]) -> None:
+def write_sheet(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
     """Write a header and rows, atomically. Text is always quoted, so no other delimiter can split it."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", errors="backslashreplace", newline="")
         text.write(",".join(columns) + "\n")
-        rows = zip(*(map(inert, cells) for cells in columns.values()), strict=True)
+        cells = (
+            column if set(map(type, column)) <= {int, float} else map(inert, column) for column in columns.values()
+        )
+        rows = zip(*cells, strict=True)
         csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
         text.detach()
 

@@ -1,6 +1,6 @@
 """The ``export`` command: one row for each sample."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     if corrections is not None:
         for row, code in read_corrections(corrections, count, samples.classes, samples.names).items():
             cleaned[row] = code
-    columns: dict[str, Iterable[object]] = {
+    columns: dict[str, Sequence[object]] = {
         "index": range(count),
         "given_label": samples.values(samples.given),
         "cleaned_label": samples.values(cleaned),

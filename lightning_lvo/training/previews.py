@@ -24,7 +24,7 @@ _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229
 
 def _as_bytes(pixels: np.ndarray) -> np.ndarray:
     """(h, w, c) pixels in 0 to 255, with a usual normalization undone, or else stretched to the full range."""
-    pixels = np.nan_to_num(pixels.astype(np.float32), posinf=0, neginf=0)
+    pixels = np.where(np.isfinite(pixels), pixels, 0).astype(np.float32)
     low, high = pixels.min(), pixels.max()
     if pixels.shape[2] == 3 and (low < -1.001 or (low < 0 and high > 1.001)):
         restored = pixels * _IMAGENET_STD + _IMAGENET_MEAN

@@ -93,8 +93,12 @@ def test_euclidean_features_far_from_the_origin(options):
     assert flagged(X + 10_000, Y, metric="euclidean", **options) == flagged(X, Y, metric="euclidean", **options)
 
 
-def test_one_wild_outlier_does_not_hide_the_rest():
-    assert flagged(np.vstack([X, np.full(8, 1e20)]), [*Y, 0], metric="euclidean") - {300} == DATA.wrong
+@pytest.mark.parametrize("width", [8, 100])
+def test_one_wild_outlier_does_not_hide_the_rest(width):
+    data = blobs(width=width, spread=0.05)
+    assert (
+        flagged(np.vstack([data.x, np.full(width, 1e20)]), [*data.given, 0], metric="euclidean") - {300} == data.wrong
+    )
 
 
 @both_filters

@@ -106,7 +106,7 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
     rarity = coordinates.new_ones(claims.n_classes)
 
     def predicted() -> Tensor:
-        return torch.tensordot(coefficients, evidence, 1).add_(votes.offsets)
+        return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
 
     for round_number, fits in enumerate(_FITS_IN_ROUND):
         if round_number:

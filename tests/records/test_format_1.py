@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from toy_training import DATA, fit, passes, tensors
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
+from toy_training import DATA, fit, passes, tensors
 
 
 @pytest.fixture(autouse=True)

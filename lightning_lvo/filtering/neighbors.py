@@ -23,8 +23,9 @@ _CELL_SIZE = 192
 _SAMPLE_PER_CELL, _KMEANS_STEPS = 24, 4
 # Queries whose exact neighbors measure the recall, to about one point in a hundred.
 _RECALL_QUERIES = 256
-# Candidates per query beyond which more recall is not worth the time; the search then warns.
-MAX_CANDIDATES = 8192
+# Distances for each point beyond which more recall is not worth the time; the search then warns. Ranking the cells
+# counts twice against this, and a quarter is always left for candidates.
+_MAX_DISTANCES = 8192
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,8 @@ def _centroids(backend: str, points: Tensor, count: int) -> Tensor:
 def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, recall: float) -> int:
     """How many cells each point must be listed in for a sample of queries to find ``recall`` of their neighbors."""
     queries = torch.arange(max(0, len(points) - _RECALL_QUERIES), len(points), device=points.device)
-    most = min(len(centroids), max(2, MAX_CANDIDATES * len(centroids) // len(points)))
+    candidates = max(_MAX_DISTANCES - 2 * len(centroids), _MAX_DISTANCES // 4)
+    most = min(len(centroids), max(2, candidates * len(centroids) // len(points)))
     truth = _without_self(_nearest_in_jobs(backend, points[queries], points, k + 1, step=128), queries)
     homes = _nearest_in_jobs(backend, points[queries], centroids, 1)
     listed = _nearest_in_jobs(backend, points[truth.flatten()], centroids, most, step=1024).view(len(queries), k, most)

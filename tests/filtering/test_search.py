@@ -37,7 +37,7 @@ def test_hard_data_gets_more_probes_for_the_same_recall(backend):
 
 
 def test_a_recall_out_of_reach_is_reported(monkeypatch):
-    monkeypatch.setattr(neighbors, "MAX_CANDIDATES", 300)
+    monkeypatch.setattr(neighbors, "_MAX_DISTANCES", 300)
     with pytest.warns(UserWarning, match="search='exact'"):
         plan_search(torch.randn(4000, 64), 10, "torch", False, 0.95)
 

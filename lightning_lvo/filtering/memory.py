@@ -40,6 +40,12 @@ def available_bytes() -> int:
 
 def require_memory(n_rows: int, width: int, n_classes: int, options: Options, extra_bytes: int = 0) -> None:
     """Raise a MemoryError that says what to change, before any work is done."""
+    if 2 * n_rows * min(options.n_neighbors, n_rows) >= 2**31:
+        raise MemoryError(
+            f"{n_rows:,} samples with {options.n_neighbors} neighbors each need about "
+            f"{estimate_bytes(n_rows, width, n_classes, options) / 2**30:,.1f} GB and more edges than a graph "
+            "can hold. Filter random parts of the data one at a time, or lower `n_neighbors`."
+        )
     needed, available = estimate_bytes(n_rows, width, n_classes, options) + extra_bytes, available_bytes()
     if needed > available:
         raise MemoryError(

@@ -192,6 +192,11 @@ def test_an_option_out_of_range_is_named(name, value):
         find_noisy_labels(X, Y, **{name: value})
 
 
+def test_a_graph_with_too_many_edges_is_refused():
+    with pytest.raises(MemoryError, match="more edges"):
+        find_noisy_labels(torch.zeros(1, 2).expand(100_000, -1), np.arange(100_000) % 10, n_neighbors=20_000)
+
+
 def test_a_job_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
     features = torch.zeros(1, 2048).expand(2_000_000, -1)

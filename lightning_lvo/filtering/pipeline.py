@@ -26,7 +26,7 @@ from lightning_lvo.filtering.verdict import Verdict
 from lightning_lvo.filtering.votes import is_sparse
 
 _Result = TypeVar("_Result")
-# The share of true neighbors that an IVF search aims for. The noise model's verdicts are the same from 0.9 up;
+# The share of true neighbors that an IVF search aims for. The noise model pools many votes and can spare a few;
 # Algorithm 1 and LGC are asked for by name, and stay closer to the exact graph.
 _NOISE_MODEL_RECALL, _PAPER_RECALL = 0.9, 0.99
 

@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 from lightning_lvo import LVOCallback, LVODataset
-from lightning_lvo.filtering import neighbors
-from lightning_lvo.training import passes, ranks
+from lightning_lvo.filtering.search import neighbors
+from lightning_lvo.training import ranks
+from lightning_lvo.training.decisions import passes
 from toy_data import blobs
 from toy_training import Model, loader, tensors, trainer
 

@@ -54,7 +54,9 @@ def gather_claims(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes:
     keys, order = (point_of_row[rows] * n_codes + codes[rows]).sort(stable=True)
     rows = rows[order]
     keys, of_rows, copies = keys.unique_consecutive(return_inverse=True, return_counts=True)
-    points, given, count = keys // n_codes, keys % n_codes, len(keys)
+    points = keys // n_codes
+    given = keys % n_codes
+    count = len(keys)
     numbers = torch.arange(count, device=keys.device)
     is_trusted = _largest(trusted[rows].long(), of_rows, count) > 0
 
@@ -66,6 +68,5 @@ def gather_claims(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes:
     earliness = _largest(is_top * 2 * count + count - numbers, given, n_codes)
     by_appearance = earliness.argsort(descending=True)
     renumbered = by_appearance.argsort()[given]
-    return Claims(
-        points, renumbered, copies, is_trusted, leader, rows, of_rows, by_appearance[: int((earliness >= 0).sum())]
-    )
+    claimed_codes = by_appearance[: int((earliness >= 0).sum())]
+    return Claims(points, renumbered, copies, is_trusted, leader, rows, of_rows, claimed_codes)

@@ -8,10 +8,11 @@ from typing import TypeVar
 import psutil
 import torch
 
-from lightning_lvo.filtering.geometry import MAX_AXES, MAX_SEARCH_AXES
+from lightning_lvo.filtering.lgc.propagation import COLUMNS
+from lightning_lvo.filtering.noise.graph_vote import N_CANDIDATES
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.propagation import COLUMNS
-from lightning_lvo.filtering.votes import N_CANDIDATES
+from lightning_lvo.filtering.search.backends import choose_backend
+from lightning_lvo.filtering.search.points import MAX_AXES, MAX_SEARCH_AXES
 
 _Result = TypeVar("_Result")
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -46,7 +47,8 @@ def require_memory(n_rows: int, width: int, n_classes: int, options: Options, ex
             f"{estimate_bytes(n_rows, width, n_classes, options) / 2**30:,.1f} GB and more edges than a graph "
             "can hold. Filter random parts of the data one at a time, or lower `n_neighbors`."
         )
-    needed, available = estimate_bytes(n_rows, width, n_classes, options) + extra_bytes, available_bytes()
+    needed = estimate_bytes(n_rows, width, n_classes, options) + extra_bytes
+    available = available_bytes()
     if needed > available:
         raise MemoryError(
             f"Filtering {n_rows:,} samples of width {width:,} in {n_classes:,} classes needs about "
@@ -66,6 +68,15 @@ def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: s
     torch.cuda.empty_cache()
     warnings.warn("The GPU ran out of memory, so the label filter continues on the CPU.", stacklevel=2)
     return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
+
+
+def on_best_device(
+    work: Callable[[str, torch.device], _Result], features: torch.Tensor, n_classes: int, options: Options
+) -> _Result:
+    """``work(backend, device)`` with the best backend for ``features``, if the job fits in memory."""
+    require_memory(len(features), features.shape[1], n_classes, options)
+    backend, device = choose_backend(options.backend, features.device, options.n_neighbors)
+    return falling_back_to_cpu(work, backend, device)
 
 
 def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:

@@ -3,11 +3,15 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.ruling import Ruling, Tally
 
 
-@dataclass
+@dataclass(frozen=True)
 class Verdict:
     """A judgment on every row, with classes as codes.
 
@@ -40,7 +44,7 @@ class Verdict:
     seconds: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def acquittal(cls, n_rows: int, n_classes: int) -> "Verdict":
+    def acquittal(cls, n_rows: int, n_classes: int, informative: bool) -> "Verdict":
         """No suspicion on any row."""
         return cls(
             flagged=np.zeros(0, dtype=np.int64),
@@ -50,6 +54,31 @@ class Verdict:
             noise_rate=0.0,
             noise_matrix=np.eye(n_classes),
             neighbors=np.zeros((n_rows, 0), dtype=np.int32),
+            informative=informative,
+        )
+
+    @classmethod
+    def of(cls, ruling: Ruling, claims: Claims, neighbors: np.ndarray, n_classes: int) -> "Verdict":
+        """A ruling on the claims' rows, spread over all the rows that ``neighbors`` has."""
+        rows = claims.rows.cpu().numpy()
+
+        def on_all_rows(values: Tensor, rest: float) -> np.ndarray:
+            spread = np.full(len(neighbors), rest)
+            spread[rows] = values.cpu().numpy()
+            return spread
+
+        counts = _counts(ruling.tally, claims.codes, n_classes)
+        return cls(
+            flagged=rows[ruling.flagged.cpu().numpy()],
+            scores=on_all_rows(ruling.scores, 0.0),
+            suggested=on_all_rows(torch.where(ruling.suggested >= 0, claims.codes[ruling.suggested], -1), -1),
+            confidence=on_all_rows(ruling.confidence, 0.0),
+            noise_rate=max(0.0, 1 - float(np.trace(counts) / counts.sum())),
+            noise_matrix=row_shares(counts),
+            neighbors=neighbors,
+            informative=ruling.informative,
+            strength=ruling.strength,
+            noise_floor=ruling.noise_floor,
         )
 
     def report(self, classes: np.ndarray) -> LabelReport:
@@ -65,6 +94,13 @@ class Verdict:
             confidence=self.confidence[rows],
             neighbors=self.neighbors[rows].astype(np.int64),
         )
+
+
+def _counts(tally: Tally, codes: Tensor, n_classes: int) -> np.ndarray:
+    """(c, c) rows by true and given class code."""
+    pairs = codes[tally.true] * n_classes + codes[tally.given]
+    counts = np.bincount(pairs.flatten().cpu(), tally.amounts.flatten().cpu().double(), n_classes**2)
+    return counts.reshape(n_classes, n_classes)
 
 
 def row_shares(counts: np.ndarray) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Private. The files that users keep: run logs, corrections and label tables. Imports no torch."""
+"""The files that users keep. Run logs, corrections and label files come in and go out, as NumPy arrays.
+
+It imports no other part of lightning_lvo, and not torch, so that the command line starts at once.
+"""

@@ -1,1 +1,4 @@
-"""Private. The command line and the HTML report."""
+"""The command line and the report page. A run log comes in; tables, CSV files and the page go out.
+
+It may import ``records``, and ``filtering`` for ``find`` alone. It never imports ``training``.
+"""

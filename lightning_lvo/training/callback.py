@@ -1,10 +1,8 @@
 """The callback: when a pass runs, and how its outcome reaches the dataset, the logger and the checkpoint."""
 
-import os
 import time
-import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -13,18 +11,16 @@ import torch
 from lightning.pytorch import Callback
 from tqdm.auto import tqdm
 
-from lightning_lvo.filtering.backends import choose_backend
-from lightning_lvo.filtering.memory import require_memory
-from lightning_lvo.filtering.options import Options, is_count, require
+from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.training.embedding import Embedder
-from lightning_lvo.training.loaders import Feed, LoaderWatch, find_feed, require_feed
-from lightning_lvo.training.passes import COUNTS, Judge, Outcome
-from lightning_lvo.training.policy import Policy
-from lightning_lvo.training.previews import Previews
+from lightning_lvo.training.data.loaders import Feed, LoaderWatch, find_feed, require_feed
+from lightning_lvo.training.decisions.passes import COUNTS, Judge, Outcome
+from lightning_lvo.training.decisions.policy import Policy
+from lightning_lvo.training.decisions.state import State
+from lightning_lvo.training.embedding.embedding import Embedder
+from lightning_lvo.training.pickles import upgraded_callback
 from lightning_lvo.training.ranks import Team
-from lightning_lvo.training.state import State
+from lightning_lvo.training.setup import Settings, enforce, log_folder, open_judge, rehearsed_embedder, state_for
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _Base = Callback
@@ -87,19 +83,11 @@ class LVOCallback(_Base):
         collate_fn: Callable[..., Any] | None = None,
         verbose: bool = True,
     ) -> None:
-        self._options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
-        self._policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
-        is_embed = (
-            embed is None or isinstance(embed, str) or (callable(embed) and not isinstance(embed, torch.nn.Module))
+        options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
+        policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
+        self._settings = Settings(
+            options, policy, embed, dirpath, preview, max_previews, batch_size, collate_fn, verbose
         )
-        require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
-        require(dirpath is None or isinstance(dirpath, (str, os.PathLike)), "dirpath", "a path", dirpath)
-        require(is_count(max_previews, 0), "max_previews", "an integer of at least 0", max_previews)
-        require(batch_size is None or is_count(batch_size, 1), "batch_size", "an integer of at least 1", batch_size)
-        for name, value in (("preview", preview), ("collate_fn", collate_fn)):
-            require(value is None or callable(value), name, "a callable or None", value)
-        self._embed, self._batch_size, self._collate_fn = embed, batch_size, collate_fn
-        self._dirpath, self._preview, self._max_previews, self._verbose = dirpath, preview, max_previews, verbose
         self.report: LabelReport | None = None
         self._state = State()
         self._from_checkpoint = False
@@ -107,6 +95,9 @@ class LVOCallback(_Base):
         self._embedder: Embedder | None = None
         self._judge: Judge | None = None
         self._metrics: dict[str, float] = {}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(upgraded_callback(attributes))
 
     @property
     def log_dir(self) -> Path | None:
@@ -168,54 +159,23 @@ class LVOCallback(_Base):
         except ValueError:
             return
         if feed is not None:
-            self._enforce(feed, self._state if feed.dataset._fingerprint() == self._state.fingerprint else State())
-
-    def _enforce(self, feed: Feed, state: State) -> None:
-        acting = State() if self._policy.action == "flag" else state
-        feed.dataset._enforce(feed.rows, acting.changed, acting.codes, acting.seed)
+            enforce(
+                feed, self._state if feed.labels.fingerprint() == self._state.fingerprint else State(), self._settings
+            )
 
     def _adopt(self, trainer: Any) -> Embedder:
-        """Check that this rank's training data and module can be served."""
         feed = require_feed(trainer.train_dataloader)
-        fingerprint = feed.dataset._fingerprint()
-        if fingerprint != self._state.fingerprint:
-            if self._from_checkpoint:
-                raise ValueError(
-                    "The checkpoint's LVOCallback state is from another dataset: the number of samples or their "
-                    "labels differ. Resume with the same data, or load only the weights with `load_from_checkpoint`."
-                )
-            if self._state.last_pass:
-                warnings.warn(
-                    "The training data has changed, so LVOCallback starts over, with a new log.", stacklevel=2
-                )
-            self._state, self._judge, self.report = State(fingerprint), None, None
+        state = state_for(feed, self._state, self._from_checkpoint)
+        if state is not self._state:
+            self._state, self._judge, self.report = state, None, None
         self._from_checkpoint = False
-        self._enforce(feed, self._state)
-        choose_backend(self._options.backend, trainer.strategy.root_device, self._options.n_neighbors)
-        embedder = Embedder(trainer, feed, self._embed, self._batch_size, self._collate_fn)
-        # A rehearsal would initialize lazy layers ahead of the user's first batch, with other random numbers.
-        if not any(map(torch.nn.parameter.is_lazy, trainer.lightning_module.parameters())):
-            rows, width = len(feed.rows), embedder.rehearse()
-            if trainer.is_global_zero:
-                require_memory(rows, width, len(feed.dataset._classes), self._options, extra_bytes=4 * rows * width)
-        return embedder
+        enforce(feed, state, self._settings)
+        return rehearsed_embedder(trainer, feed, self._settings)
 
     def _open_log(self, feed: Feed, dirpath: str) -> tuple[str, str]:
-        if self._judge is not None and self._judge.previews.dataset is feed.dataset:
-            return self._state.log_folder, self._state.run_id
-        if "://" in dirpath:
-            raise ValueError(f"LVOCallback writes its log to a local folder, not to {dirpath}. Pass a local `dirpath`.")
-        previews = Previews(feed.dataset, self._preview, self._max_previews)
-        previews.rehearse(int(feed.rows[0]))
-        folder, samples, state = Path(dirpath).expanduser().absolute(), feed.dataset._samples, self._state
-        embed = getattr(self._embed, "__name__", "callable") if callable(self._embed) else self._embed
-        settings = {**asdict(self._policy), **asdict(self._options), "embed": embed}
-        if state.run_id:
-            log = LogWriter.resume(folder, samples, settings, Path(state.log_folder), state.run_id, state.last_pass)
-        else:
-            log = LogWriter.start(folder, samples, settings)
-        self._judge = Judge(self._options, self._policy, log, previews)
-        return str(log.folder), log.run_id
+        if self._judge is None or self._judge.previews.source is not feed.source:
+            self._judge = open_judge(feed, self._state, self._settings, dirpath)
+        return str(self._judge.log.folder), self._judge.log.run_id
 
     def _prepare(self, trainer: Any) -> Embedder:
         """Set up for the training loader, once for each that Lightning builds."""
@@ -227,21 +187,21 @@ class LVOCallback(_Base):
                     "The ranks train on different data, so they cannot share one verdict. Build the same dataset on "
                     "each rank (seed any noise and any random_split), and let the sampler divide it."
                 )
-            dirpath = os.fspath(self._dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo"))
+            dirpath = log_folder(trainer, self._settings)
             self._state.log_folder, self._state.run_id = team.lead(lambda _: self._open_log(embedder.feed, dirpath))
             self._embedder = embedder
         return self._embedder
 
     def _run_pass(self, trainer: Any) -> None:
         moment = [trainer.current_epoch, trainer.global_step]
-        if (trainer.current_epoch + 1) % self._policy.every_n_epochs or moment == self._state.last_pass:
+        if (trainer.current_epoch + 1) % self._settings.policy.every_n_epochs or moment == self._state.last_pass:
             return
         embedder, team, started = self._prepare(trainer), Team(trainer), time.perf_counter()
         feed, judge, state = embedder.feed, self._judge, replace(self._state, last_pass=moment)
         embeddings = team.collect(team.together(embedder))
         outcome = team.lead(lambda runner: cast(Judge, judge).run(feed, embeddings, state, started, runner))
-        self._enforce(feed, outcome.state)
-        if self._verbose and trainer.is_global_zero:
+        enforce(feed, outcome.state, self._settings)
+        if self._settings.verbose and trainer.is_global_zero:
             self._print(outcome)
         self._state = outcome.state
         if outcome.report is not None:

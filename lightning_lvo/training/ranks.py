@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_lvo.filtering.backends import choose_backend
 from lightning_lvo.filtering.memory import allocate
-from lightning_lvo.filtering.neighbors import Plan, Runner, run_share
+from lightning_lvo.filtering.search.backends import choose_backend
+from lightning_lvo.filtering.search.neighbors import Plan, Runner, run_share
 
 _Result = TypeVar("_Result")
 # Values in one message, 64 MB, so that sending needs little room on a GPU.

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from lightning_lvo import LVOCallback, LVODataset
-from lightning_lvo.training import embedding
+from lightning_lvo.training.embedding import embedding
 from toy_data import blobs
 from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, same_weights, tensors, trainer
 

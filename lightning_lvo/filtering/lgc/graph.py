@@ -1,0 +1,93 @@
+"""The symmetric k-nearest-neighbor graph and its normalized affinity matrix, the paper's S."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.blocks import blocks
+
+# The paper's bandwidth is the mean distance to the 10th neighbor; its figures need a third of that.
+_BANDWIDTH_NEIGHBOR, _BANDWIDTH_SHARE = 10, 1 / 3
+# An edge as long as the neighborhoods are wide keeps exp(-3), or 5%, of the weight; 2 to 5 detect alike.
+_LOCAL_DECAY = 3.0
+# exp(-x) stays a normal number up to here, so that even an outlier keeps its edges.
+_MAX_EXPONENT = {torch.float32: 40.0, torch.float64: 600.0}
+
+
+@dataclass(frozen=True)
+class Graph:
+    """S = D^-1/2 W D^-1/2 in compressed rows.
+
+    Attributes:
+        ends: (m + 1,) where each point's edges start and end.
+        targets: (e,) the point at the other end of each edge.
+        affinity: (e,) the entries of S.
+        degrees: (m,) the row sums of W.
+        neighbors: (m, k) each point's own nearest neighbors, which are the first k of its edges.
+    """
+
+    ends: Tensor
+    targets: Tensor
+    affinity: Tensor
+    degrees: Tensor
+    neighbors: Tensor
+
+    def __len__(self) -> int:
+        return len(self.degrees)
+
+    def multiply(self, values: Tensor) -> Tensor:
+        """S @ values, for (m, c) values."""
+        # This kernel computes the sparse product, in float32 several times faster than torch's sparse tensors do.
+        return torch.nn.functional.embedding_bag(
+            self.targets, values, self.ends, mode="sum", per_sample_weights=self.affinity, include_last_offset=True
+        )
+
+
+def edge_lengths(points: Tensor, neighbors: Tensor) -> Tensor:
+    """(m, k) distances, from differences: those of a search lose precision between close points."""
+    lengths = points.new_empty(neighbors.shape)
+    for rows in blocks(len(points), neighbors.shape[1] * points.shape[1], points.device):
+        others = points.index_select(0, neighbors[rows].flatten()).unflatten(0, neighbors[rows].shape)
+        lengths[rows] = torch.linalg.vector_norm(others.sub_(points[rows, None]), dim=2)
+    return lengths
+
+
+def _decayed(exponent: Tensor) -> Tensor:
+    return torch.exp(-exponent.clamp(max=_MAX_EXPONENT[exponent.dtype]))
+
+
+def gaussian_weights(lengths: Tensor, sigma: float | None) -> Tensor:
+    """The paper's kernel, W = exp(-d^2 / 2 sigma^2)."""
+    if sigma is None:
+        sigma = float(lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].mean()) * _BANDWIDTH_SHARE or 1.0
+    return _decayed((lengths / sigma) ** 2 / 2)
+
+
+def local_weights(lengths: Tensor, neighbors: Tensor) -> Tensor:
+    """A kernel as wide as the neighborhoods at an edge's ends: a label in a sparse region hears many others too."""
+    reach = lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].clamp(min=1e-15)
+    relative_square = (lengths / reach[:, None]) * (lengths / reach[neighbors])
+    return _decayed(_LOCAL_DECAY * relative_square)
+
+
+def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
+    """Join two points if either lists the other. ``weights`` (m, k) must not depend on an edge's direction."""
+    count, k = neighbors.shape
+    points = torch.arange(count, dtype=torch.int32, device=neighbors.device)
+    one_way = torch.empty_like(neighbors, dtype=torch.bool)
+    for rows in blocks(count, k * k, neighbors.device):
+        theirs = neighbors.index_select(0, neighbors[rows].flatten()).view(-1, k, k)
+        theirs -= points[rows, None, None]
+        one_way[rows] = theirs.abs_().amin(2) > 0  # Faster than testing for equality.
+    back = one_way.flatten().nonzero()[:, 0]
+    listing = points.repeat_interleave(k)
+    sources, order = torch.cat([listing, neighbors.flatten()[back]]).sort(stable=True)
+    targets = torch.cat([neighbors.flatten(), listing[back]])[order]
+    weights = torch.cat([weights.flatten(), weights.flatten()[back]])[order]
+    sizes = torch.bincount(sources, minlength=count)
+    degrees = torch.segment_reduce(weights, "sum", lengths=sizes)
+    scale = degrees.rsqrt()
+    weights *= scale.index_select(0, sources)
+    weights *= scale.index_select(0, targets)
+    return Graph(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)).int(), targets, weights, degrees, neighbors)

@@ -1,0 +1,93 @@
+"""How true classes turn into given labels, counted where the leave-one-out prediction is sure."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A prediction this probable counts as sure, and so does the surer half of each class, however weak the features.
+_SURE, _LEAST_SHARE = 0.8, 0.5
+# The least sure predictions of a class never count: that is where a small class hides inside a large one.
+_MOST_SHARE = 0.9
+# The share of each class whose disagreement bounds the noise rate even on weak features.
+_SUREST_SHARE = 0.1
+
+
+class Predictions:
+    """Each label's most probable class, ranked within that class by the margin over the runner-up."""
+
+    def __init__(self, probabilities: Tensor, candidates: Tensor, given: Tensor, n_classes: int) -> None:
+        self.probability, column = probabilities.max(1)
+        margin = self.probability - probabilities.scatter(1, column[:, None], 0).amax(1)
+        self.classes = candidates.gather(1, column[:, None])[:, 0]
+        self.given = given
+        self.n_classes = n_classes
+        order = (self.classes * 2**32 - (margin.double().clamp(0, 1) * 2**31).long()).argsort(stable=True)
+        self.sizes = torch.bincount(self.classes, minlength=n_classes)
+        ranks = torch.empty_like(order)
+        ranks[order] = torch.arange(len(order), device=order.device)
+        #: The share of its predicted class that is surer than each label.
+        self.place = (ranks - (self.sizes.cumsum(0) - self.sizes)[self.classes]) / self.sizes[self.classes].double()
+
+    def beat_chance(self, clearly: bool = True) -> bool:
+        """Whether the predictions agree with the labels more often than shuffled ones would.
+
+        Changing labels takes a clear result; a list of suspects for a person to check takes less.
+        """
+        count = len(self.given)
+        predicted = self.sizes.double() / count
+        given = torch.bincount(self.given, minlength=self.n_classes).double() / count
+        chance = float(predicted @ given)
+        # As in the standard error of Cohen's kappa.
+        variance = count * max(0.0, chance + chance**2 - float((predicted * given) @ (predicted + given)))
+        # Two neighbors that share a label by luck are two agreements at once.
+        excess = int((self.classes == self.given).sum()) - count * chance - 2
+        # Four standard errors, or fewer in a set too small to ever show that many.
+        return excess > min(4, math.sqrt(count) / (4 if clearly else 10)) * math.sqrt(variance)
+
+    def noise_floor(self) -> float:
+        """The share of labels that contradict the very surest predictions."""
+        return float((self.classes != self.given)[self.place < _SUREST_SHARE].double().mean())
+
+
+class Transitions:
+    """The noise matrix T: the counts among sure predictions, shrunk toward uniform noise at their overall rate.
+
+    How far is chosen by marginal likelihood, so uniform noise is pooled over all classes and a confusion of two
+    classes stands out. Only the pairs that occur are stored.
+    """
+
+    def __init__(self, predictions: Predictions) -> None:
+        place = predictions.place
+        c = predictions.n_classes
+        sure = (place < _LEAST_SHARE) | ((predictions.probability > _SURE) & (place < _MOST_SHARE))
+        true = predictions.classes[sure]
+        given = predictions.given[sure]
+        self.n_classes = c
+        self.pairs, counts = (true * c + given).sort().values.unique_consecutive(return_counts=True)
+        self.counts = counts.double()
+        self.totals = torch.bincount(true, minlength=c).double()
+        self.rate = (float((true != given).sum()) + 0.5) / (len(true) + 1)
+        uniform = self._uniform(self.pairs // c == self.pairs % c)
+
+        def evidence(strength: float) -> float:
+            cells = torch.lgamma(self.counts + strength * uniform) - torch.lgamma(strength * uniform)
+            return float(cells.sum() + (math.lgamma(strength) - torch.lgamma(self.totals + strength)).sum())
+
+        self.strength = max((2.0**power for power in range(12)), key=evidence)
+
+    def _uniform(self, on_diagonal: Tensor) -> Tensor:
+        off_diagonal = self.rate / (self.n_classes - 1)
+        return on_diagonal.double() * (1 - self.rate - off_diagonal) + off_diagonal
+
+    def _entries(self, true: Tensor, given: Tensor) -> Tensor:
+        wanted = true * self.n_classes + given
+        at = torch.searchsorted(self.pairs, wanted).clamp_(max=len(self.pairs) - 1)
+        counts = torch.where(self.pairs[at] == wanted, self.counts[at], 0)
+        return ((counts + self.strength * self._uniform(true == given)) / (self.totals[true] + self.strength)).float()
+
+    def probability(self, candidates: Tensor, given: Tensor) -> Tensor:
+        """(l, K) the probability that a sample of each candidate class gets the given label."""
+        if candidates.shape[1] == self.n_classes:
+            return self._entries(candidates[:1], candidates[0, :, None]).index_select(0, given)
+        return self._entries(candidates, given[:, None])

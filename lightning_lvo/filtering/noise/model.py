@@ -1,0 +1,144 @@
+"""The noise model: the probability that each label is wrong, with no threshold to tune.
+
+Each round predicts every label's true class from all the other labels, counts how true classes turn into given
+labels, and combines the two by Bayes' rule. Suspects then lose their vote for the next round.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.noise.graph_vote import Votes
+from lightning_lvo.filtering.noise.linear_vote import linear_votes
+from lightning_lvo.filtering.noise.matrix import Predictions, Transitions
+from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
+
+# Three rounds; a fourth changes few verdicts. The noise matrix and the coefficients depend on each other, so the
+# first and the last round fit them twice.
+_FITS_IN_ROUND = (2, 1, 2)
+# What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
+_LEAST_WEIGHT = 0.02
+# The share of the votes spread evenly over the classes, so that none is ever impossible.
+_VOTE_FLOOR = 0.01
+# In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
+# wants less has found the trace of the label that was left out.
+_LEAST_COEFFICIENTS = (1.0, 0.0, 0.0)
+# At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
+_RARITY_POWER = 1.25
+# Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
+_LINEAR_SCALE = 5.0
+# On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
+_LEAST_CUT = 0.2
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """The noise model's result for l claims.
+
+    Attributes:
+        posterior: (l, K) the probability of each candidate being the true class.
+        scores: (l,) float64, the probability of being wrong, with the benefit of the doubt for small classes.
+        informative: Whether the labels clearly predict each other.
+        strength: The expected accuracy of the leave-one-out prediction.
+        noise_floor: The share of labels that contradict the surest predictions.
+    """
+
+    posterior: Tensor
+    scores: Tensor
+    informative: bool
+    strength: float
+    noise_floor: float
+
+
+def _softmax(logits: Tensor) -> Tensor:
+    return logits.T.softmax(0).T.contiguous()  # Several times faster than along a short last axis.
+
+
+def _evidence(votes: Votes, coordinates: Tensor, claims: Claims, weights: Tensor) -> Tensor:
+    """(3, l, K) the log of the graph's vote, the linear vote and the log of the class size.
+
+    Each class votes with the same total weight; the last entry lets the fit bring the class sizes back.
+    """
+    sizes = weights.new_zeros(claims.n_classes).index_add_(0, claims.given, weights)
+    balanced = weights / sizes.clamp(min=1)[claims.given]
+    balanced *= weights.sum() / balanced.sum()
+    graph_vote = torch.log(votes(balanced) + _VOTE_FLOOR / claims.n_classes)
+    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates) * (_LINEAR_SCALE * votes.valid)
+    others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
+    return torch.stack([graph_vote, linear_vote, torch.log(others + 1)])
+
+
+def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
+    total = prediction.sum(1, keepdim=True).clamp(min=1e-30)
+    shares = prediction / total * votes.valid
+    rows = slice(None) if reached.all() else reached
+    return Predictions(shares[rows], votes.candidates[rows], votes.claims.given[rows], votes.claims.n_classes)
+
+
+def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior, the scores, and for each class how many times smaller than the average one it is."""
+    rows = beyond_doubt.nonzero()[:, 0]
+    logits[rows] = torch.full_like(logits[rows], -torch.inf).scatter_(1, votes.own[rows], 0)
+    posterior = _softmax(logits)
+    sizes = posterior.new_ones(votes.claims.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
+    rarity = (sizes.mean() / sizes).clamp_(min=1)
+    log_odds = logits.scatter(1, votes.own, -torch.inf).logsumexp(1) - logits.gather(1, votes.own)[:, 0]
+    log_odds -= _RARITY_POWER * rarity.log()[votes.claims.given]
+    return posterior, log_odds.double().sigmoid(), rarity
+
+
+def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs | None:
+    """Fit the noise model; None if the labels cannot be predicted from each other."""
+    weights = claims.leads.float()
+    evidence = _evidence(votes, coordinates, claims, weights)
+    reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
+    if not reached.any():
+        return None
+    # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
+    first = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
+    ranked = _ranked(first, reached, votes)
+    if not ranked.beat_chance(clearly=False):
+        return None
+    informative = ranked.beat_chance()
+    coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS)
+    rarity = coordinates.new_ones(claims.n_classes)
+
+    def predicted() -> Tensor:
+        return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
+
+    for round_number, fits in enumerate(_FITS_IN_ROUND):
+        if round_number:
+            evidence = _evidence(votes, coordinates, claims, weights)
+        for fit in range(fits):
+            if round_number or fit:
+                ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
+            noise = Transitions(ranked).probability(votes.candidates, claims.given)
+            coefficients = fit_coefficients(evidence, votes.offsets, noise, coefficients, least)
+        logits = predicted()
+        posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
+        # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
+        trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
+        weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
+    strength = float(_softmax(logits).amax(1)[reached].mean())
+    return Beliefs(posterior, scores, informative, strength, ranked.noise_floor())
+
+
+def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:
+    """Whether the graph's plain leave-one-out vote beats chance."""
+    shares = votes(claims.leads.float())
+    reached = shares.amax(1) > 0
+    return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()
+
+
+def best_cut(scores: np.ndarray) -> float:
+    """The least score to flag, chosen for the highest F1 that the scores themselves predict."""
+    ranked = np.sort(scores)[::-1]
+    if not len(ranked):
+        return 0.5
+    found = ranked.cumsum()
+    expected_f1 = 2 * found / (np.arange(1, len(ranked) + 1) + found[-1])
+    return max(_LEAST_CUT, min(0.5, float(ranked[expected_f1.argmax()])))

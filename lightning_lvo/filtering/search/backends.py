@@ -1,0 +1,83 @@
+"""Brute-force nearest neighbors on FAISS's GPU code, its CPU code, or torch; and the choice between them."""
+
+import importlib.util
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.search import faiss_gpu
+
+_Job = TypeVar("_Job")
+_FAISS_SETTINGS = threading.Lock()
+# Distances that the torch search holds at once: 16 MB on a CPU, 256 MB on a GPU.
+_CPU_DISTANCES, _GPU_DISTANCES = 2**22, 2**26
+
+
+def _has_faiss() -> bool:
+    return importlib.util.find_spec("faiss") is not None
+
+
+def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tuple[str, torch.device]:
+    """The backend to use for features on ``device``, and the device to compute on.
+
+    Raises:
+        RuntimeError: If the requested backend cannot run here.
+    """
+    if requested in ("auto", "faiss-gpu"):
+        obstacle = faiss_gpu.obstacle(device, n_neighbors + 1) if _has_faiss() else "FAISS is not installed"
+        if obstacle is None:
+            return "faiss-gpu", device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
+        if requested == "faiss-gpu":
+            raise RuntimeError(
+                f"backend='faiss-gpu' cannot run: {obstacle}. It needs a CUDA GPU and the faiss-gpu package; "
+                "backend='auto' uses what is there."
+            )
+        # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash together.
+        return "faiss-cpu" if _has_faiss() and sys.platform != "darwin" else "torch", device
+    if requested == "faiss-cpu" and not _has_faiss():
+        raise RuntimeError("backend='faiss-cpu' needs FAISS: run `pip install faiss-cpu`, or use backend='auto'.")
+    return requested, device
+
+
+def _torch_nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
+    norms = base.square().sum(1)
+    step = max(1, (_GPU_DISTANCES if base.is_cuda else _CPU_DISTANCES) // len(base))
+    found = [torch.addmm(norms, part, base.T, alpha=-2).topk(k, largest=False).indices for part in queries.split(step)]
+    return torch.cat(found)
+
+
+def nearest(backend: str, queries: Tensor, base: Tensor, k: int) -> Tensor:
+    """The (q, k) positions in ``base`` closest to each query, nearest first. Needs k <= len(base)."""
+    if backend == "torch":
+        return _torch_nearest(queries, base, k)
+    if backend == "faiss-gpu":
+        return faiss_gpu.nearest(queries, base, k)
+    import faiss
+
+    return torch.from_numpy(faiss.knn(queries.cpu().numpy(), base.cpu().numpy(), k)[1]).to(queries.device)
+
+
+def run_jobs(backend: str, work: Callable[[_Job], None], jobs: Iterable[_Job]) -> None:
+    """Run many small searches. FAISS's CPU code spreads one poorly over cores, so each thread takes whole ones."""
+    if backend != "faiss-cpu":
+        for job in jobs:
+            work(job)
+        return
+    import faiss
+
+    # OpenMP keeps the thread count per calling thread, so the user's own FAISS calls are not affected.
+    pool = ThreadPoolExecutor(torch.get_num_threads(), initializer=faiss.omp_set_num_threads, initargs=(1,))
+    with _FAISS_SETTINGS:
+        # Below this size FAISS computes distances pair by pair, three times slower than its matrix product here.
+        threshold = faiss.cvar.distance_compute_blas_threshold
+        faiss.cvar.distance_compute_blas_threshold = 1
+        try:
+            list(pool.map(work, jobs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+            faiss.cvar.distance_compute_blas_threshold = threshold

@@ -1,0 +1,137 @@
+"""A dataset's labels, class names and file paths, read without loading its samples wherever it allows."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
+
+from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key, plain
+
+# Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
+_SPOT_CHECKS = 32
+
+
+@dataclass
+class Catalog:
+    """What is known of a dataset's n samples.
+
+    Attributes:
+        labels: n plain Python labels, or None if they were not asked for.
+        names: The class name of each label value, where known.
+        paths: n file paths, if known.
+    """
+
+    labels: list[Any] | None
+    names: dict[Any, str] = field(default_factory=dict)
+    paths: list[str] | None = None
+
+
+def _serves_like(dataset: Any, kind: type[Any]) -> bool:
+    return isinstance(dataset, kind) and type(dataset).__getitem__ is kind.__getitem__
+
+
+def _scalar(label: Any) -> Any:
+    """A label as a dictionary key: a one-hot row as its position."""
+    if isinstance(label, list):
+        return label[0] if len(label) == 1 else int(np.argmax(label))
+    return label
+
+
+def _files(dataset: Any) -> list[tuple[Any, Any]] | None:
+    """The (path, label) pairs of an ImageFolder, which serves these and not its ``targets``."""
+    pairs = getattr(dataset, "samples", getattr(dataset, "_samples", None))
+    if not isinstance(pairs, list) or not pairs or len(pairs) != len(dataset):
+        return None
+    first = pairs[0]
+    return (
+        pairs
+        if isinstance(first, (tuple, list)) and len(first) == 2 and isinstance(first[0], (str, PurePath))
+        else None
+    )
+
+
+def _listed_labels(dataset: Any) -> list[Any] | None:
+    files = _files(dataset)
+    if files is not None:
+        return [label for _, label in files]
+    for name in ("targets", "labels", "_labels"):
+        listed = getattr(dataset, name, None)
+        if isinstance(listed, (list, tuple, np.ndarray, Tensor)) and len(listed) == len(dataset):
+            return [plain(label) for label in listed] if isinstance(listed, (list, tuple)) else listed.tolist()
+    return None
+
+
+def _from_attributes(dataset: Any) -> Catalog:
+    """What torchvision's datasets, and those written like them, list."""
+    labels, classes = _listed_labels(dataset), getattr(dataset, "classes", None)
+    is_names = isinstance(classes, (list, tuple, np.ndarray)) and all(isinstance(name, str) for name in classes)
+    names = {number: str(name) for number, name in enumerate(classes)} if is_names and classes is not None else {}
+    transform = getattr(dataset, "target_transform", None)
+    if transform is not None and labels is not None and all(isinstance(label, (int, str)) for label in labels):
+        try:
+            becomes = {label: plain(transform(label)) for label in set(labels)}
+        except (TypeError, AttributeError):  # It expects the label in another type, which only the items have.
+            labels, names = None, {}
+        else:
+            labels = [becomes[label] for label in labels]
+            renamed = {_scalar(new): names[old] for old, new in becomes.items() if old in names}
+            names = renamed if len(renamed) == len(becomes) else {}  # Classes that were merged have no name.
+    elif transform is not None:
+        labels, names = None, {}
+    files = _files(dataset)
+    paths = [path for path, _ in files] if files else getattr(dataset, "paths", getattr(dataset, "_image_files", None))
+    has_paths = isinstance(paths, (list, tuple)) and len(paths) == len(dataset)
+    return Catalog(labels, names, list(map(str, paths)) if has_paths and paths else None)
+
+
+def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
+    column = named_key(dataset.column_names, key)
+    if column is None:
+        return Catalog(None)
+    labels = dataset.with_format("arrow")[column].to_pylist()
+    return Catalog(labels, dict(enumerate(getattr(dataset.features[column], "names", []))))
+
+
+def _serves(dataset: Any, key: LabelKey, labels: list[Any]) -> bool:
+    rows = np.random.default_rng(0).choice(len(labels), min(len(labels), _SPOT_CHECKS), replace=False)
+    return all(label_of(dataset[row], key) == labels[row] for row in rows.tolist())
+
+
+def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
+    names = {value: name for part in parts for value, name in part.names.items()}
+    agree = all(names[value] == name for part in parts for value, name in part.names.items())
+    paths = [path for part, size in zip(parts, sizes, strict=True) for path in part.paths or [""] * size]
+    labels = None if any(part.labels is None for part in parts) else [x for part in parts for x in part.labels or []]
+    return Catalog(labels, names if agree else {}, paths if any(paths) else None)
+
+
+def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+    if _serves_like(dataset, Subset):
+        whole, rows = _without_loading(dataset.dataset, key, need_labels), [int(row) for row in dataset.indices]
+        labels, paths = (values and [values[row] for row in rows] for values in (whole.labels, whole.paths))
+        return Catalog(labels, whole.names, paths)
+    if _serves_like(dataset, ConcatDataset):
+        parts = [read_catalog(part, key, need_labels) for part in dataset.datasets]
+        return _joined(parts, [len(part) for part in dataset.datasets])
+    if _serves_like(dataset, TensorDataset):
+        at = locate(dataset.tensors, key)
+        labels = dataset.tensors[at].tolist() if need_labels and at is not None else None
+        return replace(_from_attributes(dataset), labels=labels)
+    is_hugging_face = hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
+    catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
+    home = getattr(type(dataset).__getitem__, "__module__", "")
+    is_torchvision = home.startswith("torchvision.datasets.") and key in (None, 1)
+    if need_labels and catalog.labels and not is_torchvision and not _serves(dataset, key, catalog.labels):
+        return Catalog(None, {}, catalog.paths)
+    return catalog
+
+
+def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+    """Describe ``dataset``. If it does not list the labels that are needed, every item is loaded once."""
+    catalog = _without_loading(dataset, key, need_labels)
+    if need_labels and catalog.labels is None:
+        catalog.labels = [label_of(dataset[row], key) for row in range(len(dataset))]
+    return catalog

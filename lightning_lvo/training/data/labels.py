@@ -1,0 +1,96 @@
+"""The labels in force: the dataset serves from them, and the callback writes to them."""
+
+import hashlib
+
+import numpy as np
+import torch
+
+from lightning_lvo.filtering.inputs import UNLABELED
+from lightning_lvo.records.schema import Samples
+from lightning_lvo.training.data.stand_ins import choose_stand_ins
+
+# The rows of the shared table: the row that each index serves, its label in force, and whether training draws it.
+_SOURCE, _LABEL, _IN_TRAINING = range(3)
+
+
+class LabelsInForce:
+    """Which row each of n indices serves, and with which label. Labels are positions in ``classes``.
+
+    Attributes:
+        samples: The given labels and the user's corrections.
+        classes: (c,) the label values.
+        trusted: (n,) the rows that are never flagged.
+        dropped: (n,) the rows that the corrections drop.
+        stand_ins: Whether a masked index serves another row, and not its own.
+    """
+
+    def __init__(self, samples: Samples, classes: np.ndarray, trusted: np.ndarray, stand_ins: bool) -> None:
+        self.samples = samples
+        self.classes = classes
+        self.trusted = trusted | samples.settled
+        self.dropped = samples.settled & (samples.corrected < 0)
+        self.stand_ins = stand_ins
+        self.table = torch.empty(3, len(trusted), dtype=torch.int64, device="cpu")
+        nobody = np.zeros(0, dtype=np.int64)
+        self.enforce(nobody, nobody, nobody, 0)
+
+    def __len__(self) -> int:
+        return len(self.trusted)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """(n,) each row's label in force; -1 where masked or unlabeled."""
+        codes: np.ndarray = self.table.numpy()[_LABEL]
+        return codes
+
+    def share(self) -> None:
+        """Persistent workers hold a copy of this object; only in-place writes to shared memory reach them."""
+        self.table.share_memory_()
+
+    def decoded(self, codes: np.ndarray) -> np.ndarray:
+        """The label value of each code; -1 for none."""
+        values: np.ndarray = self.classes.astype(object if self.classes.dtype.kind == "U" else np.int64)[codes]
+        values[codes < 0] = UNLABELED
+        return values
+
+    def fingerprint(self) -> str:
+        """Identifies the data by its given labels, so that adding corrections keeps a checkpoint valid."""
+        content = self.samples.given.astype("<i8").tobytes() + ascii(self.samples.classes).encode()
+        return hashlib.sha256(content).hexdigest()
+
+    def source(self, index: int) -> int:
+        """The row that ``index`` serves."""
+        return int(self.table.numpy()[_SOURCE, index])
+
+    def sources(self, indices: np.ndarray) -> np.ndarray:
+        """The rows that a batch of ``indices`` serves."""
+        table = self.table.numpy()
+        rows: np.ndarray = table[_SOURCE, indices]
+        # A dropped row that the callback does not know to be in training could get a stand-in from another split;
+        # one from its own batch cannot.
+        strays = (rows != indices) & (table[_IN_TRAINING, indices] == 0)
+        peers = indices[rows == indices]
+        if strays.any() and len(peers):
+            rows[strays] = np.resize(peers, strays.sum())
+        return rows
+
+    def enforce(self, training: np.ndarray, rows: np.ndarray, codes: np.ndarray, seed: int) -> None:
+        """Give ``rows`` the labels ``codes``, -1 to mask, and all others their own. Only ``training`` rows change."""
+        in_training = np.zeros(len(self), dtype=bool)
+        in_training[training] = True
+        allowed = in_training[rows] & ~self.trusted[rows]
+        labels = self.samples.corrected.copy()
+        labels[rows[allowed]] = codes[allowed]
+        masked = self.dropped.copy()
+        masked[rows[allowed]] = codes[allowed] < 0
+
+        source = np.arange(len(self))
+        for side in (in_training, ~in_training) if self.stand_ins else ():
+            takers = np.flatnonzero(side & masked)
+            kept = np.flatnonzero(side & (labels >= 0))
+            if len(takers) and len(kept):
+                source[takers] = choose_stand_ins(takers, kept, self.samples.given, labels, seed)
+            elif len(takers) and (side is in_training or not len(training)):
+                raise ValueError("The corrections drop every labeled sample that training draws. Keep at least one.")
+        # One write of the final values: under ddp_spawn, every rank writes to the same memory.
+        self.table.numpy()[:] = np.stack([source, labels, in_training])

@@ -1,0 +1,103 @@
+"""Small pictures or texts of flagged samples and their neighbors, for the report."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from lightning_lvo.records.schema import Findings
+from lightning_lvo.training.data.items import inputs_of
+from lightning_lvo.training.data.source import Source
+from lightning_lvo.training.embedding.randomness import preserved_randomness
+
+Preview = Callable[[int], Any]
+_SIDE, _TEXT_LENGTH = 96, 400
+# Anything smaller is a table of features, not a picture.
+_LEAST_SIDE = 5
+_IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+
+
+def _as_bytes(pixels: np.ndarray) -> np.ndarray:
+    """(h, w, c) pixels in 0 to 255, with a usual normalization undone, or else stretched to the full range."""
+    pixels = np.where(np.isfinite(pixels), pixels, 0).astype(np.float32)
+    low, high = pixels.min(), pixels.max()
+    if pixels.shape[2] == 3 and (low < -1.001 or (low < 0 and high > 1.001)):
+        restored = pixels * _IMAGENET_STD + _IMAGENET_MEAN
+        if restored.min() >= -0.01 and restored.max() <= 1.01:
+            pixels, low, high = restored.clip(0, 1), 0, 1
+    if low >= 0 and high <= 1:
+        low, high = 0, 1
+    elif pixels.shape[2] == 3 and low >= -1 and high <= 1:
+        low, high = -1, 1
+    stretched: np.ndarray = ((pixels - low) * (255 / (high - low or 1))).round().astype(np.uint8)
+    return stretched
+
+
+def _as_image(value: Any) -> Image.Image | None:
+    if isinstance(value, Image.Image):
+        return value.convert("L" if value.mode == "L" else "RGB")
+    if not isinstance(value, (Tensor, np.ndarray)) or value.ndim not in (2, 3):
+        return None
+    if isinstance(value, Tensor):
+        value = (value.float() if value.is_floating_point() else value).detach().cpu().numpy()
+    pixels = value[..., None] if value.ndim == 2 else value.transpose(1, 2, 0) if len(value) in (1, 3, 4) else value
+    if pixels.shape[2] not in (1, 3, 4) or min(pixels.shape[:2]) < _LEAST_SIDE or pixels.dtype.kind not in "biuf":
+        return None
+    pixels = pixels[..., :3] if pixels.dtype == np.uint8 else _as_bytes(pixels[..., :3])
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+
+
+def encode(value: Any) -> dict[str, str] | None:
+    """A text or a picture as the log stores it; None for anything else."""
+    if isinstance(value, str):
+        return {"text": value if len(value) <= _TEXT_LENGTH else value[: _TEXT_LENGTH - 1] + "…"}
+    image = _as_image(value)
+    if image is None:
+        return None
+    image.thumbnail((_SIDE, _SIDE))
+    kind, file = "png" if max(image.size) <= _SIDE // 2 else "jpeg", io.BytesIO()  # JPEG would smear a tiny picture.
+    image.save(file, kind, quality=85, compress_level=1)
+    return {"picture": f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"}
+
+
+class Previews:
+    """Keeps previews of the worst samples of the latest pass, and makes each only once."""
+
+    def __init__(self, source: Source, preview: Preview | None, most: int) -> None:
+        self.source = source
+        self.preview = preview
+        self.most = most
+        self.made: dict[int, dict[str, str]] = {}
+
+    def _make(self, row: int) -> dict[str, str] | None:
+        if self.preview is None:
+            parts = inputs_of(self.source.originals([row])[0], self.source.label_key).values()
+            return next(filter(None, map(encode, parts)), None)
+        value = self.preview(row)
+        encoded = encode(value)
+        if encoded is None and value is not None:
+            raise ValueError(f"`preview` must return a string, a picture or None, but got a {type(value).__name__}.")
+        return encoded
+
+    def rehearse(self, row: int) -> None:
+        """Make one preview, so that a faulty callable fails before training, and data with none costs nothing."""
+        with preserved_randomness():
+            if self.most and self._make(row) is None and self.preview is None:
+                self.most = 0
+
+    def update(self, found: Findings) -> dict[int, dict[str, str]]:
+        """The previews for a pass."""
+        rows = np.union1d(found.indices[: self.most], found.witnesses[: self.most])
+        try:
+            with preserved_randomness():
+                made = {row: self.made.get(row) or self._make(row) for row in rows[rows >= 0].tolist()}
+        except Exception as error:  # A picture is not worth a long training run.
+            warnings.warn(f"LVOCallback could not make the previews of this pass: {error!r}", stacklevel=2)
+        else:
+            self.made = {row: preview for row, preview in made.items() if preview}
+        return self.made

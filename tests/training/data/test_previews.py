@@ -1,0 +1,42 @@
+import base64
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from lightning_lvo import LVOCallback
+from lightning_lvo.records.reader import RunLog
+from lightning_lvo.training.data.previews import encode
+from toy_training import DATA, fit
+
+PIXELS = torch.rand(3, 12, 12, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 0.8, 0.6])[:, None, None]
+MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+
+
+def decoded(preview):
+    return Image.open(io.BytesIO(base64.b64decode(preview["picture"].partition(",")[2])))
+
+
+@pytest.mark.parametrize(
+    "picture",
+    [PIXELS, PIXELS.bfloat16(), (PIXELS - MEAN) / STD, 2 * PIXELS - 1, (PIXELS.permute(1, 2, 0) * 255).byte().numpy()],
+)
+def test_normalization_is_undone(picture):
+    np.testing.assert_allclose(np.asarray(decoded(encode(picture))), PIXELS.permute(1, 2, 0) * 255, atol=2)
+
+
+def test_large_pictures_and_long_texts_are_cut_down():
+    assert decoded(encode(Image.new("RGBA", (800, 400)))).size == (96, 48)
+    assert len(encode("word " * 1000)["text"]) == 400
+
+
+def test_only_the_worst_samples_and_their_neighbors_get_a_preview():
+    callback = LVOCallback(preview=lambda row: f"row {row}", max_previews=2)
+    fit(callback=callback)
+    log = RunLog(Path("lvo"))
+    previews, found = log.previews(), log.findings(1)
+    assert previews == {row: {"text": f"row {row}"} for row in [*found.indices[:2], *found.witnesses[:2].ravel()]}
+    assert (DATA.given[found.witnesses] == DATA.truth[found.indices, None]).all()

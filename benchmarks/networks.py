@@ -1,4 +1,4 @@
-"""The small CNNs that the benchmarks train, and the features they give."""
+"""The small networks that the benchmarks train, and the features they give."""
 
 import itertools
 import logging
@@ -18,7 +18,23 @@ logging.disable(logging.INFO)
 warnings.filterwarnings("ignore", module="lightning[.]")
 
 
-class SmallCNN(L.LightningModule):
+class Classifier(L.LightningModule):
+    """A ``body`` and a linear ``head``, trained by Adam at 0.001."""
+
+    body: nn.Module
+    head: nn.Module
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.body(x))
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=1e-3, fused=True)
+
+
+class SmallCNN(Classifier):
     """Two convolutions for 28 x 28 gray images, or three with batch norm for 32 x 32 color; 128 features.
 
     ``channels_last`` computes the same function in about half the time on a CPU.
@@ -36,14 +52,35 @@ class SmallCNN(L.LightningModule):
         if channels_last:
             self.to(memory_format=torch.channels_last)
 
+
+class Head(Classifier):
+    """Two layers on frozen features. It memorizes within a few epochs."""
+
+    def __init__(self, width: int, n_classes: int) -> None:
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(width, 256), nn.ReLU(), nn.Dropout(0.2), nn.Linear(256, 128), nn.ReLU())
+        self.head = nn.Linear(128, n_classes)
+
+
+class _Patches(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.cut = nn.Conv2d(1, 32, 7, stride=7)
+        self.positions = nn.Parameter(torch.randn(16, 32))
+        self.layer = nn.TransformerEncoderLayer(32, 2, 64, dropout=0.0, batch_first=True)
+
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.body(x))
+        patches = self.cut(x).flatten(2).transpose(1, 2)
+        return self.layer(patches + self.positions).mean(1)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        return nn.functional.cross_entropy(self(batch[0]), batch[1])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=1e-3, fused=True)
+class SlowLearner(Classifier):
+    """One transformer layer on 7 x 7 patches. It takes many epochs to tell some classes apart."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.body = _Patches()
+        self.head = nn.Linear(32, 10)
 
 
 class FlipsAndShifts(Dataset[tuple[Tensor, Tensor]]):
@@ -66,8 +103,10 @@ def standardize(x: np.ndarray) -> Tensor:
     return torch.from_numpy(x).float().div_(255).sub_(0.4).div_(0.3)
 
 
-def fit(model: L.LightningModule, dataset: Dataset[Any], epochs: int, callbacks: list[L.Callback]) -> None:
-    """Train quietly, with batches of 64."""
+def fit(
+    model: L.LightningModule, dataset: Dataset[Any], epochs: int, callbacks: list[L.Callback], batch_size: int = 64
+) -> None:
+    """Train quietly."""
     L.Trainer(
         max_epochs=epochs,
         callbacks=callbacks,
@@ -75,7 +114,7 @@ def fit(model: L.LightningModule, dataset: Dataset[Any], epochs: int, callbacks:
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
-    ).fit(model, DataLoader(dataset, batch_size=64, shuffle=True))
+    ).fit(model, DataLoader(dataset, batch_size=batch_size, shuffle=True))
 
 
 @torch.no_grad()

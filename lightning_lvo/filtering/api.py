@@ -1,6 +1,7 @@
 """The two public functions. Input is checked here, once."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def find_noisy_labels(
     trusted: Any = None,
     backend: str = "auto",
     search: str = "auto",
+    noise_rate: float | None = None,
 ) -> LabelReport:
     """Find the labels that all the other labels contradict.
 
@@ -53,6 +55,7 @@ def find_noisy_labels(
         trusted: Rows that are never flagged, as row numbers or n booleans.
         backend: ``"auto"``, ``"faiss-gpu"``, ``"faiss-cpu"`` or ``"torch"``.
         search: ``"auto"``, ``"exact"`` or ``"ivf"``.
+        noise_rate: The share of the labels that are wrong, if you know it. That many of the worst are flagged.
 
     Raises:
         ValueError: If a feature is not finite, the lengths differ, there are no labels, or an option is out of range.
@@ -68,7 +71,7 @@ def find_noisy_labels(
         >>> report.indices.tolist(), report.suggested.tolist()
         ([7], ['cat'])
     """
-    options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
+    options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
     table, encoded = _checked(features, labels)
     verdict = judge(table, encoded, as_mask(trusted, len(table)), options)
     if options.uses_noise_model and not verdict.informative:
@@ -77,7 +80,8 @@ def find_noisy_labels(
             "Check that both are in the same order, or use better features or more labels.",
             stacklevel=2,
         )
-    return verdict.report(encoded.classes)
+    report = verdict.report(encoded.classes)
+    return report if noise_rate is None else replace(report, noise_rate=float(noise_rate))
 
 
 def propagate_labels(

@@ -39,6 +39,7 @@ class Options:
     sigma: float | None = None
     backend: str = "auto"
     search: str = "auto"
+    noise_rate: float | None = None
 
     def __post_init__(self) -> None:
         budget, threshold, sigma = self.budget, self.threshold, self.sigma
@@ -47,6 +48,10 @@ class Options:
             require(valid, "budget", "an integer count of labels, or a float share in [0, 1)", budget)
         if threshold is not None:
             require(is_number(threshold) and 0 < threshold <= 1, "threshold", "a number in (0, 1]", threshold)
+        if self.noise_rate is not None:
+            is_share = is_number(self.noise_rate) and 0 <= self.noise_rate < 1
+            require(is_share, "noise_rate", "a share in [0, 1), such as 0.2 for 20%", self.noise_rate)
+            require(self.uses_noise_model, "noise_rate", "None when `budget` or `threshold` is given", self.noise_rate)
         if sigma is not None:
             require(is_number(sigma) and sigma > 0, "sigma", "a positive number or None", sigma)
         require(is_count(self.n_neighbors, 1), "n_neighbors", "an integer of at least 1", self.n_neighbors)

@@ -81,7 +81,7 @@ def _graph(points: Points, neighbors: Tensor, claims: Claims, sigma: float | Non
 
 def _ruling(graph: Graph, points: Points, claims: Claims, options: Options) -> Ruling:
     if options.uses_noise_model:
-        return by_noise_model(graph, points.full, claims, options.alpha)
+        return by_noise_model(graph, points.full, claims, options)
     informative = labels_predict_each_other(Votes(graph, claims, options.alpha), claims)
     return by_algorithm_1(graph, claims, options, informative)
 

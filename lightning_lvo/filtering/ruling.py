@@ -15,6 +15,25 @@ class Tally:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """What all the other labels predict at each label, before that label is heard.
+
+    Attributes:
+        classes: The most probable class; -1 where no other label arrives.
+        probability: Its probability.
+        place: The share of the rows with that prediction which are surer of it.
+    """
+
+    classes: Tensor
+    probability: Tensor
+    place: Tensor
+
+    def at(self, rows: Tensor) -> "Forecast":
+        """The forecast for ``rows``."""
+        return Forecast(self.classes[rows], self.probability[rows], self.place[rows])
+
+
+@dataclass(frozen=True)
 class Ruling:
     """A judgment on the r rows of ``Claims.rows``, with classes as the claims number them.
 
@@ -26,7 +45,7 @@ class Ruling:
         tally: What the noise matrix is counted from.
         informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
-        noise_floor: The share of labels that contradict the surest predictions.
+        forecast: The noise model's leave-one-out prediction, if it made one.
     """
 
     flagged: Tensor
@@ -36,4 +55,4 @@ class Ruling:
     tally: Tally
     informative: bool
     strength: float = 1.0
-    noise_floor: float = 0.0
+    forecast: Forecast | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.filtering.ruling import Ruling, Tally
+from lightning_lvo.filtering.ruling import Forecast, Ruling, Tally
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,11 @@ class Verdict:
         noise_rate: The estimated share of wrong labels.
         noise_matrix: (c, c), true class by given class.
         neighbors: (n, k) rows, -1 where there are fewer.
+        predicted: (n,) the class that all the other labels predict; -1 where there is no prediction.
+        sureness: (n,) the probability of that class.
+        place: (n,) the share of the rows with the same prediction which are surer of it.
         informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
-        noise_floor: The share of labels that contradict the surest predictions.
         search: The backend and kind of search, in words.
         seconds: The time of each stage.
     """
@@ -37,9 +39,11 @@ class Verdict:
     noise_rate: float
     noise_matrix: np.ndarray
     neighbors: np.ndarray
+    predicted: np.ndarray
+    sureness: np.ndarray
+    place: np.ndarray
     informative: bool = True
     strength: float = 1.0
-    noise_floor: float = 0.0
     search: str = "none"
     seconds: dict[str, float] = field(default_factory=dict)
 
@@ -54,6 +58,9 @@ class Verdict:
             noise_rate=0.0,
             noise_matrix=np.eye(n_classes),
             neighbors=np.zeros((n_rows, 0), dtype=np.int32),
+            predicted=np.full(n_rows, -1),
+            sureness=np.zeros(n_rows),
+            place=np.ones(n_rows),
             informative=informative,
         )
 
@@ -67,18 +74,25 @@ class Verdict:
             spread[rows] = values.cpu().numpy()
             return spread
 
+        def as_codes(classes: Tensor) -> np.ndarray:
+            return on_all_rows(torch.where(classes >= 0, claims.codes[classes], -1), -1)
+
+        blank = torch.zeros_like(ruling.suggested)
+        forecast = ruling.forecast or Forecast(blank - 1, blank, blank + 1)
         counts = _counts(ruling.tally, claims.codes, n_classes)
         return cls(
             flagged=rows[ruling.flagged.cpu().numpy()],
             scores=on_all_rows(ruling.scores, 0.0),
-            suggested=on_all_rows(torch.where(ruling.suggested >= 0, claims.codes[ruling.suggested], -1), -1),
+            suggested=as_codes(ruling.suggested),
             confidence=on_all_rows(ruling.confidence, 0.0),
             noise_rate=max(0.0, 1 - float(np.trace(counts) / counts.sum())),
             noise_matrix=row_shares(counts),
             neighbors=neighbors,
+            predicted=as_codes(forecast.classes),
+            sureness=on_all_rows(forecast.probability, 0.0),
+            place=on_all_rows(forecast.place, 1.0),
             informative=ruling.informative,
             strength=ruling.strength,
-            noise_floor=ruling.noise_floor,
         )
 
     def report(self, classes: np.ndarray) -> LabelReport:

@@ -151,11 +151,12 @@ class RunLog:
         n, c = len(self.samples.given), len(self.samples.classes)
         with _reading(self.folder / pass_file(epoch, "npz")) as path:
             arrays = _arrays(path)
-            found = Findings(**{name: arrays[name] for name in Findings.__dataclass_fields__})
+            found = Findings(**{name: arrays[name] for name in Findings.__dataclass_fields__ if name in arrays})
             _check(found.scores.shape == found.judged.shape == (n,), "length")
             per_flag = (found.suggested, found.confidence, found.actions, found.witnesses)
             _check(all(len(values) == len(found.indices) for values in per_flag), "length")
             _check(_within(found.indices, 0, n) and _within(found.witnesses, -1, n), "rows")
+            _check(_within(found.also_masked, 0, n), "rows")
             _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
         return found
 

@@ -1,11 +1,11 @@
 """What a run log holds. docs/log-format.md describes the files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
 #: What was done with a flagged label; logs store the position.
 ACTIONS = ("flag", "mask", "relabel")
@@ -14,6 +14,10 @@ FLAG, MASK, RELABEL = range(3)
 N_WITNESSES = 3
 # The noise matrix keeps its largest entries only, so that thousands of classes stay cheap.
 _MOST_PAIRS = 10_000
+
+
+def _no_rows() -> np.ndarray:
+    return np.zeros(0, dtype=np.int64)
 
 
 def pass_file(epoch: int, suffix: str) -> str:
@@ -66,6 +70,7 @@ class Findings:
         judged: (n,) whether the sample's label was open to doubt in this pass.
         pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
         shares: (p,) those entries.
+        also_masked: Rows that are masked though not flagged: doubtful ones, and the control group.
     """
 
     indices: np.ndarray
@@ -77,10 +82,18 @@ class Findings:
     judged: np.ndarray
     pairs: np.ndarray
     shares: np.ndarray
+    also_masked: np.ndarray = field(default_factory=_no_rows)
 
     @classmethod
-    def of(cls, report: Any, samples: Samples, actions: np.ndarray, judged: np.ndarray) -> "Findings":
-        """What the log keeps of a ``LabelReport`` whose classes are those of ``samples``."""
+    def of(
+        cls, report: Any, samples: Samples, judged: np.ndarray, changed: np.ndarray, codes: np.ndarray
+    ) -> "Findings":
+        """What the log keeps of a ``LabelReport`` whose classes are those of ``samples``.
+
+        The rows ``changed`` are served with the classes ``codes``, or masked where those are -1.
+        """
+        actions = np.full(len(judged), FLAG, dtype=np.int8)
+        actions[changed] = np.where(codes < 0, MASK, RELABEL)
         suggested = np.searchsorted(report.classes, report.suggested)
         near = np.pad(report.neighbors, ((0, 0), (0, N_WITNESSES)), constant_values=-1)
         theirs = np.where(near >= 0, samples.corrected[near], -1)
@@ -95,12 +108,13 @@ class Findings:
             indices=report.indices,
             suggested=suggested.astype(np.int32),
             confidence=report.confidence.astype(np.float32),
-            actions=actions.astype(np.int8),
+            actions=actions[report.indices],
             witnesses=witnesses,
             scores=report.scores.astype(np.float32),
             judged=judged,
             pairs=pairs[largest].astype(np.int32),
             shares=shares[largest].astype(np.float32),
+            also_masked=np.setdiff1d(changed, report.indices),
         )
 
     def counts(self, flagged_before: np.ndarray) -> dict[str, int]:
@@ -111,6 +125,6 @@ class Findings:
             "flagged": len(self.indices),
             "new": new,
             "restored": len(flagged_before) - (len(self.indices) - new),
-            "masked": int((self.actions == MASK).sum()),
+            "masked": int((self.actions == MASK).sum()) + len(self.also_masked),
             "relabeled": int((self.actions == RELABEL).sum()),
         }

@@ -54,6 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     find.add_argument("--alpha", type=float, default=0.9, help="default: %(default)s")
     find.add_argument("--metric", choices=("cosine", "euclidean"), default="cosine", help="default: %(default)s")
     find.add_argument("--sigma", type=float, help="the kernel's width (default: from the data)")
+    find.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
     return parser
 
 
@@ -77,7 +78,8 @@ def _require_free(output: Path, log: RunLog, corrections: Path | None) -> None:
 def _run(args: argparse.Namespace) -> None:
     if args.command == "find":
         options = {
-            name: vars(args)[name] for name in ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma")
+            name: vars(args)[name]
+            for name in ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate")
         }
         print(render(overview(RunLog(find_in_files(args.features, args.labels, args.output, options)), None)))
         return

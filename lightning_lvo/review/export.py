@@ -19,6 +19,7 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     suggested[found.indices] = found.suggested
     changed = (found.actions != FLAG) | (log.summary["settings"]["action"] == "flag")
     cleaned[found.indices[changed]] = np.where(found.actions == RELABEL, found.suggested, DROPPED)[changed]
+    cleaned[found.also_masked] = DROPPED
     if corrections is not None:
         for row, code in read_corrections(corrections, count, samples.classes, samples.names).items():
             cleaned[row] = code

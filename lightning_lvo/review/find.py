@@ -9,7 +9,7 @@ import numpy as np
 import lightning_lvo
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.label_files import read_array, read_labels
-from lightning_lvo.records.schema import FLAG, Findings, Samples
+from lightning_lvo.records.schema import Findings, Samples
 from lightning_lvo.records.writer import LogWriter
 
 
@@ -35,7 +35,7 @@ def find_in_files(features_file: Path, labels_file: Path, dirpath: Path, options
     seconds = round(time.perf_counter() - started, 4)
     codes = _codes(labels, report.classes.tolist())
     samples = Samples(report.classes.tolist(), None, codes, codes, np.zeros(len(codes), dtype=bool))
-    found = Findings.of(report, samples, np.full(len(report.indices), FLAG), codes >= 0)
+    found = Findings.of(report, samples, codes >= 0, codes[:0], codes[:0])
     entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0])}
     log = LogWriter.start(dirpath, samples, {"action": "flag", **options})
     log.add_pass({**entry, "noise_rate": report.noise_rate, "seconds": seconds}, found, {})

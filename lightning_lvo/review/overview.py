@@ -46,6 +46,7 @@ def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
         "action": log.summary["settings"]["action"],
         "epochs": log.summary["passes"],
         "epoch": entry["epoch"],
+        "reason": entry.get("reason"),
         "confused": _confusions(log.samples, found),
         "worst": _worst(log.samples, found),
     }

@@ -27,6 +27,8 @@ def render(facts: dict[str, Any]) -> str:
         f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {facts['n_classes']:,} classes",
         _table("Epochs", facts["epochs"], columns),
     ]
+    if facts["reason"]:
+        parts.append(f"After epoch {facts['epoch']}: {printable(str(facts['reason']))}.")
     if not facts["worst"]:
         return "\n\n".join([*parts, f"Nothing was flagged after epoch {facts['epoch']}."])
     labels = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}

@@ -17,6 +17,7 @@ from lightning_lvo.training.data.loaders import Feed, LoaderWatch, find_feed, re
 from lightning_lvo.training.decisions.passes import COUNTS, Judge, Outcome
 from lightning_lvo.training.decisions.policy import Policy
 from lightning_lvo.training.decisions.state import State
+from lightning_lvo.training.embedded import Embedded
 from lightning_lvo.training.embedding.embedding import Embedder
 from lightning_lvo.training.pickles import upgraded_callback
 from lightning_lvo.training.ranks import Team
@@ -43,6 +44,7 @@ class LVOCallback(_Base):
         dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
         min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead.
         budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
+        noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.
         max_previews: How many of the worst samples get a preview, each with three neighbors.
         batch_size: The batch size of the embedding pass; by default it follows the training loader's.
@@ -50,7 +52,7 @@ class LVOCallback(_Base):
         verbose: Whether to print a line for each pass.
 
     Attributes:
-        report: The latest :class:`LabelReport`, in rows of the ``LVODataset``; None before the first pass.
+        report: The :class:`LabelReport` of the run so far, in rows of the ``LVODataset``; None before the first pass.
 
     Raises:
         ValueError: If an option is out of range; and before the first epoch, if the run cannot be served.
@@ -77,13 +79,14 @@ class LVOCallback(_Base):
         sigma: float | None = None,
         backend: str = "auto",
         search: str = "auto",
+        noise_rate: float | None = None,
         preview: Callable[[int], Any] | None = None,
         max_previews: int = 400,
         batch_size: int | None = None,
         collate_fn: Callable[..., Any] | None = None,
         verbose: bool = True,
     ) -> None:
-        options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search)
+        options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
         self._settings = Settings(
             options, policy, embed, dirpath, preview, max_previews, batch_size, collate_fn, verbose
@@ -198,7 +201,8 @@ class LVOCallback(_Base):
             return
         embedder, team, started = self._prepare(trainer), Team(trainer), time.perf_counter()
         feed, judge, state = embedder.feed, self._judge, replace(self._state, last_pass=moment)
-        embeddings = team.collect(team.together(embedder))
+        vectors, opinions = team.together(embedder)
+        embeddings = Embedded(feed.rows, team.collect(vectors), team.collect(opinions))
         outcome = team.lead(lambda runner: cast(Judge, judge).run(feed, embeddings, state, started, runner))
         enforce(feed, outcome.state, self._settings)
         if self._settings.verbose and trainer.is_global_zero:

@@ -87,6 +87,7 @@ class LVODataset(Dataset[Any]):
         ValueError: If the labels are not one class for each sample, or the corrections file has a bad row.
 
     Example:
+        >>> import torch
         >>> data = torch.utils.data.TensorDataset(torch.zeros(3, 2), torch.tensor([4, 7, -1]))
         >>> LVODataset(data).labels.tolist()
         [4, 7, -1]

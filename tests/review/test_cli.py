@@ -93,7 +93,7 @@ def rewrite(name, change):
         (lambda: rewrite("summary.json", lambda raw: raw[:90]), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: b"[]"), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: raw.replace(b'"flagged": 15', b'"flagged": null')), "damaged"),
-        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": 1', b'_version": 2')), "Upgrade"),
+        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": 2', b'_version": 3')), "Upgrade"),
         (lambda: rewrite("epoch_001.npz", lambda raw: raw[:200] + bytes(50) + raw[250:]), "damaged"),
         (lambda: rewrite("samples.npz", lambda raw: b""), "damaged"),
     ],

@@ -33,7 +33,7 @@ def test_relabel_serves_the_suggestion():
 
 def test_a_suggestion_below_min_confidence_is_masked():
     data = blobs(n=600, spread=0.4, noise=0.2)
-    dataset, callback = LVODataset(tensors(data)), LVOCallback("relabel", min_confidence=0.95)
+    dataset, callback = LVODataset(tensors(data)), LVOCallback("relabel", min_confidence=0.95, noise_rate=0.2)
     fit(dataset, callback, max_epochs=1)
     sure = callback.report.confidence >= 0.95
     assert sure.any() and not sure.all()

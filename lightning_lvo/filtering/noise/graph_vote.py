@@ -85,7 +85,7 @@ class Votes:
         self.own = torch.zeros_like(given)
         turns = torch.arange(len(claims), device=given.device) % (claims.n_classes - 1)
         self.candidates[:, -1] = (claims.given + 1 + turns) % claims.n_classes
-        self.offsets = self.valid.float().log_()
+        self.offsets = self.valid.float().log()
         self.offsets[:, -1] = (claims.n_classes - self.valid.sum(1)).log()
 
     def _propagate(self, columns: Tensor, width: int, weights: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.lgc.graph import Graph
+from lightning_lvo.filtering.noise.cuts import flagged_rows
 from lightning_lvo.filtering.noise.graph_vote import Votes
-from lightning_lvo.filtering.noise.model import Beliefs, best_cut, weigh_labels
+from lightning_lvo.filtering.noise.model import Beliefs, weigh_labels
+from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.ruling import Ruling, Tally
 
 
@@ -58,23 +60,23 @@ def _settle_identical_rows(opinions: _Opinions, claims: Claims) -> _Opinions:
     return settled
 
 
-def by_noise_model(graph: Graph, coordinates: Tensor, claims: Claims, alpha: float) -> Ruling:
+def by_noise_model(graph: Graph, coordinates: Tensor, claims: Claims, options: Options) -> Ruling:
     """Judge every label by the probability that it is wrong."""
-    votes = Votes(graph, claims, alpha)
+    votes = Votes(graph, claims, options.alpha)
     beliefs = weigh_labels(votes, coordinates, claims) if claims.leads.any() else None
     opinions = _no_doubts(claims) if beliefs is None else _opinions(beliefs, votes)
-    cut = best_cut(opinions.scores.cpu().numpy())
     opinions = _settle_identical_rows(opinions, claims)
 
     scores = opinions.scores[claims.of_rows]
-    suspects = (scores >= cut).nonzero()[:, 0]
+    is_open = ((opinions.suggested >= 0) & (opinions.scores > 0))[claims.of_rows]
+    flagged = flagged_rows(scores.cpu().numpy(), is_open.cpu().numpy(), options.noise_rate)
     return Ruling(
-        flagged=suspects[scores[suspects].argsort(descending=True, stable=True)],
+        flagged=torch.from_numpy(flagged),
         scores=scores,
         suggested=opinions.suggested[claims.of_rows],
         confidence=opinions.confidence[claims.of_rows],
         tally=Tally(opinions.candidates, claims.given[:, None], opinions.posterior * claims.copies[:, None]),
         informative=beliefs is not None and beliefs.informative,
         strength=1.0 if beliefs is None else beliefs.strength,
-        noise_floor=0.0 if beliefs is None else beliefs.noise_floor,
+        forecast=None if beliefs is None else beliefs.forecast.at(claims.of_rows),
     )

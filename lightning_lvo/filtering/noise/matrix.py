@@ -9,8 +9,6 @@ from torch import Tensor
 _SURE, _LEAST_SHARE = 0.8, 0.5
 # The least sure predictions of a class never count: that is where a small class hides inside a large one.
 _MOST_SHARE = 0.9
-# The share of each class whose disagreement bounds the noise rate even on weak features.
-_SUREST_SHARE = 0.1
 
 
 class Predictions:
@@ -44,10 +42,6 @@ class Predictions:
         excess = int((self.classes == self.given).sum()) - count * chance - 2
         # Four standard errors, or fewer in a set too small to ever show that many.
         return excess > min(4, math.sqrt(count) / (4 if clearly else 10)) * math.sqrt(variance)
-
-    def noise_floor(self) -> float:
-        """The share of labels that contradict the very surest predictions."""
-        return float((self.classes != self.given)[self.place < _SUREST_SHARE].double().mean())
 
 
 class Transitions:

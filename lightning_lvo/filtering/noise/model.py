@@ -7,7 +7,6 @@ labels, and combines the two by Bayes' rule. Suspects then lose their vote for t
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +15,7 @@ from lightning_lvo.filtering.noise.graph_vote import Votes
 from lightning_lvo.filtering.noise.linear_vote import linear_votes
 from lightning_lvo.filtering.noise.matrix import Predictions, Transitions
 from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
+from lightning_lvo.filtering.ruling import Forecast
 
 # Three rounds; a fourth changes few verdicts. The noise matrix and the coefficients depend on each other, so the
 # first and the last round fit them twice.
@@ -31,8 +31,6 @@ _LEAST_COEFFICIENTS = (1.0, 0.0, 0.0)
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
 _LINEAR_SCALE = 5.0
-# On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
-_LEAST_CUT = 0.2
 
 
 @dataclass(frozen=True)
@@ -44,14 +42,14 @@ class Beliefs:
         scores: (l,) float64, the probability of being wrong, with the benefit of the doubt for small classes.
         informative: Whether the labels clearly predict each other.
         strength: The expected accuracy of the leave-one-out prediction.
-        noise_floor: The share of labels that contradict the surest predictions.
+        forecast: That prediction.
     """
 
     posterior: Tensor
     scores: Tensor
     informative: bool
     strength: float
-    noise_floor: float
+    forecast: Forecast
 
 
 def _softmax(logits: Tensor) -> Tensor:
@@ -67,7 +65,7 @@ def _evidence(votes: Votes, coordinates: Tensor, claims: Claims, weights: Tensor
     balanced = weights / sizes.clamp(min=1)[claims.given]
     balanced *= weights.sum() / balanced.sum()
     graph_vote = torch.log(votes(balanced) + _VOTE_FLOOR / claims.n_classes)
-    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates) * (_LINEAR_SCALE * votes.valid)
+    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates) * votes.valid * _LINEAR_SCALE
     others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
     return torch.stack([graph_vote, linear_vote, torch.log(others + 1)])
 
@@ -77,6 +75,15 @@ def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
     shares = prediction / total * votes.valid
     rows = slice(None) if reached.all() else reached
     return Predictions(shares[rows], votes.candidates[rows], votes.claims.given[rows], votes.claims.n_classes)
+
+
+def _forecast(ranked: Predictions, reached: Tensor) -> Forecast:
+    def on_all_claims(values: Tensor, rest: int) -> Tensor:
+        return values.new_full(reached.shape, rest).masked_scatter(reached, values)
+
+    return Forecast(
+        on_all_claims(ranked.classes, -1), on_all_claims(ranked.probability, 0), on_all_claims(ranked.place, 1)
+    )
 
 
 def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,7 +131,7 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
         trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
         weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
     strength = float(_softmax(logits).amax(1)[reached].mean())
-    return Beliefs(posterior, scores, informative, strength, ranked.noise_floor())
+    return Beliefs(posterior, scores, informative, strength, _forecast(ranked, reached))
 
 
 def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:
@@ -132,13 +139,3 @@ def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:
     shares = votes(claims.leads.float())
     reached = shares.amax(1) > 0
     return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()
-
-
-def best_cut(scores: np.ndarray) -> float:
-    """The least score to flag, chosen for the highest F1 that the scores themselves predict."""
-    ranked = np.sort(scores)[::-1]
-    if not len(ranked):
-        return 0.5
-    found = ranked.cumsum()
-    expected_f1 = 2 * found / (np.arange(1, len(ranked) + 1) + found[-1])
-    return max(_LEAST_CUT, min(0.5, float(ranked[expected_f1.argmax()])))

@@ -105,7 +105,8 @@ function drawHeader() {
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
   byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
-  if (pass.mode === "cautious") notify("The features were weak in this pass: expect right labels among the flagged, and a noise estimate that is too high.");
+  if (pass.reason) byId("reason").textContent = `The verdict of the run so far. In this epoch: ${pass.reason}.`;
+  if (pass.mode === "cautious") notify("Many scores are uncertain: expect right labels among the flagged.");
   if (pass.mode === "uninformative") notify("The embeddings of this pass said nothing about the labels.");
   if (pass.flagged > data.flags.index.length) notify(`The gallery holds the worst ${count(data.flags.index.length)}; the log's CSV files list all.`);
 }

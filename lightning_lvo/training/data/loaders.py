@@ -39,6 +39,13 @@ class Feed:
         """The dataset's labels in force."""
         return self.source.labels
 
+    @property
+    def codes(self) -> np.ndarray:
+        """(n,) the class of each row that training draws, after the user's corrections; -1 elsewhere."""
+        codes = np.full(len(self.labels), -1)
+        codes[self.rows] = self.labels.samples.corrected[self.rows]
+        return codes
+
     def identity(self) -> int:
         """A checksum of the rows and of their corrected labels, which must be the same on every rank."""
         return zlib.crc32(self.rows.tobytes() + self.labels.samples.corrected.tobytes())

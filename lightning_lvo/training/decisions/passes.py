@@ -6,20 +6,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from lightning_lvo.filtering.inputs import UNLABELED, Labels
+from lightning_lvo.filtering.inputs import Labels
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.pipeline import judge
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.filtering.search.points import NotFiniteError
-from lightning_lvo.records.schema import FLAG, RELABEL, Findings
+from lightning_lvo.filtering.verdict import Verdict
+from lightning_lvo.records.schema import Findings
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.loaders import Feed
 from lightning_lvo.training.data.previews import Previews
-from lightning_lvo.training.decisions.policy import Policy
+from lightning_lvo.training.decisions.evidence import Evidence
+from lightning_lvo.training.decisions.policy import Plan, Policy, is_control, unchanged
+from lightning_lvo.training.decisions.signs import is_memorized
+from lightning_lvo.training.decisions.standing import standing_report
 from lightning_lvo.training.decisions.state import State
+from lightning_lvo.training.embedded import Embedded
 
 COUNTS = ("flagged", "new", "restored", "masked", "relabeled")
 
@@ -40,8 +44,8 @@ class Outcome:
         done = "".join(f", {entry[name]:,} {name}" for name in ("masked", "relabeled") if entry[name])
         return (
             f"LVO epoch {entry['epoch']}: {entry['flagged']:,} of {entry['judged']:,} flagged "
-            f"(+{entry['new']:,} -{entry['restored']:,}){done}, noise {entry['noise_rate']:.1%}, {entry['mode']}, "
-            f"{entry['seconds']:.1f} s"
+            f"(+{entry['new']:,} -{entry['restored']:,}){done}, noise {entry['noise_rate']:.1%}, "
+            f"{entry['seconds']:.1f} s: {entry['reason']}"
         )
 
 
@@ -50,6 +54,22 @@ def _in_dataset_rows(report: LabelReport, rows: np.ndarray, length: int) -> Labe
     scores = np.zeros(length)
     scores[rows] = report.scores
     return replace(report, indices=rows[report.indices], scores=scores, neighbors=np.append(rows, -1)[report.neighbors])
+
+
+def _with_evidence(state: State, verdict: Verdict, embedded: Embedded, feed: Feed) -> State:
+    """``state`` with what this pass adds."""
+    rows = embedded.rows
+    codes = feed.labels.samples.corrected[rows]
+    margins, probabilities = embedded.opinions.cpu().double().numpy().T
+    has_logits = not np.isnan(margins[codes >= 0]).any()
+    known_margins = np.nan_to_num(margins) if has_logits else None
+
+    watched = np.isin(rows, state.watched)
+    beliefs = [1 - verdict.scores, probabilities] if has_logits else [1 - verdict.scores]
+    memorized = any(is_memorized(belief, watched & ~is_control(rows), watched & is_control(rows)) for belief in beliefs)
+    signs = state.signs.after(verdict, codes, known_margins, len(rows) / len(feed.rows), memorized)
+    evidence = state.evidence or Evidence.none(len(feed.labels), verdict.neighbors.shape[1])
+    return replace(state, signs=signs, evidence=evidence.after(verdict, rows, known_margins, signs.passes))
 
 
 @dataclass
@@ -61,47 +81,66 @@ class Judge:
     log: LogWriter
     previews: Previews
 
-    def run(self, feed: Feed, embeddings: Tensor, state: State, started: float, runner: Runner) -> Outcome:
+    def run(self, feed: Feed, embedded: Embedded, state: State, started: float, runner: Runner) -> Outcome:
         """The pass at ``state.last_pass``, which began at the time ``started``."""
-        labels = feed.labels
-        rows = feed.rows
         epoch, step = state.last_pass
-        codes = labels.samples.corrected[rows]
-        embedded = time.perf_counter()
+        embedding_seconds = time.perf_counter() - started
         entry: dict[str, Any] = {"epoch": epoch, "step": step}
+        verdict = self._verdict(feed, embedded, epoch, runner)
+        if verdict is None:
+            entry |= {"mode": "skipped", "noise_rate": 0.0, **dict.fromkeys(("judged", *COUNTS), 0)}
+            return Outcome(state, self._record(entry, None, started), None)
+
+        if verdict.informative and self.options.uses_noise_model:
+            state = _with_evidence(state, verdict, embedded, feed)
+        report = self._report(feed, state, verdict, embedded.rows)
+        plan = self._plan(feed, state, report, verdict.informative)
+
+        labels = feed.labels
+        judged = (feed.codes >= 0) & ~labels.trusted
+        found = Findings.of(report, labels.samples, judged, plan.changed, plan.codes)
+        stages = {"embed": embedding_seconds, **verdict.seconds}
+        entry |= {"mode": plan.mode, "reason": plan.reason, **found.counts(state.flagged)}
+        entry |= {"noise_rate": report.noise_rate, "floor": state.signs.floor, "strength": verdict.strength}
+        entry |= {"embedded": len(embedded.rows), "search": verdict.search}
+        entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
+        state = replace(state, changed=plan.changed, codes=plan.codes, watched=plan.watched)
+        state = replace(state, flagged=report.indices.copy(), seed=epoch)
+        return Outcome(state, self._record(entry, found, started), report)
+
+    def _verdict(self, feed: Feed, embedded: Embedded, epoch: int, runner: Runner) -> Verdict | None:
+        """This pass's own verdict; None if the embeddings are not finite."""
+        rows = embedded.rows
+        labels = Labels(feed.labels.samples.corrected[rows], feed.labels.classes)
         try:
-            verdict = judge(embeddings, Labels(codes, labels.classes), labels.trusted[rows], self.options, runner)
+            verdict = judge(embedded.vectors, labels, feed.labels.trusted[rows], self.options, runner)
         except NotFiniteError:
             warnings.warn(
                 f"The embeddings after epoch {epoch} hold NaN or infinite values, so LVOCallback skips this pass and "
                 "keeps the labels in force. Check that the loss is finite.",
                 stacklevel=2,
             )
-            entry |= {"mode": "skipped", "noise_rate": 0.0, **dict.fromkeys(("judged", *COUNTS), 0)}
-            return Outcome(state, self._record(entry, None, started), None)
-        mode = self.policy.mode(verdict, epoch)
-        if mode == "uninformative":
+            return None
+        if not verdict.informative:
             warnings.warn(
                 f"The embeddings after epoch {epoch} say nothing about the labels, so LVOCallback changes none. If "
                 "this lasts, check that the model learns and that `embed` gives its features.",
                 stacklevel=2,
             )
-        actions = self.policy.actions(verdict, mode, codes)
-        report = _in_dataset_rows(verdict.report(labels.classes), rows, len(labels))
-        judged = np.zeros(len(labels), dtype=bool)
-        judged[rows] = (codes >= 0) & ~labels.trusted[rows]
-        found = Findings.of(report, labels.samples, actions, judged)
-        entry |= {"mode": mode, **found.counts(state.flagged), "noise_rate": verdict.noise_rate}
-        entry |= {"strength": verdict.strength, "search": verdict.search}
-        entry["stage_seconds"] = {
-            name: round(s, 4) for name, s in {"embed": embedded - started, **verdict.seconds}.items()
-        }
-        acted = actions != FLAG
-        in_force = np.where(actions == RELABEL, found.suggested, UNLABELED).astype(np.int64)
-        state = replace(
-            state, flagged=report.indices.copy(), changed=report.indices[acted], codes=in_force[acted], seed=epoch
-        )
-        return Outcome(state, self._record(entry, found, started), report)
+        return verdict
+
+    def _report(self, feed: Feed, state: State, verdict: Verdict, rows: np.ndarray) -> LabelReport:
+        """The verdict of the run so far. Algorithm 1 has no probabilities to carry, and stands on its latest pass."""
+        if state.evidence is None or not self.options.uses_noise_model:
+            return _in_dataset_rows(verdict.report(feed.labels.classes), rows, len(feed.labels))
+        labeled = np.flatnonzero(feed.codes >= 0)
+        return standing_report(state.evidence, state.signs, feed.labels, labeled, self.options.noise_rate)
+
+    def _plan(self, feed: Feed, state: State, report: LabelReport, informative: bool) -> Plan:
+        if not informative:
+            return unchanged(state.changed, state.codes, state.watched)
+        is_told = self.options.noise_rate is not None or not self.options.uses_noise_model
+        return self.policy.plan(report, None if is_told else state.signs, feed.codes, state.last_pass[0])
 
     def _record(self, entry: dict[str, Any], found: Findings | None, started: float) -> dict[str, Any]:
         previews = {} if found is None else self.previews.update(found)

@@ -1,19 +1,96 @@
-"""Which of the flagged labels the callback acts on."""
+"""Which labels the callback acts on, and why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
-from lightning_lvo.filtering.verdict import Verdict
-from lightning_lvo.records.schema import ACTIONS, FLAG, MASK, RELABEL
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.schema import ACTIONS
+from lightning_lvo.training.decisions.signs import Signs
 
-# Below this expected accuracy, the features' own mistakes are too many to tell from wrong labels.
-_STRONG = 0.85
-# At this one, about every other flag is a mistake.
-_USELESS = 0.6
+# The flags are clear-cut when the scores between 0.1 and 0.9 number at most this share of them.
+_UNSURE_SCORE, _MOST_UNSURE = 0.1, 0.35
+# Until the network memorizes, a wrong label costs little. Each class then loses only this share of the floor.
+_CAUTIOUS_SHARE = 0.6
+# Once it does, a wrong label costs several times more than a lost right one.
+_MEMORIZING_CUT = 0.2
+# The share of the suspects that is held out to measure memorizing.
+_CONTROL_SHARE = 0.125
 # The share of each class, and at least one sample, that keeps its label whatever the verdict.
 _LEAST_KEPT = 0.02
+
+_REASONS = {
+    "uninformative": "the embeddings say nothing about the labels",
+    "warm-up": "changing no label before start_epoch",
+    "cautious": "no sign of memorizing, so acting only on the surest flags",
+    "memorizing": "the network memorizes labels, so doubtful ones sit out too",
+    "active": "the flags are clear-cut, so acting on all of them",
+}
+_AS_TOLD = "acting on all flags, as many as your settings ask for"
+_ONLY_FLAGGING = "only flagging"
+_FLAGGING_FROM_MEMORY = "only flagging; the network memorizes labels, so earlier epochs count most"
+
+
+def no_rows() -> np.ndarray:
+    """An empty list of rows."""
+    return np.zeros(0, dtype=np.int64)
+
+
+def is_control(rows: np.ndarray) -> np.ndarray:
+    """A fixed part of all rows, spread evenly by the golden ratio."""
+    chosen: np.ndarray = rows * (5**0.5 - 1) / 2 % 1 < _CONTROL_SHARE
+    return chosen
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to do until the next pass.
+
+    Attributes:
+        mode: A word for it.
+        reason: The same in plain words.
+        changed: The rows whose label is not to be served.
+        codes: The class to serve instead; -1 to mask.
+        watched: Suspects that are not acted on yet. The controls among them are masked, and the others trained on.
+    """
+
+    mode: str
+    reason: str
+    changed: np.ndarray = field(default_factory=no_rows)
+    codes: np.ndarray = field(default_factory=no_rows)
+    watched: np.ndarray = field(default_factory=no_rows)
+
+
+def _within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The first ``room[c]`` of ``rows`` in each class c, in their order."""
+    order = np.argsort(codes[rows], kind="stable")
+    classes = codes[rows[order]]
+    turn = np.arange(len(rows)) - np.searchsorted(classes, classes)
+    kept: np.ndarray = rows[np.sort(order[turn < room[classes]])]
+    return kept
+
+
+def _is_clear_cut(report: LabelReport) -> bool:
+    flags = len(report.indices)
+    unsure = (report.scores > _UNSURE_SCORE) & (report.scores < 1 - _UNSURE_SCORE)
+    return bool(unsure.sum() <= _MOST_UNSURE * flags + flags**0.5)  # A small count is given its standard error.
+
+
+def _choose(
+    report: LabelReport, signs: Signs, codes: np.ndarray, sizes: np.ndarray
+) -> tuple[str, np.ndarray, np.ndarray]:
+    """The mode, the rows to act on, and the further suspects to watch."""
+    if _is_clear_cut(report):
+        return "active", report.indices, no_rows()
+    surest = _within(report.indices, codes, (_CAUTIOUS_SHARE * signs.floor * sizes).astype(int))
+    suspects = np.flatnonzero(report.scores >= _MEMORIZING_CUT)
+    suspects = suspects[np.argsort(-report.scores[suspects], kind="stable")]
+    suspects = suspects[: int(signs.reach * sizes.sum())]
+    others = suspects[~np.isin(suspects, surest)]
+    if signs.memorizing:
+        return "memorizing", np.concatenate([surest, others]), no_rows()
+    return "cautious", surest, others
 
 
 @dataclass(frozen=True)
@@ -34,30 +111,32 @@ class Policy:
         for name, kind in (("start_epoch", int), ("every_n_epochs", int), ("min_confidence", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
-    def mode(self, verdict: Verdict, epoch: int) -> str:
-        """How far the verdict is acted on: ``uninformative``, ``warm-up``, ``cautious`` or ``active``."""
-        if not verdict.informative:
-            return "uninformative"
-        if epoch < self.start_epoch:
-            return "warm-up"
-        return "cautious" if verdict.strength < _STRONG else "active"
+    def plan(self, report: LabelReport, signs: Signs | None, codes: np.ndarray, epoch: int) -> Plan:
+        """What to do about ``report``, given the (n,) classes of the training rows, -1 elsewhere.
 
-    def actions(self, verdict: Verdict, mode: str, codes: np.ndarray) -> np.ndarray:
-        """What to do with each flagged row, given the (n,) class codes that were judged."""
-        actions = np.full(len(verdict.flagged), FLAG, dtype=np.int8)
-        if self.action == "flag" or mode in ("uninformative", "warm-up"):
-            return actions
-        count = len(actions)
-        if mode == "cautious":
-            # Weak features contradict many right labels, but few where they are surest. That share is the most to
-            # remove, and the weaker they are, the more of it is hard samples that the model still needs.
-            trust = max(0.0, (verdict.strength - _USELESS) / (_STRONG - _USELESS))
-            count = round(trust * verdict.noise_floor * (codes >= 0).sum())
-        actions[:count] = MASK
-        if self.action == "relabel":
-            actions[(actions == MASK) & (verdict.confidence[verdict.flagged] >= self.min_confidence)] = RELABEL
-        sizes, given = np.bincount(codes[codes >= 0]), codes[verdict.flagged]
+        Without ``signs`` the user has said how many labels to flag, and all of those are acted on.
+        """
+        if epoch < self.start_epoch:
+            return Plan("warm-up", _REASONS["warm-up"])
+        sizes = np.bincount(codes[codes >= 0])
+        if signs is None:
+            mode, acted, watched = "active", report.indices, no_rows()
+        else:
+            mode, acted, watched = _choose(report, signs, codes, sizes)
+        if self.action == "flag":
+            if signs is not None and signs.faded:
+                return Plan("memorizing", _FLAGGING_FROM_MEMORY)
+            return Plan(mode, _ONLY_FLAGGING)
+
         room = sizes - np.ceil(_LEAST_KEPT * sizes).astype(np.int64)
-        for code in np.flatnonzero(np.bincount(given[actions != FLAG], minlength=len(sizes)) > room):
-            actions[np.flatnonzero(given == code)[room[code] :]] = FLAG
-        return actions
+        changed = _within(np.concatenate([acted, watched[is_control(watched)]]), codes, room)
+        in_force = np.full(len(codes), -1)
+        if self.action == "relabel":
+            sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)
+            in_force[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
+        return Plan(mode, _AS_TOLD if signs is None else _REASONS[mode], changed, in_force[changed], watched)
+
+
+def unchanged(changed: np.ndarray, codes: np.ndarray, watched: np.ndarray) -> Plan:
+    """The plan after a pass that tells nothing: the labels in force stay."""
+    return Plan("uninformative", _REASONS["uninformative"], changed, codes, watched)

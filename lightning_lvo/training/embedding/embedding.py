@@ -17,6 +17,7 @@ from lightning_lvo.training.data.items import label_of, locate, plain
 from lightning_lvo.training.data.loaders import Feed
 from lightning_lvo.training.data.source import Source
 from lightning_lvo.training.embedding.extraction import Embed, as_vectors, find_embed
+from lightning_lvo.training.embedding.opinions import opinions
 from lightning_lvo.training.embedding.randomness import preserved_randomness
 from lightning_lvo.training.ranks import Team
 
@@ -82,16 +83,18 @@ class Embedder:
         usual = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
         grown = max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if self.module.device.type == "cpu" else usual
         self.batch_size = batch_size or grown
+        self.found: Embed | None = None
 
-    def _vectors(self, batch: Any, count: int) -> Tensor:
+    def _vectors(self, batch: Any, count: int) -> tuple[Tensor, Any]:
         batch = self.trainer.precision_plugin.convert_input(batch)
         batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
         batch = self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
         with self.trainer.precision_plugin.forward_context():
-            if not callable(self.embed):
-                self.embed = find_embed(self.module, batch, self.embed, self.feed.source.label_key)
-            output = self.embed(self.module, batch)
-        return as_vectors(output, count)
+            if callable(self.embed):
+                return as_vectors(self.embed(self.module, batch), count), None
+            self.found = self.found or find_embed(self.module, batch, self.embed, self.feed.source.label_key)
+            output, logits = self.found(self.module, batch)
+        return as_vectors(output, count), logits
 
     def rehearse(self) -> int:
         """Embed one batch, so that what cannot work fails now. Returns the width."""
@@ -100,7 +103,7 @@ class Embedder:
             items = self.feed.source.originals(rows.tolist())
             batch = self.collate(list(items))
             _require_same_samples(items, batch, self.feed.source.label_key)
-            return self._vectors(batch, len(rows)).shape[1]
+            return self._vectors(batch, len(rows))[0].shape[1]
 
     @cached_property
     def _loader(self) -> DataLoader[Any]:
@@ -119,16 +122,19 @@ class Embedder:
             generator=torch.Generator(),
         )
 
-    def __call__(self) -> Tensor:
+    def __call__(self) -> tuple[Tensor, Tensor]:
         """The (rows, d) float32 embeddings of this rank's share, on the module's GPU if that has room for them."""
         bar = self.trainer.progress_bar_callback
         hidden = bar is None or not getattr(bar, "is_enabled", True) or not self.trainer.is_global_zero
+        said = []
         embeddings, done = torch.zeros(0, 0), 0
         with _observing(self.module):
             for batch in tqdm(self._loader, "LVO embedding", leave=False, delay=_BAR_DELAY_SECONDS, disable=hidden):
-                vectors = self._vectors(batch, min(self.batch_size, len(self.share) - done))
+                vectors, logits = self._vectors(batch, min(self.batch_size, len(self.share) - done))
                 if not done:
                     embeddings = allocate((len(self.share), vectors.shape[1]), vectors.device)
                 embeddings[done : done + len(vectors)] = vectors
+                codes = self.feed.labels.samples.corrected[self.share[done : done + len(vectors)]]
+                said.append(opinions(logits, self.feed.labels.classes, codes))
                 done += len(vectors)
-        return embeddings
+        return embeddings, torch.cat(said)

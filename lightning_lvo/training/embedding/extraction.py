@@ -68,9 +68,10 @@ def _channels_last(images: Tensor) -> Tensor:
 
 def _observe(module: nn.Module, batch: Any, call: _Call, layers: list[nn.Module], use_input: bool) -> Any:
     """Run the module, and return the input or output of whichever of ``layers`` ran last; None if none did."""
-    seen: list[Any] = [None]
+    seen: list[Any] = [None, None]
 
     def remember(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
+        seen[1] = output if use_input else None
         value = (*args, *kwargs.values())[0] if use_input else output
         seen[0] = (
             value.clone() if isinstance(value, Tensor) and not use_input else value
@@ -80,7 +81,7 @@ def _observe(module: nn.Module, batch: Any, call: _Call, layers: list[nn.Module]
         for layer in layers:
             hooks.enter_context(layer.register_forward_hook(remember, with_kwargs=True))
         call(module, batch)
-    return seen[0]
+    return seen
 
 
 def _layers(module: nn.Module, name: str | None) -> list[nn.Module]:
@@ -107,7 +108,7 @@ def find_embed(module: nn.Module, batch: Any, name: str | None, key: LabelKey) -
         except Exception as error:  # The user's forward may raise anything at input that it does not expect.
             errors.append(error)
             continue
-        if observed is None:
+        if observed[0] is None:
             missing = "no Linear layer" if name is None else f"no layer {name!r}"
             raise ValueError(
                 f"The module's forward pass runs {missing} to embed from. Name a layer that it runs, with "

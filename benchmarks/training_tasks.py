@@ -1,0 +1,103 @@
+"""The training tasks: a network, its data, and which of the labels are wrong."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+from sklearn.preprocessing import scale
+from torch import Tensor
+
+from networks import Classifier, Head, SlowLearner, SmallCNN, standardize
+from sources import arrays, corrupt, images, isolet
+
+_TRAINING_SHARE = 0.7
+_SMALL_SETS = {"digits": load_digits, "cancer": load_breast_cancer, "wine": load_wine}
+
+
+@dataclass(frozen=True)
+class Task:
+    """Training inputs with their given and reference labels, a test set, and how to train."""
+
+    network: Callable[[], Classifier]
+    x: Tensor
+    given: np.ndarray
+    truth: np.ndarray
+    test_x: Tensor
+    test_y: np.ndarray
+    epochs: int = 20
+    batch_size: int = 64
+    augmented: bool = False
+
+
+def _table(source: str, data_dir: Path) -> dict[str, np.ndarray]:
+    if source in _SMALL_SETS:
+        return dict(zip("xy", _SMALL_SETS[source](return_X_y=True), strict=True))
+    if source == "isolet":
+        return dict(zip("xy", isolet(data_dir), strict=True))
+    return arrays(source, data_dir)
+
+
+def _head(source: str, noise: str, rate: float, data_dir: Path, seed: int) -> Task:
+    """``noise`` is a kind of injected noise, or the name of an array of people's answers."""
+    data = _table(source, data_dir)
+    x = torch.from_numpy(scale(data["x"].astype(np.float64))).float()
+    truth = data["y"].astype(np.int64)
+    given = data[noise].astype(np.int64) if noise in data else corrupt(truth, noise, rate, seed)
+    order = np.random.default_rng([seed, 2]).permutation(len(x))
+    train, test = np.split(order, [round(_TRAINING_SHARE * len(x))])
+    network = partial(Head, x.shape[1], int(truth.max()) + 1)
+    return Task(network, x[train], given[train], truth[train], x[test], truth[test])
+
+
+def _pictures(
+    network: Callable[[], Classifier],
+    source: str,
+    size: int,
+    noise: str,
+    rate: float,
+    data_dir: Path,
+    seed: int,
+    **schedule: int,
+) -> Task:
+    pixels, truth = (array[:size] for array in images(source, data_dir))
+    if noise == "worst":
+        given = arrays("cifar10n_images", data_dir)["worst"].astype(np.int64)
+    else:
+        given = corrupt(truth, noise, rate, seed)
+    test_pixels, test_y = images(source, data_dir, train=False)
+    return Task(network, standardize(pixels), given, truth, standardize(test_pixels), test_y, **schedule)
+
+
+_gray = partial(_pictures, SmallCNN)
+_color = partial(_pictures, partial(SmallCNN, color=True), "cifar", 15_000)
+_slow = partial(_pictures, SlowLearner, epochs=15, batch_size=128)
+
+#: Each takes the data folder and a seed. The "held-out" ones played no part in choosing the rule.
+TASKS: dict[str, Callable[[Path, int], Task]] = {
+    "head-cifar-worst": partial(_head, "cifar10n_mobilenet", "worst", 0),
+    "head-cifar-aggregate": partial(_head, "cifar10n_mobilenet", "aggregate", 0),
+    "head-cifar-clean": partial(_head, "cifar10n_mobilenet", "y", 0),
+    "head-news-human": partial(_head, "agnews_minilm", "human", 0),
+    "head-news-clean": partial(_head, "agnews_minilm", "y", 0),
+    "head-music-majority": partial(_head, "music_mturk", "majority", 0),
+    "head-music-clean": partial(_head, "music_mturk", "y", 0),
+    "slow-mnist-uniform": partial(_slow, "mnist", 3000, "uniform", 0.3),
+    "slow-mnist-clean": partial(_slow, "mnist", 3000, "uniform", 0),
+    "slow-fashion-uniform": partial(_slow, "fashion", 3000, "uniform", 0.3),
+    "slow-fashion-clean": partial(_slow, "fashion", 3000, "uniform", 0),
+    "mnist-uniform": partial(_gray, "mnist", 10_000, "uniform", 0.5),
+    "mnist-pair": partial(_gray, "mnist", 10_000, "pair", 0.45),
+    "fashion-uniform": partial(_gray, "fashion", 10_000, "uniform", 0.4),
+    "fashion-clean": partial(_gray, "fashion", 10_000, "uniform", 0),
+    "cifar-worst": partial(_color, "worst", 0),
+    "cifar-augmented-worst": partial(_color, "worst", 0, augmented=True),
+    "cifar-augmented-clean": partial(_color, "uniform", 0, augmented=True),
+    "held-out-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
+    "held-out-digits-pair": partial(_head, "digits", "pair", 0.3),
+    "held-out-cancer-clean": partial(_head, "cancer", "y", 0),
+    "held-out-wine-clean": partial(_head, "wine", "y", 0),
+}

@@ -1,0 +1,27 @@
+"""How many of the ranked labels to flag."""
+
+import numpy as np
+
+# On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
+_LEAST_CUT = 0.2
+
+
+def best_cut(scores: np.ndarray) -> float:
+    """The least score to flag, chosen for the highest F1 that the scores themselves predict."""
+    ranked = np.sort(scores)[::-1]
+    if not len(ranked):
+        return 0.5
+    found = ranked.cumsum()
+    expected_f1 = 2 * found / (np.arange(1, len(ranked) + 1) + found[-1])
+    return max(_LEAST_CUT, min(0.5, float(ranked[expected_f1.argmax()])))
+
+
+def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None) -> np.ndarray:
+    """The positions to flag, worst first, among those that are open to doubt: ``noise_rate`` of all, if it is known."""
+    ranked: np.ndarray = np.argsort(-scores, kind="stable")
+    ranked = ranked[is_open[ranked]]
+    if noise_rate is not None:
+        count = round(noise_rate * len(scores))
+    else:
+        count = int((scores[ranked] >= best_cut(scores)).sum())
+    return ranked[:count]

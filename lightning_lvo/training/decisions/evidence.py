@@ -1,0 +1,110 @@
+"""What the passes so far say about each row, in a few numbers a row however many classes there are."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lightning_lvo.filtering.verdict import Verdict
+
+# Other classes remembered for each row. A further one takes the place of the weakest.
+_RIVALS = 3
+# A pass weighs (its number)^2 x (the noise that it sees)^3. Features improve with time, so later passes count more;
+# but a network that memorizes hides the noise, and its passes then count for little.
+_AGE_POWER, _NOISE_POWER = 2, 3
+# Keeps a pass that sees no noise from having no weight at all.
+_LEAST_NOISE = 1e-3
+# What one unit of the network's own margin adds to the log-odds. It has trained on the label, so it counts for little.
+_MARGIN_WEIGHT = 0.25
+# Log-odds beyond this are certainty.
+_MOST_LOG_ODDS = 30.0
+_BISECTIONS = 40
+
+
+def times_odds(scores: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+    """The probabilities whose odds are ``factor`` times those of ``scores``."""
+    raised: np.ndarray = scores * factor
+    raised /= raised + (1 - scores)
+    return raised
+
+
+def with_mean(scores: np.ndarray, mean: float) -> np.ndarray:
+    """``scores`` in the same order, with all odds scaled alike to average ``mean``."""
+    if not len(scores) or np.isclose(scores.mean(), mean, rtol=1e-9, atol=0):
+        return scores
+    low, high = -_MOST_LOG_ODDS / 4, _MOST_LOG_ODDS / 4
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        if times_odds(scores, np.exp(middle)).mean() < mean:
+            low = middle
+        else:
+            high = middle
+    return times_odds(scores, np.exp(low))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Weighted means over the passes that judged each of n rows.
+
+    Attributes:
+        weights: (n,) the total weight of those passes; 0 if there was none.
+        scores: (n,) the mean probability that the label is wrong.
+        rivals: (n, 3) the classes that were suggested in its place; -1 for none.
+        support: (n, 3) the mean probability of each.
+        neighbors: (n, k) the nearest rows in the last pass that doubted the label as much as the others.
+    """
+
+    weights: np.ndarray
+    scores: np.ndarray
+    rivals: np.ndarray
+    support: np.ndarray
+    neighbors: np.ndarray
+
+    @classmethod
+    def none(cls, n_rows: int, n_neighbors: int) -> "Evidence":
+        """Before the first pass."""
+        return cls(
+            weights=np.zeros(n_rows),
+            scores=np.zeros(n_rows),
+            rivals=np.full((n_rows, _RIVALS), -1, dtype=np.int32),
+            support=np.zeros((n_rows, _RIVALS), dtype=np.float32),
+            neighbors=np.full((n_rows, n_neighbors), -1, dtype=np.int32),
+        )
+
+    def after(self, verdict: Verdict, rows: np.ndarray, margins: np.ndarray | None, number: int) -> "Evidence":
+        """With the ``number``-th pass added, a verdict on ``rows``.
+
+        ``margins`` is by how much the network's logits prefer another class to each given label, if they are known.
+        """
+        scores = verdict.scores
+        if margins is not None:
+            scores = times_odds(scores, np.exp(np.clip(_MARGIN_WEIGHT * margins, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
+        weight = number**_AGE_POWER * (verdict.noise_rate + _LEAST_NOISE) ** _NOISE_POWER
+        new = replace(self, **{name: values.copy() for name, values in vars(self).items()})
+        new.weights[rows] += weight
+        share = weight / new.weights[rows]
+        new.scores[rows] += share * (scores - self.scores[rows])
+
+        # The suggested class keeps the part of the doubt that the filter gave it.
+        part = verdict.confidence / np.maximum(verdict.scores, verdict.confidence).clip(min=1e-300)
+        new.support[rows] *= 1 - share[:, None]
+        new._back(rows, verdict.suggested, share * scores * part)
+
+        telling = scores >= new.scores[rows] / 2
+        near = np.append(rows, -1)[verdict.neighbors[telling, : self.neighbors.shape[1]]]
+        new.neighbors[rows[telling]] = -1
+        new.neighbors[rows[telling], : near.shape[1]] = near
+        return new
+
+    def _back(self, rows: np.ndarray, classes: np.ndarray, amounts: np.ndarray) -> None:
+        rows, classes, amounts = (values[classes >= 0] for values in (rows, classes, amounts))
+        is_known = self.rivals[rows] == classes[:, None]
+        slots = np.where(is_known.any(1), is_known.argmax(1), self.support[rows].argmin(1))
+        self.support[rows, slots] = self.support[rows, slots] * is_known.any(1) + amounts
+        self.rivals[rows, slots] = classes
+
+    def suggestions(self) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) each row's best-supported rival, and the probability that it is the true class if the label is wrong."""
+        slots = np.where(self.rivals >= 0, self.support, -1).argmax(1)[:, None]
+        support = np.take_along_axis(self.support, slots, 1)[:, 0]
+        share = (support / self.scores.clip(min=1e-30)).clip(max=1)
+        return np.take_along_axis(self.rivals, slots, 1)[:, 0].astype(np.int64), share

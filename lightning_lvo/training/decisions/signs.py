@@ -1,0 +1,105 @@
+"""What a run shows of itself: how much of the disagreement is noise, and whether the network memorizes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_lvo.filtering.verdict import Verdict
+
+# Wrong labels contradict even the surest fifth of each class's predictions, and those beyond doubt. Hard ones do not.
+_SUREST_SHARE, _BEYOND_DOUBT = 0.2, 0.99
+# The floor is a lower quartile over classes, since a class that is not yet learned looks like noise.
+_FLOOR_QUANTILE = 0.25
+# People's mistakes gather where classes overlap, and come to several times the floor.
+_FLOORS_IN_REACH = 5.0
+# Noise in a few classes leaves the floor at zero. It shows in the mean over all classes, which is trusted less.
+_MEANS_IN_REACH = 1.5
+# The network has learned the classes once it fits the labels about as well as they predict each other.
+_CAUGHT_UP = 0.97
+# Networks that do not memorize give a suspect that they train on up to 0.04 more probability; the others 0.1 and more.
+_LEAST_GAP = 0.08
+_LEAST_CONTROLS = 5
+# Noise that falls below this share of its peak is being hidden by the network.
+_FADED = 0.75
+
+
+@dataclass(frozen=True)
+class Signs:
+    """All but the flags and ``passes`` are shares of the labels.
+
+    Attributes:
+        passes: How many passes have given evidence.
+        rate: The mean score, as the latest passes see it.
+        floor: The lower quartile, over classes, of the labels that contradict the surest predictions.
+        reach: The most noise that those contradictions account for; its peak once the network has caught up.
+        peak_rate: The highest ``rate`` since then, as far as ``reach`` covered it.
+        caught_up: Whether the network has learned the classes.
+        faded: Whether the latest pass sees clearly less noise than the peak.
+        memorizing: Whether the control group has shown that the network learns suspect labels one by one.
+    """
+
+    passes: int = 0
+    rate: float = 0.0
+    floor: float = 0.0
+    reach: float = 0.0
+    peak_rate: float = 0.0
+    caught_up: bool = False
+    faded: bool = False
+    memorizing: bool = False
+
+    @property
+    def hides_noise(self) -> bool:
+        """Whether the latest pass understates the noise."""
+        return self.memorizing or self.faded
+
+    @property
+    def noise_rate(self) -> float:
+        """The mean score for the run so far."""
+        return max(self.rate, self.peak_rate) if self.hides_noise else self.rate
+
+    def after(
+        self, verdict: Verdict, codes: np.ndarray, margins: np.ndarray | None, coverage: float, memorized: bool
+    ) -> "Signs":
+        """With a pass added that judged the labels ``codes``, which are the share ``coverage`` of all."""
+        heard = (codes >= 0) & (verdict.predicted >= 0)
+        contradicted = (verdict.predicted != codes)[heard]
+        sure = ((verdict.place < _SUREST_SHARE) | (verdict.sureness > _BEYOND_DOUBT))[heard]
+        floor, least_mean = _floors(verdict.predicted[heard][sure], contradicted[sure])
+        fits = margins is None or (margins[heard] < 0).sum() >= _CAUGHT_UP * (~contradicted).sum()
+        caught_up = self.caught_up or bool(fits)
+        memorizing = self.memorizing or memorized
+
+        seen = float(verdict.scores[codes >= 0].mean())
+        rate = self.rate + coverage * (seen - self.rate) if self.passes else seen
+        reach = max(_FLOORS_IN_REACH * floor, _MEANS_IN_REACH * least_mean * caught_up)
+        past = self if self.caught_up or self.memorizing else Signs()
+        return Signs(
+            passes=self.passes + 1,
+            rate=rate,
+            floor=floor,
+            reach=max(reach, past.reach),
+            peak_rate=max(min(rate, reach), past.peak_rate),
+            caught_up=caught_up,
+            faded=reach < _FADED * past.reach,
+            memorizing=memorizing,
+        )
+
+
+def _floors(predicted: np.ndarray, contradicted: np.ndarray) -> tuple[float, float]:
+    """The share of contradicted predictions: its lower quartile over classes, and its mean less two standard errors."""
+    if not len(predicted):
+        return 0.0, 0.0
+    sizes = np.bincount(predicted)
+    shares = np.bincount(predicted, contradicted)[sizes > 0] / sizes[sizes > 0]
+    mean = float(contradicted.mean())
+    return float(np.quantile(shares, _FLOOR_QUANTILE)), mean - 2 * math.sqrt(mean * (1 - mean) / len(predicted))
+
+
+def is_memorized(belief: np.ndarray, trained: np.ndarray, control: np.ndarray) -> bool:
+    """Whether ``belief`` in the given label is clearly higher for the suspects trained on than for those held out."""
+    first, second = belief[trained], belief[control]
+    if min(len(first), len(second)) < _LEAST_CONTROLS:
+        return False
+    error = math.sqrt(first.var() / len(first) + second.var() / len(second))
+    return bool(first.mean() - second.mean() > max(_LEAST_GAP, 2 * error))

@@ -1,0 +1,44 @@
+"""The verdict of the run so far, from the evidence of all its passes."""
+
+import numpy as np
+
+from lightning_lvo.filtering.noise.cuts import flagged_rows
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.verdict import row_shares
+from lightning_lvo.training.data.labels import LabelsInForce
+from lightning_lvo.training.decisions.evidence import Evidence, times_odds, with_mean
+from lightning_lvo.training.decisions.signs import Signs
+
+# A network that memorizes has begun to by its first pass, so even the peak of the noise that it shows is too low.
+_HIDDEN_ODDS = 1.5
+
+
+def standing_report(
+    evidence: Evidence, signs: Signs, labels: LabelsInForce, labeled: np.ndarray, noise_rate: float | None
+) -> LabelReport:
+    """The evidence ranks the ``labeled`` rows; the signs, or the user's ``noise_rate``, say how many are wrong."""
+    suggested, share = evidence.suggestions()
+    is_open = ~labels.trusted[labeled] & (suggested[labeled] >= 0)
+    scores = np.zeros(len(labels))
+    scores[labeled] = with_mean(evidence.scores[labeled] * is_open, signs.noise_rate)
+    if signs.hides_noise:
+        scores = times_odds(scores, _HIDDEN_ODDS)
+    flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate)]
+    return LabelReport(
+        indices=flagged,
+        suggested=labels.classes[suggested[flagged]],
+        scores=scores,
+        noise_rate=float(scores[labeled].mean()) if noise_rate is None else noise_rate,
+        noise_matrix=_noise_matrix(labels, labeled, suggested[labeled], scores[labeled]),
+        classes=labels.classes,
+        confidence=(scores * share)[flagged],
+        neighbors=evidence.neighbors[flagged].astype(np.int64),
+    )
+
+
+def _noise_matrix(labels: LabelsInForce, rows: np.ndarray, suggested: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    given = labels.samples.corrected[rows]
+    counts = np.zeros((len(labels.classes), len(labels.classes)))
+    np.add.at(counts, (given, given), 1 - scores)
+    np.add.at(counts, (suggested, given), scores)
+    return row_shares(counts)

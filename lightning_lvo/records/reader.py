@@ -132,7 +132,9 @@ class RunLog:
             _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
             _check(paths is None or len(paths) == len(given), "paths")
-        self.samples = Samples(classes, self.summary["class_names"], given, corrected, settled, paths)
+            origins = arrays.get("origins")
+            _check(origins is None or origins.shape == given.shape, "origins")
+        self.samples = Samples(classes, self.summary["class_names"], given, corrected, settled, paths, origins)
 
     def entry(self, epoch: int | None) -> dict[str, Any]:
         """The summary's entry for ``epoch``, by default the latest."""

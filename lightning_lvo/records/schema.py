@@ -36,6 +36,7 @@ class Samples:
         corrected: (n,) the labels after the user's corrections, which are the ones judged.
         settled: (n,) whether the corrections name the sample, also to keep its label.
         paths: Each sample's file, if known.
+        origins: (n,) each sample's row in the dataset that was split, if it comes from a ``Subset``.
     """
 
     classes: list[Any]
@@ -44,6 +45,16 @@ class Samples:
     corrected: np.ndarray
     settled: np.ndarray
     paths: list[str] | None = None
+    origins: np.ndarray | None = None
+
+    def whereabouts(self, rows: np.ndarray) -> dict[str, list[Any]]:
+        """The columns that lead from ``rows`` back to the user's data, as far as they are known."""
+        columns: dict[str, list[Any]] = {}
+        if self.paths:
+            columns["path"] = [self.paths[row] for row in rows.tolist()]
+        if self.origins is not None:
+            columns["source_index"] = self.origins[rows].tolist()
+        return columns
 
     def values(self, codes: np.ndarray) -> list[Any]:
         """The label value of each code; -1 for none."""

@@ -55,11 +55,20 @@ class LogWriter:
     def __init__(
         self, folder: Path, run_id: str, passes: list[dict[str, Any]], samples: Samples, settings: Mapping[str, Any]
     ) -> None:
-        self.folder, self.run_id, self.passes, self.samples, self.settings = folder, run_id, passes, samples, settings
-        paths = np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8)
+        self.folder = folder
+        self.run_id = run_id
+        self.passes = passes
+        self.samples = samples
+        self.settings = settings
+        arrays: dict[str, Any] = {
+            "given": samples.given.astype(np.int32),
+            "corrected": samples.corrected.astype(np.int32),
+            "settled": samples.settled,
+            "paths": np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8),
+            "origins": samples.origins,
+        }
         with replacing(folder / SAMPLES) as file:
-            given, corrected = samples.given.astype(np.int32), samples.corrected.astype(np.int32)
-            np.savez(file, given=given, corrected=corrected, settled=samples.settled, paths=paths)
+            np.savez(file, **{name: values for name, values in arrays.items() if values is not None})
         self._write_summary()
 
     @classmethod
@@ -129,8 +138,7 @@ class LogWriter:
         }
         if samples.names:
             columns |= {"given_name": samples.shown(given), "suggested_name": samples.shown(found.suggested)}
-        if samples.paths:
-            columns["path"] = [samples.paths[row] for row in columns["index"]]
+        columns |= samples.whereabouts(found.indices)
         write_sheet(self.folder / pass_file(epoch, "csv"), columns)
 
     def add_pass(

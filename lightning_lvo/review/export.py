@@ -33,6 +33,5 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     }
     if samples.names:
         columns |= {"given_name": samples.shown(samples.given), "cleaned_name": samples.shown(cleaned)}
-    if samples.paths:
-        columns["path"] = samples.paths
+    columns |= samples.whereabouts(np.arange(count))
     write_sheet(output, columns)

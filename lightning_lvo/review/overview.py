@@ -30,6 +30,7 @@ def _worst(samples: Samples, found: Findings) -> list[dict[str, Any]]:
             "score": round(float(found.scores[row]), 6),
             "action": ACTIONS[found.actions[rank]],
             "path": samples.paths[row] if samples.paths else None,
+            "source_index": None if samples.origins is None else int(samples.origins[row]),
         }
         for rank, row in enumerate(found.indices[:_TOP].tolist())
     ]

@@ -33,6 +33,8 @@ def render(facts: dict[str, Any]) -> str:
         return "\n\n".join([*parts, f"Nothing was flagged after epoch {facts['epoch']}."])
     labels = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}
     worst = {"index": ("index", "d"), **labels, "score": ("score", ".4f"), "action": ("action", "")}
+    if facts["worst"][0]["source_index"] is not None:
+        worst["source index"] = ("source_index", "d")
     if facts["worst"][0]["path"] is not None:
         worst["path"] = ("path", "")
     parts.append(

@@ -2,20 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_labels, as_mask
 from lightning_lvo.filtering.options import is_count, require
-from lightning_lvo.records.corrections import read_corrections
-from lightning_lvo.records.schema import Samples
-from lightning_lvo.training.data.catalog import read_catalog
+from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.labels import LabelsInForce
+from lightning_lvo.training.data.recipe import Recipe
 from lightning_lvo.training.data.source import Source
-from lightning_lvo.training.embedding.randomness import preserved_randomness
 
 
 def _require_map_style(name: str, dataset: Any) -> None:
@@ -26,26 +23,6 @@ def _require_map_style(name: str, dataset: Any) -> None:
         )
     if isinstance(dataset, LVODataset):
         raise TypeError(f"`{name}` is an LVODataset already. Pass the dataset that it wraps.")
-
-
-def _with_names(labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
-    """Add the named classes that no sample has, which a correction may use. Names that miss a class are not used."""
-    if labels.classes.dtype.kind not in "iu" or not set(labels.classes.tolist()) <= set(names):
-        return labels, None
-    classes = np.array(sorted(map(int, names)))
-    codes = np.where(labels.codes >= 0, np.searchsorted(classes, labels.classes)[labels.codes], UNLABELED)
-    return Labels(codes, classes), [str(names[value]) for value in classes.tolist()]
-
-
-def _samples(labels: Labels, names: list[str] | None, paths: list[str] | None, corrections: Any) -> Samples:
-    classes = labels.classes.tolist()
-    corrected = labels.codes.copy()
-    settled = np.zeros(len(corrected), dtype=bool)
-    if corrections is not None:
-        for row, code in read_corrections(Path(corrections), len(corrected), classes, names).items():
-            corrected[row] = code
-            settled[row] = True
-    return Samples(classes, names, labels.codes, corrected, settled, paths)
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
@@ -69,12 +46,14 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
 class LVODataset(Dataset[Any]):
     """Wraps a map-style dataset so that :class:`LVOCallback` can mask or relabel its samples.
 
-    The length never changes: a masked index serves a kept sample instead.
+    The callback wraps the training set itself; wrap it by hand for the arguments below. The length never changes: a
+    masked index serves a kept sample instead. Other attributes, such as ``classes``, are the wrapped dataset's.
 
     Args:
-        dataset: Any map-style dataset whose items are tuples, named tuples or dicts.
+        dataset: Any map-style dataset whose items are tuples, dicts or objects with attributes.
         labels: One label for each sample, served in place of the items' own. By default they are read from the dataset.
-        label_key: The label's position or key in an item. By default position 1, or a usual name such as ``"label"``.
+        label_key: The label's position, key or attribute in an item, or a tuple of them for a nested one. By default
+            the part that the loss uses; without the callback, position 1 or a usual name such as ``"label"``.
         embed_from: The same samples without augmentation, for the embedding pass.
         unlabeled: The value that means no label, besides -1, NaN and None.
         trusted: Rows that are never flagged, as row numbers or one boolean for each sample.
@@ -98,7 +77,7 @@ class LVODataset(Dataset[Any]):
         dataset: Any,
         labels: Any = None,
         *,
-        label_key: int | str | None = None,
+        label_key: LabelKey = None,
         embed_from: Any = None,
         unlabeled: Any = -1,
         trusted: Any = None,
@@ -110,45 +89,43 @@ class LVODataset(Dataset[Any]):
         require(ignore_index is None or is_count(ignore_index, -(2**63)), "ignore_index", "an integer", ignore_index)
         if embed_from is not None:
             _require_map_style("embed_from", embed_from)
-        with preserved_randomness():  # Loading an item may run random transforms.
-            catalog = read_catalog(dataset, label_key, need_labels=labels is None)
-        encoded = as_labels(catalog.labels if labels is None else labels, unlabeled)
-        for name, values in (("labels", encoded.codes), ("embed_from", dataset if embed_from is None else embed_from)):
-            if len(values) != len(dataset):
-                raise ValueError(
-                    f"`{name}` has {len(values)} rows but the dataset has {len(dataset)}. They must match."
-                )
-        encoded, names = _with_names(encoded, catalog.names if class_names is None else dict(enumerate(class_names)))
-        require(
-            class_names is None or names is not None, "class_names", "one name for each class id from 0 up", class_names
-        )
-
-        samples = _samples(encoded, names, catalog.paths, corrections)
-        self._lvo = Source(
-            dataset=dataset,
-            embed_from=dataset if embed_from is None else embed_from,
-            labels=LabelsInForce(samples, encoded.classes, as_mask(trusted, len(dataset)), ignore_index is None),
-            label_key=label_key,
-            has_own_labels=labels is None,
-            no_label=unlabeled if is_count(unlabeled, -(2**63)) or isinstance(unlabeled, str) else UNLABELED,
-            ignore_index=ignore_index,
-        )
-        self._lvo.labels.share()
+        recipe = Recipe(dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index)
+        self._lvo = recipe.source(label_key)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "_lvo" in state else _upgraded(state))
-        self._lvo.labels.share()  # A deep copy or a plain pickle loses the sharing.
+
+    def __getattr__(self, name: str) -> Any:
+        # Special names stay the wrapper's own: the wrapped dataset's __deepcopy__, say, would lose the wrapper.
+        if name.startswith("__") or "_lvo" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._lvo.dataset, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass keeps its attributes for itself.
+        is_own = type(self) is not LVODataset or name.startswith("_") or hasattr(LVODataset, name)
+        if is_own or not hasattr(self._lvo.dataset, "__dict__"):
+            super().__setattr__(name, value)
+        else:
+            setattr(self._lvo.dataset, name, value)
 
     def __len__(self) -> int:
         return len(self._lvo.labels)
 
-    def __getitem__(self, index: int) -> Any:
-        return self._lvo.serve(index)
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            index = range(len(self))[index]
+        if isinstance(index, str):  # A column of a Hugging Face dataset.
+            return self._lvo.dataset[index]
+        indices = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
+        if indices.ndim == 0:
+            return self._lvo.serve(indices[None])[0]
+        return self._lvo.serve_as_batch(np.flatnonzero(indices) if indices.dtype == bool else indices.astype(np.int64))
 
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
         if type(self).__getitem__ is not LVODataset.__getitem__:  # A loader prefers this method to a subclass's own.
             return [self[index] for index in indices]
-        return self._lvo.serve_batch(np.asarray(indices, dtype=np.int64))
+        return self._lvo.serve(np.asarray(indices, dtype=np.int64))
 
     @property
     def dataset(self) -> Any:
@@ -173,3 +150,9 @@ class LVODataset(Dataset[Any]):
 def source_of(dataset: LVODataset) -> Source:
     """The package's one way into the wrapper, whose own attributes are the user's to see."""
     return dataset._lvo
+
+
+def use_label(dataset: LVODataset, key: LabelKey) -> None:
+    """Replace the guess at where the label is."""
+    if dataset._lvo.remake is not None:
+        dataset._lvo = dataset._lvo.remake(key)

@@ -4,7 +4,8 @@ import sys
 from typing import Any
 
 from lightning_lvo.training.decisions import policy, state
-from lightning_lvo.training.setup import Settings
+from lightning_lvo.training.results import Mailbox, Results
+from lightning_lvo.training.settings import Settings
 
 # Those pickles name two modules that have moved. They name the callback first, which imports this file.
 sys.modules["lightning_lvo.training.policy"] = policy
@@ -25,6 +26,8 @@ _SETTINGS = (
 
 def upgraded_callback(attributes: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled callback, in today's form."""
-    if "_settings" not in attributes:
-        attributes["_settings"] = Settings(**{name: attributes.pop(f"_{name}") for name in _SETTINGS})
-    return attributes
+    if "_settings" in attributes:
+        return attributes
+    settings = Settings(**{name: attributes.pop(f"_{name}") for name in _SETTINGS})
+    results = Results(attributes.pop("_state"), attributes.pop("_from_checkpoint"), attributes.pop("report"))
+    return {**attributes, "_settings": settings, "_kept": results, "_mailbox": Mailbox(), "_run": None}

@@ -18,10 +18,11 @@ def best_cut(scores: np.ndarray) -> float:
 
 def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None) -> np.ndarray:
     """The positions to flag, worst first, among those that are open to doubt: ``noise_rate`` of all, if it is known."""
-    ranked: np.ndarray = np.argsort(-scores, kind="stable")
+    ranked = np.argsort(-scores, kind="stable")
     ranked = ranked[is_open[ranked]]
     if noise_rate is not None:
         count = round(noise_rate * len(scores))
     else:
         count = int((scores[ranked] >= best_cut(scores)).sum())
-    return ranked[:count]
+    worst: np.ndarray = ranked[:count]
+    return worst

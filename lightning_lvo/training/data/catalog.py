@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
+from tqdm.auto import tqdm
 
 from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key, plain
 
 # Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
 _SPOT_CHECKS = 32
+_BAR_DELAY_SECONDS = 5.0
 
 
 @dataclass
@@ -22,15 +24,25 @@ class Catalog:
         labels: n plain Python labels, or None if they were not asked for.
         names: The class name of each label value, where known.
         paths: n file paths, if known.
+        origins: Each sample's row in the dataset that was split, if this one is a ``Subset``.
     """
 
     labels: list[Any] | None
     names: dict[Any, str] = field(default_factory=dict)
     paths: list[str] | None = None
+    origins: list[int] | None = None
 
 
-def _serves_like(dataset: Any, kind: type[Any]) -> bool:
+def serves_like(dataset: Any, kind: type[Any]) -> bool:
+    """Whether ``dataset`` is a ``kind``, and no subclass changes what it serves."""
     return isinstance(dataset, kind) and type(dataset).__getitem__ is kind.__getitem__
+
+
+def is_torchvision(dataset: Any) -> bool:
+    """Whether one of torchvision's datasets, or a part of one, serves the items. Their label is at position 1."""
+    if serves_like(dataset, Subset):
+        return is_torchvision(dataset.dataset)
+    return getattr(type(dataset).__getitem__, "__module__", "").startswith("torchvision.datasets.")
 
 
 def _scalar(label: Any) -> Any:
@@ -60,7 +72,7 @@ def _listed_labels(dataset: Any) -> list[Any] | None:
     for name in ("targets", "labels", "_labels"):
         listed = getattr(dataset, name, None)
         if isinstance(listed, (list, tuple, np.ndarray, Tensor)) and len(listed) == len(dataset):
-            return [plain(label) for label in listed] if isinstance(listed, (list, tuple)) else listed.tolist()
+            return [plain(label) for label in (listed if isinstance(listed, (list, tuple)) else listed.tolist())]
     return None
 
 
@@ -109,22 +121,23 @@ def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
 
 
 def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
-    if _serves_like(dataset, Subset):
-        whole, rows = _without_loading(dataset.dataset, key, need_labels), [int(row) for row in dataset.indices]
+    if serves_like(dataset, Subset):
+        whole = _without_loading(dataset.dataset, key, need_labels)
+        rows = [int(row) % len(dataset.dataset) for row in dataset.indices]
         labels, paths = (values and [values[row] for row in rows] for values in (whole.labels, whole.paths))
-        return Catalog(labels, whole.names, paths)
-    if _serves_like(dataset, ConcatDataset):
+        origins = rows if whole.origins is None else [whole.origins[row] for row in rows]
+        return Catalog(labels, whole.names, paths, origins)
+    if serves_like(dataset, ConcatDataset):
         parts = [read_catalog(part, key, need_labels) for part in dataset.datasets]
         return _joined(parts, [len(part) for part in dataset.datasets])
-    if _serves_like(dataset, TensorDataset):
-        at = locate(dataset.tensors, key)
-        labels = dataset.tensors[at].tolist() if need_labels and at is not None else None
+    if serves_like(dataset, TensorDataset):
+        place = locate(dataset.tensors, key)
+        labels = list(map(plain, dataset.tensors[place[0]].tolist())) if need_labels and place else None
         return replace(_from_attributes(dataset), labels=labels)
     is_hugging_face = hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
     catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
-    home = getattr(type(dataset).__getitem__, "__module__", "")
-    is_torchvision = home.startswith("torchvision.datasets.") and key in (None, 1)
-    if need_labels and catalog.labels and not is_torchvision and not _serves(dataset, key, catalog.labels):
+    is_certain = is_torchvision(dataset) and key in (None, 1)
+    if need_labels and catalog.labels and not is_certain and not _serves(dataset, key, catalog.labels):
         return Catalog(None, {}, catalog.paths)
     return catalog
 
@@ -133,5 +146,6 @@ def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
     """Describe ``dataset``. If it does not list the labels that are needed, every item is loaded once."""
     catalog = _without_loading(dataset, key, need_labels)
     if need_labels and catalog.labels is None:
-        catalog.labels = [label_of(dataset[row], key) for row in range(len(dataset))]
+        rows = tqdm(range(len(dataset)), "LVO reading labels", leave=False, delay=_BAR_DELAY_SECONDS, disable=None)
+        catalog.labels = [label_of(dataset[row], key) for row in rows]
     return catalog

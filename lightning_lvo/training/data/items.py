@@ -1,27 +1,56 @@
 """Where an item or a batch keeps its label, and how to put another there without changing types."""
 
 import copy
-from collections.abc import Collection, Mapping, MutableMapping
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-LabelKey = int | str | None
-_USUAL_NAMES = ("label", "labels", "target", "targets", "y", "class", "class_id")
+#: The keys, positions or attribute names that lead to a part of an item.
+Place = tuple[Any, ...]
+LabelKey = int | str | Place | None
+USUAL_NAMES = ("label", "labels", "target", "targets", "y", "class", "class_id")
+_DEEPEST = 3
 
 
 def named_key(names: Collection[Any], key: LabelKey) -> Any:
     """``key``, or by default the first usual name for a label, if it is among ``names``; else None."""
-    return next((name for name in (_USUAL_NAMES if key is None else (key,)) if name in names), None)
+    return next((name for name in (USUAL_NAMES if key is None else (key,)) if name in names), None)
 
 
-def locate(item: Any, key: LabelKey) -> Any:
-    """The key or position of the label in ``item``; None if it has none."""
+def parts_of(item: Any) -> dict[Any, Any]:
+    """The parts of a dict, a tuple or an object, by key, position or attribute name. A plain value has none."""
     if isinstance(item, Mapping):
-        return named_key(item.keys(), key)
+        return dict(item.items())
+    if isinstance(item, (tuple, list)):
+        return dict(enumerate(item))
+    if isinstance(item, (Tensor, np.ndarray, type, int, str)) or type(item).__module__.startswith("PIL."):
+        return {}
+    if hasattr(item, "to_dict") and hasattr(item, "stores"):  # PyTorch Geometric keeps attributes in a store.
+        return dict(item.to_dict())
+    if dataclasses.is_dataclass(item):
+        return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    names = [*getattr(item, "__dict__", ()), *getattr(item, "__slots__", ())]
+    return {name: getattr(item, name) for name in names if not name.startswith("_") and hasattr(item, name)}
+
+
+def leaves(item: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """Every value in a nested item, with its place. A list of numbers or words inside it is one value."""
+    is_sequence = isinstance(item, list) and bool(item) and isinstance(item[0], (int, float, str))
+    parts = {} if (place and is_sequence) or len(place) == _DEEPEST else parts_of(item)
+    if not parts:
+        yield place, item
+    for name, part in parts.items():
+        yield from leaves(part, (*place, name))
+
+
+def _step(item: Any, key: int | str | None) -> Any:
+    """The name of the part of ``item`` that ``key`` means; None if there is none."""
     if not isinstance(item, (tuple, list)):
-        return None
+        return named_key(item.keys() if isinstance(item, Mapping) else parts_of(item), key)
     fields = getattr(item, "_fields", ())
     name = named_key(fields, key)
     if name is not None:
@@ -30,29 +59,51 @@ def locate(item: Any, key: LabelKey) -> Any:
     return position % len(item) if isinstance(position, int) and -len(item) <= position < len(item) else None
 
 
+def part_at(item: Any, place: Place) -> Any:
+    """The part of ``item`` at a place that it has."""
+    for name in place:
+        item = item[name] if isinstance(item, (Mapping, tuple, list)) else getattr(item, name)
+    return item
+
+
+def locate(item: Any, key: LabelKey) -> Place | None:
+    """The place of the label in ``item``; None if it has none."""
+    place = []
+    for wanted in key if isinstance(key, tuple) else (key,):
+        name = _step(item, wanted)
+        if name is None:
+            return None
+        place.append(name)
+        item = part_at(item, (name,))
+    return tuple(place)
+
+
 def label_of(item: Any, key: LabelKey) -> Any:
     """The label in ``item``, as plain Python values."""
-    at = locate(item, key)
-    if at is None:
-        parts = f" with the keys {list(item)}" if isinstance(item, Mapping) else ""
+    place = locate(item, key)
+    if place is None:
+        parts = f" with the parts {list(parts_of(item))}" if parts_of(item) else ""
         raise ValueError(
             f"Found no label in an item of the dataset, a {type(item).__name__}{parts} (label_key={key!r}). Set "
-            "`label_key` to the label's position or key, or pass `labels`."
+            "`label_key` to the label's position, key or attribute, or pass `labels`."
         )
-    return plain(item[at])
+    return plain(part_at(item, place))
 
 
 def plain(label: Any) -> Any:
-    """A tensor or NumPy label as a number, a string or a list."""
-    return label.tolist() if hasattr(label, "tolist") else label
+    """A tensor or NumPy label as a number, a string or a list. A list of one is that one."""
+    label = label.tolist() if hasattr(label, "tolist") else label
+    while isinstance(label, list) and len(label) == 1:
+        label = label[0]
+    return label
 
 
 def inputs_of(item: Any, key: LabelKey) -> dict[Any, Any]:
-    """Everything in an item or a batch but its label, by key or position."""
+    """The parts of an item or a batch other than its label. Anything but a tuple or a dict is one input."""
     if not isinstance(item, (Mapping, tuple, list)):
         return {0: item}
-    at = locate(item, key)
-    return {name: part for name, part in (item.items() if isinstance(item, Mapping) else enumerate(item)) if name != at}
+    place = locate(item, key)
+    return {name: part for name, part in parts_of(item).items() if (name,) != place}
 
 
 def _like(old: Any, value: Any) -> Any:
@@ -71,14 +122,43 @@ def _like(old: Any, value: Any) -> Any:
     return type(old)(value) if isinstance(old, float) or (isinstance(old, bool) and value >= 0) else value
 
 
+def with_part(item: Any, place: Place, value: Any) -> Any:
+    """A shallow copy of ``item`` with ``value`` at ``place``."""
+    name, *deeper = place
+    if deeper:
+        value = with_part(part_at(item, (name,)), tuple(deeper), value)
+    if isinstance(item, (tuple, list)):
+        parts = [*item[:name], value, *item[name + 1 :]]
+        return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+    if isinstance(item, Mapping):
+        mapping = copy.copy(item) if isinstance(item, MutableMapping) else dict(item)
+        mapping[name] = value
+        return mapping
+    changed = copy.copy(item)
+    assign = object.__setattr__ if dataclasses.is_dataclass(item) else setattr  # A dataclass may be frozen.
+    assign(changed, name, value)
+    return changed
+
+
 def with_label(item: Any, key: LabelKey, value: Any) -> Any:
     """A shallow copy of ``item`` with ``value`` as its label. An item that has no label gains one."""
-    at = locate(item, key)
+    place = locate(item, key)
+    if place is not None:
+        return with_part(item, place, _like(part_at(item, place), value))
     if isinstance(item, Mapping):
-        changed = copy.copy(item) if isinstance(item, MutableMapping) else dict(item)
-        changed[(key or "label") if at is None else at] = value if at is None else _like(item[at], value)
-        return changed
-    if at is None:
-        return (*item, value) if isinstance(item, tuple) else (item, value)
-    parts = [*item[:at], _like(item[at], value), *item[at + 1 :]]
-    return type(item)(*parts) if hasattr(item, "_fields") else type(item)(parts)
+        return with_part(item, (key or "label",), value)
+    if isinstance(key, str) and not isinstance(item, (tuple, list)) and parts_of(item):
+        return with_part(item, (key,), value)
+    return (*item, value) if isinstance(item, tuple) else (item, value)
+
+
+def with_labels(batch: Any, key: LabelKey, values: list[Any]) -> Any:
+    """Like :func:`with_label`, for the batch that a dataset returns for a list of indices."""
+    place = locate(batch, key)
+    if place is None:
+        return with_label(batch, key, values if isinstance(values[0], str) else torch.tensor(values))
+    old = part_at(batch, place)
+    new = list(map(_like, old, values))
+    if isinstance(old, Tensor):
+        return with_part(batch, place, torch.stack(new))
+    return with_part(batch, place, np.stack(new) if isinstance(old, np.ndarray) else type(old)(new))

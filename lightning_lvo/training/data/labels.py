@@ -7,6 +7,7 @@ import torch
 
 from lightning_lvo.filtering.inputs import UNLABELED
 from lightning_lvo.records.schema import Samples
+from lightning_lvo.training.data.phases import UNUSED
 from lightning_lvo.training.data.stand_ins import choose_stand_ins
 
 # The rows of the shared table: the row that each index serves, its label in force, and whether training draws it.
@@ -31,6 +32,7 @@ class LabelsInForce:
         self.dropped = samples.settled & (samples.corrected < 0)
         self.stand_ins = stand_ins
         self.table = torch.empty(3, len(trusted), dtype=torch.int64, device="cpu")
+        self._phase = torch.full((1,), UNUSED, device="cpu")
         nobody = np.zeros(0, dtype=np.int64)
         self.enforce(nobody, nobody, nobody, 0)
 
@@ -46,6 +48,16 @@ class LabelsInForce:
     def share(self) -> None:
         """Persistent workers hold a copy of this object; only in-place writes to shared memory reach them."""
         self.table.share_memory_()
+        self._phase.share_memory_()
+
+    @property
+    def phase(self) -> int:
+        """What the dataset is being used for; see ``phases.py``."""
+        return int(self._phase.numpy()[0])
+
+    @phase.setter
+    def phase(self, phase: int) -> None:
+        self._phase.numpy()[0] = phase
 
     def decoded(self, codes: np.ndarray) -> np.ndarray:
         """The label value of each code; -1 for none."""
@@ -58,14 +70,11 @@ class LabelsInForce:
         content = self.samples.given.astype("<i8").tobytes() + ascii(self.samples.classes).encode()
         return hashlib.sha256(content).hexdigest()
 
-    def source(self, index: int) -> int:
-        """The row that ``index`` serves."""
-        return int(self.table.numpy()[_SOURCE, index])
-
     def sources(self, indices: np.ndarray) -> np.ndarray:
         """The rows that a batch of ``indices`` serves."""
         table = self.table.numpy()
         rows: np.ndarray = table[_SOURCE, indices]
+        indices = indices % len(self)
         # A dropped row that the callback does not know to be in training could get a stand-in from another split;
         # one from its own batch cannot.
         strays = (rows != indices) & (table[_IN_TRAINING, indices] == 0)

@@ -1,33 +1,40 @@
 """Finds the LVODataset behind the trainer's loaders, and which of its rows training draws."""
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
-from torch.utils.data import (
-    ConcatDataset,
-    DataLoader,
-    IterableDataset,
-    Subset,
-    SubsetRandomSampler,
-    WeightedRandomSampler,
-)
+from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
+from lightning_lvo.training.data.catalog import serves_like
 from lightning_lvo.training.data.labels import LabelsInForce
-from lightning_lvo.training.data.source import Source
+from lightning_lvo.training.data.samplers import drawn_indices
+from lightning_lvo.training.data.source import Source, load
 from lightning_lvo.training.dataset import LVODataset, source_of
+from lightning_lvo.training.embedding.randomness import seeded_randomness
+
+# How many of the user's own wrappers may stand between the loader and the LVODataset.
+_DEEPEST = 6
+# A longer list is data, not a list of datasets.
+_MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
 class Feed:
-    """A training loader, the LVODataset behind it, and the sorted rows of that dataset which it can draw."""
+    """A loader, the LVODataset behind it, and the sorted rows of that dataset which it can draw.
+
+    Attributes:
+        position: The loader's place among the trainer's loaders.
+        outer_indices: If the user's own wrapper stands in between, the index of ``loader.dataset`` for each row.
+    """
 
     loader: DataLoader[Any]
     dataset: LVODataset
     rows: np.ndarray
+    position: int = 0
+    outer_indices: np.ndarray | None = None
 
     @property
     def source(self) -> Source:
@@ -41,7 +48,7 @@ class Feed:
 
     @property
     def codes(self) -> np.ndarray:
-        """(n,) the class of each row that training draws, after the user's corrections; -1 elsewhere."""
+        """(n,) the class of each row that the loader draws, after the user's corrections; -1 elsewhere."""
         codes = np.full(len(self.labels), -1)
         codes[self.rows] = self.labels.samples.corrected[self.rows]
         return codes
@@ -51,94 +58,93 @@ class Feed:
         return zlib.crc32(self.rows.tobytes() + self.labels.samples.corrected.tobytes())
 
 
-def _sampled(sampler: Any, length: int) -> np.ndarray:
-    """The indices that a sampler can yield. One of unknown make is not run, which could change its state."""
-    if isinstance(sampler, SubsetRandomSampler):
-        return np.asarray(sampler.indices, dtype=np.int64)
-    if isinstance(sampler, WeightedRandomSampler):
-        return np.flatnonzero(sampler.weights.cpu().numpy() > 0)
-    if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
-        return np.concatenate([np.zeros(0), *map(np.ravel, sampler)]).astype(np.int64)
-    # A batch sampler holds another, and so does the wrapper that Lightning adds for several ranks.
-    inner = getattr(sampler, "sampler", getattr(getattr(sampler, "dataset", None), "_sampler", None))
-    return np.arange(length) if inner is None else _sampled(inner, length)
+def _is_map_style(loader: Any) -> bool:
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return False
+    return hasattr(loader.dataset, "__len__") and len(loader.dataset) > 0
 
 
-def _unwrap(dataset: Any, rows: np.ndarray) -> Iterator[tuple[LVODataset, np.ndarray]]:
+def wrappers_in(dataset: Any, depth: int = _DEEPEST) -> Iterator[LVODataset]:
+    """The LVODatasets that ``dataset`` is or holds."""
     if isinstance(dataset, LVODataset):
-        yield dataset, rows % len(dataset)
-    elif isinstance(dataset, Subset):
-        yield from _unwrap(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows])
-    elif isinstance(dataset, ConcatDataset):
-        for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
-            start = end - len(part)  # type: ignore[arg-type]
-            yield from _unwrap(part, rows[(rows >= start) & (rows < end)] - start)
+        yield dataset
+    elif depth and isinstance(dataset, (list, tuple, dict)):
+        parts = dataset.values() if isinstance(dataset, dict) else dataset
+        for part in parts if len(dataset) <= _MOST_PARTS else ():
+            yield from wrappers_in(part, depth - 1)
+    elif depth and hasattr(type(dataset), "__getitem__"):
+        for part in getattr(dataset, "__dict__", {}).values():
+            yield from wrappers_in(part, depth - 1)
 
 
-def _flattened(loaders: Any) -> Iterator[Any]:
-    if isinstance(loaders, (Mapping, list, tuple)):
-        for inner in loaders.values() if isinstance(loaders, Mapping) else loaders:
-            yield from _flattened(inner) if isinstance(inner, (DataLoader, Mapping, list, tuple)) else ()
-    else:
-        yield loaders
+class _Asked(BaseException):
+    """Leaves a user's wrapper as soon as it asks for a row. It passes through ``except Exception``."""
 
 
-def find_feed(loaders: Any) -> Feed | None:
-    """The feed among one loader or a collection of them; None if they hold no LVODataset."""
+def _ask(rows: list[int]) -> list[Any]:
+    raise _Asked(rows[0])
+
+
+def _probed(dataset: Any, wrapper: LVODataset, indices: np.ndarray) -> np.ndarray:
+    """The row that the user's ``dataset`` asks ``wrapper`` for at each index, found without loading; -1 for none."""
+    rows = np.full(len(indices), -1)
+    with source_of(wrapper).detoured(_ask), seeded_randomness(0):
+        for at, index in enumerate(indices.tolist()):
+            try:
+                load(dataset, [index])
+            except _Asked as asked:
+                rows[at] = asked.args[0]
+    return rows
+
+
+def _through_torch(dataset: Any, wrapper: LVODataset, indices: np.ndarray) -> np.ndarray | None:
+    """The rows that ``indices`` reach, if only Subset and ConcatDataset lead to ``wrapper``."""
+    if not any(found is wrapper for found in wrappers_in(dataset)):
+        return indices[:0]
+    if serves_like(dataset, LVODataset):
+        reached: np.ndarray = indices % len(dataset)
+        return reached
+    if serves_like(dataset, Subset):
+        return _through_torch(dataset.dataset, wrapper, np.asarray(dataset.indices, dtype=np.int64)[indices])
+    if not serves_like(dataset, ConcatDataset):
+        return None
     found = []
-    for loader in _flattened(loaders):
-        if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
-            sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-            drawn = _sampled(sampler, len(loader.dataset))  # type: ignore[arg-type]
-            found += [Feed(loader, dataset, rows) for dataset, rows in _unwrap(loader.dataset, drawn)]
+    for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
+        start = end - len(part)
+        rows = _through_torch(part, wrapper, indices[(indices >= start) & (indices < end)] - start)
+        if rows is None:
+            return None
+        found.append(rows)
+    return np.concatenate(found)
+
+
+def _feed(loader: DataLoader[Any], position: int, wrapper: LVODataset, indices: np.ndarray) -> Feed:
+    rows = _through_torch(loader.dataset, wrapper, indices)
+    if rows is not None:
+        return Feed(loader, wrapper, np.unique(rows), position)
+    rows = _probed(loader.dataset, wrapper, indices)
+    outer_indices = np.full(len(wrapper), -1)
+    outer_indices[rows[rows >= 0]] = indices[rows >= 0]
+    return Feed(loader, wrapper, np.flatnonzero(outer_indices >= 0), position, outer_indices)
+
+
+def indices_by_loader(loaders: list[Any]) -> dict[int, np.ndarray]:
+    """What each map-style loader can ask for, by its position."""
+    return {position: drawn_indices(loader) for position, loader in enumerate(loaders) if _is_map_style(loader)}
+
+
+def find_feed(loaders: list[Any], indices: dict[int, np.ndarray]) -> Feed | None:
+    """The feed of the LVODataset that the user has put in ``loaders``; None if there is none."""
+    found = {(at, id(wrapper)): wrapper for at in indices for wrapper in wrappers_in(loaders[at].dataset)}
     if not found:
         return None
-    if any(feed.dataset is not found[0].dataset for feed in found):
+    feeds = [_feed(loaders[at], at, wrapper, indices[at]) for (at, _), wrapper in found.items()]
+    first, *others = [feed for feed in feeds if len(feed.rows)] or feeds
+    if any(feed.dataset is not first.dataset for feed in others):
         raise ValueError(
             "The training data holds several LVODatasets, but LVOCallback judges one. Join the data first, and wrap "
             "it once: LVODataset(ConcatDataset([a, b]))."
         )
-    return Feed(found[0].loader, found[0].dataset, np.unique(np.concatenate([feed.rows for feed in found])))
-
-
-def require_feed(loaders: Any) -> Feed:
-    """The feed, or an error that says how to get one."""
-    feed = find_feed(loaders)
-    if feed is None:
-        if any(isinstance(getattr(loader, "dataset", None), IterableDataset) for loader in _flattened(loaders)):
-            raise ValueError(
-                "LVOCallback cannot work on an IterableDataset, which has no indices to mask. Store the samples in a "
-                "map-style dataset and wrap that in LVODataset."
-            )
-        raise ValueError(
-            "LVOCallback found no LVODataset in the training loader. Wrap the training set: "
-            "DataLoader(LVODataset(dataset), ...). Only Subset and ConcatDataset may stand between the two."
-        )
-    if not (feed.labels.samples.corrected[feed.rows] >= 0).any():
-        raise ValueError("The rows of the LVODataset that training draws have no labels. Check the split or sampler.")
-    return feed
-
-
-class LoaderWatch:
-    """Calls ``notice`` with each training loader before its first batch is fetched, until it is removed.
-
-    Lightning starts the loader's workers before any callback hook can see the loader, and they prefetch at once.
-    ``Strategy.process_dataloader`` is the one place that comes earlier.
-    """
-
-    def __init__(self, trainer: Any, notice: Callable[[Any], None]) -> None:
-        self.trainer, self.notice, self.process = trainer, notice, trainer.strategy.process_dataloader
-        self.replaced = vars(trainer.strategy).get("process_dataloader")
-        trainer.strategy.process_dataloader = self
-
-    def __call__(self, loader: Any) -> Any:
-        if self.trainer.training:
-            self.notice(loader)
-        return self.process(loader)
-
-    def remove(self) -> None:
-        """Leave the strategy as it was."""
-        if vars(self.trainer.strategy).get("process_dataloader") is self:
-            del self.trainer.strategy.process_dataloader
-            if self.replaced is not None:
-                self.trainer.strategy.process_dataloader = self.replaced
+    if first.outer_indices is not None:
+        return first
+    return replace(first, rows=np.unique(np.concatenate([feed.rows for feed in (first, *others)])))

@@ -1,9 +1,12 @@
 """Small pictures or texts of flagged samples and their neighbors, for the report."""
 
 import base64
+import inspect
 import io
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from lightning_lvo.records.schema import Findings
-from lightning_lvo.training.data.items import inputs_of
+from lightning_lvo.training.data.items import leaves, locate, plain
 from lightning_lvo.training.data.source import Source
 from lightning_lvo.training.embedding.randomness import preserved_randomness
 
@@ -65,24 +68,48 @@ def encode(value: Any) -> dict[str, str] | None:
     return {"picture": f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"}
 
 
+def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
+    """An attribute with a ``decode`` method, named like a tokenizer, on one of ``owners`` or on a dataset in one."""
+    # A functools.partial keeps its arguments in `keywords`.
+    tables = [owner.keywords if isinstance(owner, partial) else getattr(owner, "__dict__", {}) for owner in owners]
+    for name, value in (pair for table in tables for pair in table.items()):
+        if any(word in str(name) for word in ("tok", "vocab")) and callable(getattr(value, "decode", None)):
+            return None if isinstance(value, bytes) else value
+    inner = [table["dataset"] for table in tables if "dataset" in table]
+    inner += [owner.__self__ for owner in owners if inspect.ismethod(owner)]
+    return find_tokenizer(inner, depth - 1) if inner and depth else None
+
+
 class Previews:
     """Keeps previews of the worst samples of the latest pass, and makes each only once."""
 
-    def __init__(self, source: Source, preview: Preview | None, most: int) -> None:
+    def __init__(self, source: Source, preview: Preview | None, most: int, tokenizer: Any) -> None:
         self.source = source
         self.preview = preview
         self.most = most
+        self.tokenizer = tokenizer
         self.made: dict[int, dict[str, str]] = {}
 
     def _make(self, row: int) -> dict[str, str] | None:
         if self.preview is None:
-            parts = inputs_of(self.source.originals([row])[0], self.source.label_key).values()
-            return next(filter(None, map(encode, parts)), None)
+            item = self.source.originals([row])[0]
+            label = locate(item, self.source.label_key)
+            parts = [part for place, part in leaves(item) if place != label]
+            return next(filter(None, map(encode, parts)), None) or self._decoded(parts)
         value = self.preview(row)
         encoded = encode(value)
         if encoded is None and value is not None:
             raise ValueError(f"`preview` must return a string, a picture or None, but got a {type(value).__name__}.")
         return encoded
+
+    def _decoded(self, parts: list[Any]) -> dict[str, str] | None:
+        """The first part that holds token ids, as text. A mask, of zeros and ones, holds none."""
+        for ids in map(plain, parts) if self.tokenizer is not None else ():
+            if isinstance(ids, list) and ids and all(type(one) is int for one in ids) and max(ids) > 1:
+                with suppress(Exception):  # What has a `decode` method need not be a tokenizer.
+                    takes_option = "skip_special_tokens" in inspect.signature(self.tokenizer.decode).parameters
+                    return encode(self.tokenizer.decode(ids, **{"skip_special_tokens": True} if takes_option else {}))
+        return None
 
     def rehearse(self, row: int) -> None:
         """Make one preview, so that a faulty callable fails before training, and data with none costs nothing."""

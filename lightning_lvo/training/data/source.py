@@ -1,17 +1,27 @@
 """Loads a dataset's items, and gives them their labels."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from multiprocessing.context import get_spawning_popen
 from typing import Any
 
 import numpy as np
 
-from lightning_lvo.training.data.items import LabelKey, with_label
+from lightning_lvo.training.data.items import LabelKey, with_label, with_labels
 from lightning_lvo.training.data.labels import LabelsInForce
+from lightning_lvo.training.data.phases import EVALUATING, FITTED, WARNED, inside_evaluation_loop
 
 
-def _load(dataset: Any, rows: list[int]) -> list[Any]:
+def load(dataset: Any, rows: list[int]) -> list[Any]:
+    """The items at ``rows``, in one call if the dataset offers that."""
     in_one_call = getattr(type(dataset), "__getitems__", None)
-    return list(in_one_call(dataset, rows)) if in_one_call else [dataset[row] for row in rows]
+    # A subclass of Subset that transforms its items inherits a __getitems__ that would not.
+    owners = [kind for kind in type(dataset).__mro__ if {"__getitem__", "__getitems__"} & set(vars(kind))]
+    if in_one_call and "__getitems__" in vars(owners[0]):
+        return list(in_one_call(dataset, rows))
+    return [dataset[row] for row in rows]
 
 
 @dataclass
@@ -26,6 +36,9 @@ class Source:
         has_own_labels: Whether the given labels are the items' own.
         no_label: What an item without a label carries.
         ignore_index: What a masked item carries, if it has no stand-in.
+        remake: Makes the source anew with another ``label_key``; None unless this one's was a guess.
+        detour: While set, it answers every request for an item. It reaches through the user's own wrappers.
+        evaluates: Whether this copy belongs to a worker that an evaluation loop spawned.
     """
 
     dataset: Any
@@ -35,27 +48,84 @@ class Source:
     has_own_labels: bool
     no_label: int | str
     ignore_index: int | None
+    remake: Callable[[LabelKey], "Source"] | None = None
+    detour: Callable[[list[int]], list[Any]] | None = None
+    evaluates: bool = False
 
-    def _labeled(self, item: Any, row: int, code: int) -> Any:
-        """``item`` with the label ``code``; as it came wherever that is its own."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "evaluates": get_spawning_popen() is not None and inside_evaluation_loop()}
+
+    @contextmanager
+    def detoured(self, detour: Callable[[list[int]], list[Any]]) -> Iterator[None]:
+        """Answer requests with ``detour`` for a while."""
+        self.detour = detour
+        try:
+            yield
+        finally:
+            self.detour = None
+
+    def _value(self, row: int, code: int) -> Any:
+        """The label to serve for ``code``."""
         samples = self.labels.samples
-        is_masked = code < 0 and (samples.given[row] >= 0 or self.labels.dropped[row])
-        if is_masked and self.ignore_index is not None:
-            return with_label(item, self.label_key, self.ignore_index)
-        if self.has_own_labels and code == samples.given[row]:
-            return item
-        return with_label(item, self.label_key, samples.classes[code] if code >= 0 else self.no_label)
+        if code >= 0:
+            return samples.classes[code]
+        is_masked = samples.given[row] >= 0 or self.labels.dropped[row]
+        return self.ignore_index if is_masked and self.ignore_index is not None else self.no_label
 
-    def serve(self, index: int) -> Any:
-        """The item that training gets for ``index``."""
-        row = self.labels.source(index)
-        return self._labeled(self.dataset[row], row, int(self.labels.codes[row]))
+    def _is_own(self, row: int, code: int) -> bool:
+        """Whether the item carries that label already."""
+        is_ignored = code < 0 and self.labels.dropped[row] and self.ignore_index is not None
+        return self.has_own_labels and code == self.labels.samples.given[row] and not is_ignored
 
-    def serve_batch(self, indices: np.ndarray) -> list[Any]:
-        """The items that training gets for ``indices``."""
-        rows = self.labels.sources(indices).tolist()
-        return list(map(self._labeled, _load(self.dataset, rows), rows, self.labels.codes[rows].tolist()))
+    def labeled(self, item: Any, row: int, code: int) -> Any:
+        """The item of ``row`` with the label ``code``; as it came wherever that is its own."""
+        return item if self._is_own(row, code) else with_label(item, self.label_key, self._value(row, code))
 
-    def originals(self, rows: list[int]) -> list[Any]:
-        """The items to embed, with their given labels."""
-        return list(map(self._labeled, _load(self.embed_from, rows), rows, self.labels.samples.given[rows].tolist()))
+    def _resolve(self, indices: np.ndarray) -> tuple[list[int], list[int]]:
+        """The rows that ``indices`` serve, and their classes."""
+        labels = self.labels
+        rows = labels.sources(indices)
+        indices = indices % len(labels)
+        corrected = labels.samples.corrected[indices]
+        has_stand_ins = bool((rows != indices).any())
+        if not has_stand_ins and (labels.codes[indices] == corrected).all():
+            return rows.tolist(), corrected.tolist()
+        if self.evaluates or labels.phase == EVALUATING or inside_evaluation_loop():
+            unmasked = np.where(corrected < 0, labels.samples.given[indices], corrected)
+            return indices.tolist(), (unmasked if self.ignore_index is None else corrected).tolist()
+        if has_stand_ins and labels.phase == FITTED:
+            labels.phase = WARNED
+            warnings.warn(
+                "This LVODataset still masks the samples that the last fit masked, so some indices serve a stand-in. "
+                "For sample i at index i, read `.dataset`, or use `trainer.predict`.",
+                stacklevel=4,
+            )
+        return rows.tolist(), labels.codes[rows].tolist()
+
+    def serve(self, indices: np.ndarray) -> list[Any]:
+        """The items for ``indices``."""
+        if self.detour is not None:
+            return self.detour((indices % len(self.labels)).tolist())
+        rows, codes = self._resolve(indices)
+        items = [self.dataset[rows[0]]] if len(rows) == 1 else load(self.dataset, rows)
+        return list(map(self.labeled, items, rows, codes))
+
+    def serve_as_batch(self, indices: np.ndarray) -> Any:
+        """What the wrapped dataset returns for a list of indices; a list of items if it takes none."""
+        if self.detour is not None:
+            return self.serve(indices)
+        rows, codes = self._resolve(indices)
+        try:
+            batch = self.dataset[rows]
+        except TypeError:
+            return self.serve(indices)
+        if all(map(self._is_own, rows, codes)):
+            return batch
+        if isinstance(batch, list) and len(batch) == len(rows) and isinstance(batch[0], (tuple, dict)):
+            return list(map(self.labeled, batch, rows, codes))
+        return with_labels(batch, self.label_key, list(map(self._value, rows, codes)))
+
+    def originals(self, rows: list[int], dataset: Any = None) -> list[Any]:
+        """The items to embed, with their given labels; from ``dataset`` in place of ``embed_from``, if given."""
+        items = load(self.embed_from if dataset is None else dataset, rows)
+        return list(map(self.labeled, items, rows, self.labels.samples.given[rows].tolist()))

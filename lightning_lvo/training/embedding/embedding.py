@@ -1,140 +1,201 @@
-"""The embedding pass: the module run over the training set, leaving no trace on the training run."""
+"""The embedding pass: the user's own step, run over some rows up to the classifier."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, default_collate
 from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.memory import allocate
-from lightning_lvo.training.data.items import label_of, locate, plain
+from lightning_lvo.training.data.items import locate
+from lightning_lvo.training.data.label_places import as_key, sample_rows
 from lightning_lvo.training.data.loaders import Feed
-from lightning_lvo.training.data.source import Source
-from lightning_lvo.training.embedding.extraction import Embed, as_vectors, find_embed
+from lightning_lvo.training.embedded import Embedded
+from lightning_lvo.training.embedding import survey
+from lightning_lvo.training.embedding.extraction import Audition, Way, named_layer
 from lightning_lvo.training.embedding.opinions import opinions
-from lightning_lvo.training.embedding.randomness import preserved_randomness
+from lightning_lvo.training.embedding.randomness import random_state, seeded_randomness
+from lightning_lvo.training.embedding.reading import Collate, Reader, batch_size_of, require_same_samples
+from lightning_lvo.training.embedding.sandbox import observing, sandboxed
+from lightning_lvo.training.embedding.steps import Stage, Step
+from lightning_lvo.training.embedding.taps import HOW_TO_EMBED, Tap, as_vectors
+from lightning_lvo.training.embedding.tracing import Meeting
 from lightning_lvo.training.ranks import Team
 
-Collate = Callable[[list[Any]], Any]
-# Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
-_LEAST_CPU_BATCH, _MOST_GROWTH = 256, 4
-_BATCH_IF_UNKNOWN = 32
+Embed = Callable[[Any, Any], Tensor]
+# Enough items to tell a label from a length, and a sorted batch from one in order.
+_REHEARSED_ITEMS = 32
 _BAR_DELAY_SECONDS = 2.0
 
 
-class _Originals(Dataset[Any]):
-    def __init__(self, source: Source) -> None:
-        self.source = source
-
-    def __getitems__(self, rows: Sequence[int]) -> list[Any]:
-        return self.source.originals(list(rows))
+class _TurnedRandomError(Exception):
+    """The step has begun to augment since it was rehearsed."""
 
 
-@contextmanager
-def _observing(module: Any) -> Iterator[None]:
-    """Evaluation mode, no gradients and no use of the global random state; all put back afterwards."""
-    modes = [(layer, layer.training) for layer in module.modules()]
-    with ExitStack() as stack:
-        stack.enter_context(preserved_randomness(module.device))
-        stack.enter_context(torch.no_grad())  # Tensors cached under inference_mode would break the next backward pass.
-        if "torch._dynamo" in sys.modules:  # A hook added after torch.compile has traced the module never fires.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        try:
-            for layer, _ in modes:  # Not eval() and train(), which would unfreeze a frozen BatchNorm.
-                layer.training = False
-            yield
-        finally:
-            for layer, mode in modes:
-                layer.training = mode
+@dataclass(frozen=True)
+class _UsersWay:
+    """The user's ``embed`` function."""
+
+    step: Step
+
+    def run(self, stage: Stage, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
+        return as_vectors(stage.run(self.step, batch), count), None
 
 
-def _require_same_samples(items: list[Any], batch: Any, key: int | str | None) -> None:
-    """Refuse a collate function that reorders or mixes samples: embeddings would belong to the wrong rows."""
-    at = locate(batch, key)
-    if at is None or not isinstance(batch[at], Tensor) or batch[at].shape[:1] != (len(items),):
-        return
-    before, after = [label_of(item, key) for item in items], plain(batch[at])
-    if not all(isinstance(label, int) for label in before):
-        return
-    is_mixed = batch[at].ndim == 2 and batch[at].is_floating_point() and len(set((batch[at] > 0).sum(1).tolist())) > 1
-    is_mixed |= batch[at].ndim == 2 and bool(((batch[at] > 0).sum(1) == 2).all()) and batch[at].shape[1] > 2
-    if is_mixed or (batch[at].ndim == 1 and after != before and sorted(after) == sorted(before)):
-        raise ValueError(
-            "The training loader's collate_fn reorders or mixes samples, so their embeddings cannot be told apart. "
-            "Give LVOCallback one that does not, such as `collate_fn=torch.utils.data.default_collate`."
-        )
+def _rehearsed_rows(feed: Feed, count: int) -> list[int]:
+    """Half of them have a label for certain. The others may have none, since a step may treat such rows apart."""
+    labeled = sample_rows(feed.rows[feed.labels.samples.given[feed.rows] >= 0], (count + 1) // 2)
+    return labeled + sample_rows(np.setdiff1d(feed.rows, labeled), count - len(labeled))
 
 
 class Embedder:
-    """Embeds rows of a feed with the trainer's module, through the same steps as a training batch."""
+    """Embeds rows with the trainer's module, through the same preparations as a training batch.
+
+    Attributes:
+        description: The layer and the label that were chosen, in words.
+    """
 
     def __init__(
-        self, trainer: Any, feed: Feed, embed: str | Embed | None, batch_size: int | None, collate_fn: Collate | None
+        self, stage: Stage, feed: Feed, embed: str | Embed | None, batch_size: int | None, collate: Collate | None
     ) -> None:
-        self.trainer, self.module, self.feed, self.embed = trainer, trainer.lightning_module, feed, embed
-        loader, self.share = feed.loader, Team(trainer).share(feed.rows)
-        self.collate = collate_fn or (default_collate if loader.batch_sampler is None else loader.collate_fn)
-        usual = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
-        grown = max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if self.module.device.type == "cpu" else usual
-        self.batch_size = batch_size or grown
-        self.found: Embed | None = None
+        self.stage = stage
+        self.embed = embed
+        self.layer = named_layer(stage.module, embed) if isinstance(embed, str) else None
+        with seeded_randomness(0):
+            self.reader = Reader(feed, batch_size or batch_size_of(feed.loader, stage.module.device), collate)
+        self.way: Way | _UsersWay | None = None
+        self.description = ""
+        self._must_stay_steady = False
 
-    def _vectors(self, batch: Any, count: int) -> tuple[Tensor, Any]:
-        batch = self.trainer.precision_plugin.convert_input(batch)
-        batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
-        batch = self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
-        with self.trainer.precision_plugin.forward_context():
-            if callable(self.embed):
-                return as_vectors(self.embed(self.module, batch), count), None
-            self.found = self.found or find_embed(self.module, batch, self.embed, self.feed.source.label_key)
-            output, logits = self.found(self.module, batch)
-        return as_vectors(output, count), logits
+    def _shielded(self) -> AbstractContextManager[None]:
+        """What the user's own ``embed`` function does to the module is the user's wish."""
+        return observing(self.stage.trainer) if callable(self.embed) else sandboxed(self.stage.trainer)
 
     def rehearse(self) -> int:
-        """Embed one batch, so that what cannot work fails now. Returns the width."""
-        rows = np.random.default_rng(0).choice(self.feed.rows, min(self.batch_size, len(self.feed.rows)), replace=False)
-        with _observing(self.module):
-            items = self.feed.source.originals(rows.tolist())
-            batch = self.collate(list(items))
-            _require_same_samples(items, batch, self.feed.source.label_key)
-            return self._vectors(batch, len(rows))[0].shape[1]
+        """Find the way, on a few items, so that what cannot work fails now. Returns the width."""
+        feed = self.reader.feed
+        rows = _rehearsed_rows(feed, min(_REHEARSED_ITEMS, self.reader.batch_size))
+        with self._shielded():
+            audition = Audition(self.stage, self.reader.items(rows), self.reader.collate, feed.source.label_key)
+            require_same_samples(audition.items, audition.batch(), feed.source.label_key)
+            if callable(self.embed):
+                self.way, vectors = self._users_way(audition, self.embed)
+                origin = "with your `embed` function"
+            else:
+                labels = feed.labels.decoded(feed.labels.samples.given[rows]).tolist()
+                trial = audition.choose(self._find_head(audition, labels), self.layer)
+                self.way = trial.way
+                vectors = trial.vectors
+                self._must_stay_steady = not (trial.is_random or self.stage.is_sharded)
+                head = trial.way.head
+                layer = f"input of {head.name!r}" if head and self.layer is None else f"output of {self.embed!r}"
+                origin = f"the {layer} in {trial.way.step.name}"
+            self.description = f"embedding {origin}; {self._label_in_words()}"
+        if not self.reader.is_steady:
+            self.description += "; the dataset augments, which `embed_from` would avoid"
+        return vectors.shape[1]
 
-    @cached_property
-    def _loader(self) -> DataLoader[Any]:
-        rows, usual = self.share, self.feed.loader
-        return DataLoader(
-            _Originals(self.feed.source),
-            batch_sampler=[
-                rows[start : start + self.batch_size].tolist() for start in range(0, len(rows), self.batch_size)
-            ],
-            collate_fn=self.collate,
-            num_workers=usual.num_workers,
-            persistent_workers=usual.persistent_workers,
-            pin_memory=usual.pin_memory,
-            worker_init_fn=usual.worker_init_fn,
-            multiprocessing_context=usual.multiprocessing_context,
-            generator=torch.Generator(),
-        )
+    def _label_in_words(self) -> str:
+        feed = self.reader.feed
+        place = locate(feed.source.originals(feed.rows[:1].tolist())[0], feed.source.label_key)
+        return f"the label is item[{as_key(place)!r}]" if place and feed.source.has_own_labels else "labels as passed"
 
-    def __call__(self) -> tuple[Tensor, Tensor]:
-        """The (rows, d) float32 embeddings of this rank's share, on the module's GPU if that has room for them."""
-        bar = self.trainer.progress_bar_callback
-        hidden = bar is None or not getattr(bar, "is_enabled", True) or not self.trainer.is_global_zero
-        said = []
-        embeddings, done = torch.zeros(0, 0), 0
-        with _observing(self.module):
-            for batch in tqdm(self._loader, "LVO embedding", leave=False, delay=_BAR_DELAY_SECONDS, disable=hidden):
-                vectors, logits = self._vectors(batch, min(self.batch_size, len(self.share) - done))
+    def _users_way(self, audition: Audition, embed: Embed) -> tuple[_UsersWay, Tensor]:
+        def attempt(combined: bool) -> tuple[_UsersWay, Tensor]:
+            way = _UsersWay(Step("embed", partial(embed, self.stage.module), combined))
+            return way, way.run(self.stage, audition.batch(), len(audition.items))[0]
+
+        if self.stage.loaders.is_single:
+            return attempt(False)
+        with suppress(Exception):  # The function or a transfer hook may expect the batch of all the loaders.
+            return attempt(False)
+        return attempt(True)
+
+    def _find_head(self, audition: Audition, labels: list[Any]) -> Tap | None:
+        source = self.reader.feed.source
+        classes = source.labels.classes
+        widths = {len(classes), *([1] if len(classes) == 2 else [])}
+        widths |= {int(classes[-1]) + 1} if classes.dtype.kind in "iu" else set()
+
+        def is_enough(meeting: Meeting) -> bool:
+            is_the_loss = meeting.is_loss and survey.fit_of(meeting, labels) >= survey.RENAMED
+            return is_the_loss and survey.has_one_head(self.stage.module, meeting.width)
+
+        errors = []
+        for step in (self.stage.training_step(), *audition.steps()):
+            try:
+                trace = survey.trace_step(self.stage, step, audition.batch(), is_enough)
+            except Exception as error:  # The user's code may raise anything at input that it does not expect.
+                errors.append(error)
+                continue
+            if source.remake is not None and survey.uses_other_labels(trace, labels):
+                raise ValueError(
+                    f"The loss uses other labels than LVOCallback would judge ({self._label_in_words()}). Say where "
+                    "they are with `label_key`, or pass them as `LVODataset(dataset, labels)`."
+                )
+            head = survey.classifier_in(trace, labels, widths)
+            if head is not None:
+                return head
+        if self.layer is not None:
+            return None
+        cause = f" ({errors[0]!r})" if errors else ""
+        raise ValueError(
+            f"LVOCallback found no linear layer or convolution that classifies{cause}. Name a layer to embed from, "
+            f"with `embed='...'`. Or: {HOW_TO_EMBED}"
+        ) from next(iter(errors), None)
+
+    def __call__(self, rows: np.ndarray, reader: Reader | None = None) -> Embedded:
+        """This rank's share of ``rows``, on the module's GPU if that has room. By default they are training rows."""
+        if self.way is None:
+            self.rehearse()
+        with suppress(_TurnedRandomError):
+            return self._embed(rows, reader or self.reader)
+        self.rehearse()
+        self._must_stay_steady = False
+        return self._embed(rows, reader or self.reader)
+
+    def _run(self, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
+        assert self.way is not None
+        before = random_state(self.stage.module.device)
+        result = self.way.run(self.stage, batch, count)
+        if self._must_stay_steady and random_state(self.stage.module.device) != before:
+            raise _TurnedRandomError
+        return result
+
+    def _embed(self, rows: np.ndarray, reader: Reader) -> Embedded:
+        team = Team(self.stage.trainer)
+        share = team.share(rows)
+        size = reader.batch_size
+        batches = [share[start : start + size].tolist() for start in range(0, len(share), size)]
+        # Where a forward pass is a collective, every rank must run as many as the first, which has the most rows.
+        most_batches = math.ceil(math.ceil(len(rows) / team.size) / size)
+        batches += [rows[:2].tolist()] * (most_batches - len(batches))
+
+        labels = reader.feed.labels
+        vectors = torch.zeros(0, 0)
+        said = torch.empty(len(share), 2, dtype=torch.float32, device="cpu")
+        done = 0
+        with self._shielded():
+            reader.refresh()
+            for batch, batch_rows in self._with_progress(zip(reader.batches(batches), batches, strict=True), batches):
+                part, logits = self._run(batch, len(batch_rows))
                 if not done:
-                    embeddings = allocate((len(self.share), vectors.shape[1]), vectors.device)
-                embeddings[done : done + len(vectors)] = vectors
-                codes = self.feed.labels.samples.corrected[self.share[done : done + len(vectors)]]
-                said.append(opinions(logits, self.feed.labels.classes, codes))
-                done += len(vectors)
-        return embeddings, torch.cat(said)
+                    vectors = allocate((len(share), part.shape[1]), part.device)
+                if done < len(share):
+                    span = slice(done, done + len(part))
+                    vectors[span] = part
+                    said[span] = opinions(logits, labels.classes, labels.samples.corrected[batch_rows]).cpu()
+                    done = span.stop
+        return Embedded(share, vectors, said)
+
+    def _with_progress(self, steps: Any, batches: list[list[int]]) -> Any:
+        trainer = self.stage.trainer
+        bar = trainer.progress_bar_callback
+        is_hidden = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
+        return tqdm(steps, "LVO embedding", len(batches), leave=False, delay=_BAR_DELAY_SECONDS, disable=is_hidden)

@@ -1,120 +1,180 @@
-"""From a module and a batch to one vector for each sample."""
+"""Finds a way from a batch to one vector for each sample, in which no sample depends on chance or on another."""
 
-import inspect
-import math
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor, nn
 
-from lightning_lvo.training.data.items import LabelKey, inputs_of
+from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.embedding.randomness import random_state
+from lightning_lvo.training.embedding.steps import Stage, Step, forward_calls, own_step
+from lightning_lvo.training.embedding.taps import HOW_TO_EMBED, Tap, as_vectors
 
-Embed = Callable[[Any, Any], Tensor]
-_Call = Callable[[nn.Module, Any], object]
-# Feature maps are pooled to about this many values, a ResNet's width.
-_MAP_VALUES = 2048
-_HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
-
-
-def as_vectors(output: Any, count: int) -> Tensor:
-    """(count, d) float vectors: a sequence is averaged over its steps, and a feature map is pooled."""
-    if isinstance(output, Mapping):
-        output = list(output.values())
-    if isinstance(output, (tuple, list)) and output:
-        output = output[0]
-    if not isinstance(output, Tensor) or output.ndim == 0 or len(output) != count:
-        got = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-        raise ValueError(
-            f"The embedding of {count} samples must be a tensor with {count} rows, but got {got}. {_HOW_TO_EMBED}"
-        )
-    vectors = output.detach().float()
-    if vectors.ndim == 3:
-        return vectors.mean(1)
-    if vectors.ndim > 3:
-        side = max(1, math.isqrt(_MAP_VALUES // vectors.shape[1]))
-        vectors = vectors.flatten(2, -2)
-        vectors = nn.functional.adaptive_avg_pool2d(vectors, (min(side, vectors.shape[2]), min(side, vectors.shape[3])))
-    return vectors.reshape(count, -1)
+# Two runs of one sample differ by this share of what two samples do, at most, from rounding alone.
+_ROUNDING = 1e-3
+# Beyond this, the vectors say more about chance or the batch than about their sample.
+_MOST_UNSTEADY = 0.5
+# Beyond this, `forward` sees other input than the step gives it, such as input that is not normalized.
+_MOST_UNLIKE = 4.0
+# A step that draws random numbers may augment only now and then.
+_RUNS_IF_RANDOM = 8
 
 
-def _calls(module: nn.Module, batch: Any, key: LabelKey) -> Iterator[_Call]:
-    """The ways in which a training step commonly hands a batch to ``forward``, the likeliest first."""
-    parameters = inspect.signature(module.forward).parameters.values()
-    inputs = inputs_of(batch, key)
-    if isinstance(batch, Mapping):
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-        names = [name for name in inputs if takes_any or name in [parameter.name for parameter in parameters]]
-        if names:
-            yield lambda m, b: m(**{name: b[name] for name in names})
-    tensors = [name for name, part in inputs.items() if isinstance(part, Tensor)] or list(inputs)
-    required = sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
-    chosen = (list(inputs) if not isinstance(batch, Mapping) else tensors)[: max(1, required)]
+@dataclass(frozen=True)
+class Way:
+    """Run ``step``, and take the input of the classifier ``head``, or the output of the user's ``layer``."""
 
-    def positional(module: nn.Module, batch: Any) -> list[Any]:
-        return [inputs_of(batch, key)[name] for name in chosen]
+    step: Step
+    head: Tap | None
+    layer: nn.Module | None = None
 
-    if chosen and isinstance(first := inputs[chosen[0]], Tensor) and first.ndim == 4 and first.device.type == "cpu":
-        # Convolutions on a CPU run up to three times faster on this layout. A module that calls `view` refuses it.
-        yield lambda m, b: m(_channels_last(positional(m, b)[0]), *positional(m, b)[1:])
-    yield lambda m, b: m(*positional(m, b))
-    yield lambda m, b: m(b)
+    def run(self, stage: Stage, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
+        """The (count, d) vectors of a collated batch, and its logits if they are known."""
+        taken: dict[str, Any] = {}
 
+        def at_head(inputs: Tensor, logits: Tensor | None) -> None:
+            # Other views, or other loaders' samples, may follow the batch's own.
+            taken["logits"] = None if logits is None else logits[:count]
+            if self.layer is None:
+                taken["vectors"] = inputs[:count]
+            if "vectors" in taken:
+                stage.stop()
 
-def _channels_last(images: Tensor) -> Tensor:
-    return torch.empty_like(images, memory_format=torch.channels_last).copy_(images)
+        def at_layer(_: nn.Module, __: Any, output: Any) -> None:
+            taken["vectors"] = output.clone() if isinstance(output, Tensor) else output  # A ReLU may work in place.
 
-
-def _observe(module: nn.Module, batch: Any, call: _Call, layers: list[nn.Module], use_input: bool) -> Any:
-    """Run the module, and return the input or output of whichever of ``layers`` ran last; None if none did."""
-    seen: list[Any] = [None, None]
-
-    def remember(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any) -> None:
-        seen[1] = output if use_input else None
-        value = (*args, *kwargs.values())[0] if use_input else output
-        seen[0] = (
-            value.clone() if isinstance(value, Tensor) and not use_input else value
-        )  # A later ReLU may be in place.
-
-    with ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_hook(remember, with_kwargs=True))
-        call(module, batch)
-    return seen
+        with ExitStack() as hooks:
+            if self.layer is not None:
+                hooks.enter_context(self.layer.register_forward_hook(at_layer))
+            if self.head is not None:
+                hooks.enter_context(self.head.listening(at_head))
+            try:
+                stage.run(self.step, batch)
+            except Exception:  # Without gradients, the end of a step may well fail.
+                if "vectors" not in taken:
+                    raise
+        if "vectors" not in taken:
+            raise LookupError(f"{self.step.name} does not run the layer to embed from")
+        return as_vectors(taken["vectors"], count), taken.get("logits")
 
 
-def _layers(module: nn.Module, name: str | None) -> list[nn.Module]:
-    if name is None:
-        return [
-            layer
-            for layer in module.modules()
-            if isinstance(layer, nn.Linear) and not isinstance(layer, torch.jit.ScriptModule)
-        ]
+def named_layer(module: nn.Module, name: str) -> nn.Module:
+    """The layer that ``embed`` names."""
     with suppress(AttributeError):
-        return [module.get_submodule(name)]
+        return module.get_submodule(name)
     names = [known for known, _ in module.named_modules() if known]
     raise ValueError(f"embed={name!r} is not a layer of the module. Its last layers are {names[-12:]}.")
 
 
-def find_embed(module: nn.Module, batch: Any, name: str | None, key: LabelKey) -> Embed:
-    """Work out, on one batch, how to get the last Linear layer's input, or the output of the layer ``name``."""
-    layers, errors = _layers(module, name), []
-    if getattr(module.forward, "__qualname__", "") == "LightningModule.forward":
-        raise ValueError(f"The module has no `forward`, so LVOCallback has no layer to embed from. {_HOW_TO_EMBED}")
-    for call in _calls(module, batch, key):
-        try:
-            observed = _observe(module, batch, call, layers, name is None)
-        except Exception as error:  # The user's forward may raise anything at input that it does not expect.
-            errors.append(error)
-            continue
-        if observed[0] is None:
-            missing = "no Linear layer" if name is None else f"no layer {name!r}"
+def _distance(first: Tensor, second: Tensor) -> float:
+    """How far the same rows of two runs lie apart, as a share of how far different rows of the first do."""
+    if first.shape != second.shape:
+        return np.inf
+    apart = float((first - second).square().mean())
+    spread = 2 * float(first.var(0, correction=0).mean()) + 1e-10 * float(first.square().mean())
+    return apart / spread if apart > 0 and spread > 0 else 0.0  # NaN counts as 0: the pass will report it.
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A way, its vectors for the trial's items, how much they vary between runs, and whether it draws by chance."""
+
+    way: Way
+    vectors: Tensor
+    unsteadiness: float
+    is_random: bool
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether each vector depends on its own sample alone."""
+        return self.unsteadiness <= _ROUNDING and (self.way.step.calm or not self.is_random)
+
+
+@dataclass(frozen=True)
+class Audition:
+    """Tries ways on a few ``items``."""
+
+    stage: Stage
+    items: list[Any]
+    collate: Callable[[list[Any]], Any]
+    label_key: LabelKey
+
+    def batch(self) -> Any:
+        """The items, collated anew: a hook may change a batch in place."""
+        return self.collate(list(self.items))
+
+    def _try(self, way: Way) -> Trial:
+        """Run the items in several orders, which shows augmentation, mixing and sorting alike."""
+        count = len(self.items)
+        device = self.stage.module.device
+        batch = self.batch()
+        before = random_state(device)
+        vectors, _ = way.run(self.stage, batch, count)
+        is_random = random_state(device) != before
+        distances = []
+        for seed in range(_RUNS_IF_RANDOM if is_random else 1):
+            order = np.random.default_rng(seed).permutation(count).tolist()
+            again, _ = way.run(self.stage, self.collate([self.items[at] for at in order]), count)
+            distances.append(_distance(vectors[order], again))
+        return Trial(way, vectors, max(distances), is_random)
+
+    def steps(self) -> Iterator[Step]:
+        """The steps to try, the most trusted first."""
+        module = self.stage.module
+        formats = [False] if self.stage.loaders.is_single else [True, False]
+        for calm in (False, True):
+            for name in ("validation_step", "training_step", "test_step"):
+                call = own_step(module, name)
+                yield from (Step(name, call, combined, calm) for combined in formats if call is not None)
+        for calm in (False, True):
+            yield from (Step("forward", call, False, calm) for call in forward_calls(module, self.label_key))
+
+    def choose(self, head: Tap | None, layer: nn.Module | None) -> Trial:
+        """The first steady way; else, with a warning, the steadiest one if that is of any use."""
+        trials: list[Trial] = []
+        errors = []
+        for step in self.steps():
+            tap = head if head is None or step.name == "training_step" else replace(head, turn=0)
+            try:
+                trial = self._try(Way(step, tap, layer))
+            except Exception as error:  # The user's code may raise anything at input that it does not expect.
+                errors.append(error)
+                continue
+            if step.name == "forward" and trials and _distance(trials[0].vectors, trial.vectors) > _MOST_UNLIKE:
+                continue
+            if trial.is_steady:
+                return self._fastest(trial)
+            trials.append(trial)
+        if not trials:
             raise ValueError(
-                f"The module's forward pass runs {missing} to embed from. Name a layer that it runs, with "
-                f"`embed='...'`. Or: {_HOW_TO_EMBED}"
-            )
-        return lambda m, b: _observe(m, b, call, layers, name is None)
-    raise ValueError(
-        f"LVOCallback could not call the module's forward on a batch ({errors[-2]!r}). {_HOW_TO_EMBED}"
-    ) from errors[-2]
+                f"LVOCallback could not run the module up to the layer to embed from ({errors[0]!r}). {HOW_TO_EMBED}"
+            ) from errors[0]
+        return _steadiest(trials)
+
+    def _fastest(self, trial: Trial) -> Trial:
+        if self.stage.module.device.type != "cpu" or self.stage.is_sharded:
+            return trial
+        if not any(isinstance(layer, nn.Conv2d) for layer in self.stage.module.modules()):
+            return trial
+        way = replace(trial.way, step=replace(trial.way.step, channels_last=True))
+        with suppress(Exception):  # A module that calls `view` refuses the layout.
+            vectors, _ = way.run(self.stage, self.batch(), len(self.items))
+            if _distance(trial.vectors, vectors) <= _ROUNDING:
+                return replace(trial, way=way)
+        return trial
+
+
+def _steadiest(trials: list[Trial]) -> Trial:
+    best = min(trials, key=lambda trial: trial.unsteadiness)
+    cure = (
+        "Augment only `if self.trainer.training`, add a `validation_step` that does not, or give LVOCallback a plain "
+        f"`collate_fn=`. Or: {HOW_TO_EMBED}"
+    )
+    if best.unsteadiness > _MOST_UNSTEADY:
+        raise ValueError(f"Every way to run the module mixes, reorders or heavily augments its samples. {cure}")
+    warnings.warn(f"LVOCallback could not keep randomness out of the embeddings. {cure}", stacklevel=2)
+    return best

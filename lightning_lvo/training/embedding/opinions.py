@@ -11,11 +11,8 @@ def opinions(logits: Tensor | None, classes: np.ndarray, codes: np.ndarray) -> T
     A label's logit is the one that its value names or, with one logit for each class, its place among the classes.
     """
     unknown = torch.full((len(codes), 2), torch.nan, dtype=torch.float32, device="cpu")
-    if logits is None or logits.ndim < 2 or len(logits) != len(codes):
+    if logits is None or len(logits) != len(codes):
         return unknown
-    logits = logits.detach().float()
-    if logits.ndim > 2:  # A convolution's map of logits, which the network goes on to average.
-        logits = logits.flatten(2).mean(2)
     if logits.shape[1] == 1:
         logits = torch.cat([torch.zeros_like(logits), logits], 1)
     if classes.dtype.kind in "iub" and classes[0] >= 0 and classes[-1] < logits.shape[1]:

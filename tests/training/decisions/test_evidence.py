@@ -46,7 +46,7 @@ def test_doubtful_rows_sit_out_without_being_called_wrong(capsys):
     callback = LVOCallback()
     memorize(callback, epochs=3)
     entry = passes()[-1]
-    masked = callback_labels(callback) == -1
+    masked = callback.dataset.labels == -1
     assert entry["mode"] == "memorizing"
     assert entry["masked"] == masked.sum() > entry["flagged"]
     main(["export", "lvo"])
@@ -54,10 +54,6 @@ def test_doubtful_rows_sit_out_without_being_called_wrong(capsys):
     assert (exported == -1).tolist() == masked.tolist()
     main(["show", "lvo"])
     assert "After epoch 2: the network memorizes" in capsys.readouterr().out
-
-
-def callback_labels(callback):
-    return callback._state and np.where(np.isin(np.arange(600), callback._state.changed), -1, 0)
 
 
 def test_classes_that_are_not_yet_told_apart_are_left_to_be_learned():

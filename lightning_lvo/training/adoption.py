@@ -1,0 +1,157 @@
+"""From the user's training loaders to a feed: find the label that the loss uses, and wrap the data if need be."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_lvo.training.data.catalog import is_torchvision
+from lightning_lvo.training.data.handover import Loaders
+from lightning_lvo.training.data.items import LabelKey, Place, locate, part_at
+from lightning_lvo.training.data.label_places import (
+    ITEMS_TO_SEE,
+    ambiguous,
+    as_key,
+    class_of,
+    label_places,
+    sample_rows,
+    usual_place,
+)
+from lightning_lvo.training.data.loaders import Feed, find_feed
+from lightning_lvo.training.data.source import load
+from lightning_lvo.training.dataset import LVODataset, use_label
+from lightning_lvo.training.embedding import survey
+from lightning_lvo.training.embedding.randomness import seeded_randomness
+from lightning_lvo.training.embedding.reading import Reader, collate_of
+from lightning_lvo.training.embedding.sandbox import sandboxed
+from lightning_lvo.training.embedding.steps import Stage, Step, own_step
+from lightning_lvo.training.settings import Settings
+
+# Items in one look at the loss, and the most looks. Two columns that differ in a tenth of the rows need several.
+_ITEMS, _MOST_LOOKS = 32, 6
+#: torch's losses ignore this label by default.
+IGNORED = -100
+#: From rows to their items, and those as the loader's dataset serves them, which a wrapper may have changed.
+_Load = Callable[[list[int]], tuple[list[Any], list[Any]]]
+
+
+def is_lazy(module: torch.nn.Module) -> bool:
+    """Whether running the module would initialize layers ahead of the first batch, with other random numbers."""
+    return any(map(torch.nn.parameter.is_lazy, module.parameters()))
+
+
+def _targets_among(stage: Stage, items: list[Any], columns: dict[Place, list[Any]]) -> list[Place]:
+    collate = collate_of(stage.loaders.flat[stage.position])
+    validation = own_step(stage.module, "validation_step")
+    for step in (stage.training_step(), *([Step("validation_step", validation, False, True)] if validation else [])):
+        with suppress(Exception):  # The module may not be ready to run before training starts.
+            trace = survey.trace_step(stage, step, collate(list(items)), lambda _: False)
+            if places := survey.best_fits(trace, columns):
+                return places
+    return []
+
+
+def _used_places(stage: Stage, load_rows: _Load, rows: np.ndarray, places: list[Place]) -> list[Place]:
+    """Those of ``places`` that some loss has as its target; none if the step cannot be asked."""
+    if is_lazy(stage.module):
+        return []
+    size = min(_ITEMS, max(ITEMS_TO_SEE, stage.loaders.flat[stage.position].batch_size or _ITEMS))
+    sample = sample_rows(rows, size * _MOST_LOOKS)
+    used: list[Place] = []
+    with sandboxed(stage.trainer):
+        for start in range(0, len(sample), size):
+            items, served = load_rows(sample[start : start + size])
+            columns = {place: [class_of(part_at(item, place)) for item in items] for place in used or places}
+            used = _targets_among(stage, served, columns) or used
+            if len(used) <= 1:
+                break
+    return used
+
+
+def _confirm_label(trainer: Any, loaders: Loaders, feed: Feed) -> None:
+    """Correct a wrapper's guess at its label, if the loss uses another part."""
+    source = feed.source
+    if source.remake is None or is_torchvision(source.dataset) or not len(feed.rows):
+        return
+    with seeded_randomness(0):
+        items = source.originals(sample_rows(feed.rows, ITEMS_TO_SEE))
+        places = label_places(items)
+        if len(places) < 2:
+            return
+        reader = Reader(feed, 1, None)
+    stage = Stage(trainer, loaders, feed.position)
+    used = _used_places(stage, lambda rows: (source.originals(rows), reader.items(rows)), feed.rows, places)
+    if used and locate(items[0], source.label_key) not in used:
+        if len(used) > 1:
+            raise ambiguous(used)
+        use_label(feed.dataset, as_key(used[0]))
+
+
+def _twice(dataset: Any, rows: list[int]) -> tuple[list[Any], list[Any]]:
+    items = load(dataset, rows)
+    return items, items
+
+
+def _find_label(trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], key: LabelKey) -> tuple[int, LabelKey]:
+    """The position of the labeled loader, and the key of its label; None for the default."""
+    first_positions = {id(loaders.flat[at].dataset): at for at in reversed(indices)}
+    datasets = {at: loaders.flat[at].dataset for at in sorted(first_positions.values())}
+    with seeded_randomness(0):
+        items = {at: load(dataset, sample_rows(indices[at], ITEMS_TO_SEE)) for at, dataset in datasets.items()}
+    if key is None:
+        options = {at: places for at in datasets if (places := label_places(items[at]))}
+    else:
+        options = {at: [place] for at in datasets if (place := locate(items[at][0], key)) is not None}
+    if not options:
+        return next(iter(datasets)), key  # The wrapper will say what is wrong with the labels.
+    if sum(map(len, options.values())) == 1:
+        ((at, (place,)),) = options.items()
+        has_default = locate(items[at][0], None) is not None  # The wrapper's own guess will then be checked.
+        return at, key if key is not None or has_default else as_key(place)
+
+    asked = {
+        at: _used_places(Stage(trainer, loaders, at), partial(_twice, datasets[at]), indices[at], places)
+        for at, places in options.items()
+    }
+    used = {at: places for at, places in asked.items() if places} or options
+    if len(used) > 1:
+        raise ValueError(
+            "Several training loaders have labels, and LVOCallback judges one. Wrap its dataset in LVODataset, or "
+            "name a `label_key` that only its items have."
+        )
+    ((at, places),) = used.items()
+    chosen = places[0] if len(places) == 1 else usual_place(items[at][0], places)
+    if chosen is None:
+        raise ambiguous(places)
+    return at, as_key(chosen)
+
+
+def adopt(
+    trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], settings: Settings, last: Feed | None
+) -> Feed:
+    """The feed of the user's LVODataset, or of one made here. ``last`` is the feed before the loaders were reloaded."""
+    if not indices:
+        raise ValueError(
+            "LVOCallback needs a DataLoader that asks for indices, and an IterableDataset has none to mask. Store the "
+            "samples in a map-style dataset."
+        )
+    feed = find_feed(loaders.flat, indices)
+    if feed is not None:
+        settings.require_nothing_for_the_wrapper()
+        if last is None or last.dataset is not feed.dataset:
+            _confirm_label(trainer, loaders, feed)
+        return feed
+
+    again = [at for at in indices if last is not None and loaders.flat[at].dataset is last.source.dataset]
+    if last is not None and again and len(last.dataset) == len(last.source.dataset):
+        position = again[0]
+        wrapper = last.dataset
+    else:
+        position, key = _find_label(trainer, loaders, indices, settings.label_key)
+        dataset = loaders.flat[position].dataset
+        wrapper = LVODataset(dataset, label_key=key, unlabeled=IGNORED, corrections=settings.corrections)
+    drawn = [indices[at] for at in indices if loaders.flat[at].dataset is wrapper.dataset]
+    return Feed(loaders.flat[position], wrapper, np.unique(np.concatenate(drawn)), position)

@@ -1,0 +1,81 @@
+"""Which parts of an item could be its label, judged by their looks alone."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lightning_lvo.training.data.items import USUAL_NAMES, LabelKey, Place, leaves, locate, part_at, plain
+
+#: Items that are looked at: enough to see that a column of floats or a mask is no label.
+ITEMS_TO_SEE = 8
+# A longer vector is not taken for a one-hot label.
+_MOST_CLASSES = 50_000
+
+
+def sample_rows(rows: np.ndarray, count: int) -> list[int]:
+    """Up to ``count`` of ``rows``, the same each time."""
+    chosen: list[int] = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False).tolist()
+    return chosen
+
+
+def class_of(value: Any) -> Any:
+    """A label as one hashable value: a one-hot row as its position, -1 for none. None if it cannot be a label."""
+    if isinstance(value, (Tensor, np.ndarray)):
+        size = int(np.prod(value.shape))
+        if size > _MOST_CLASSES or size != max(value.shape, default=1):
+            return None
+    value = plain(value)
+    if isinstance(value, list):
+        if not value or not all(isinstance(entry, (int, float)) and entry in (0, 1) for entry in value):
+            return None
+        return None if sum(value) > 1 else value.index(1) if any(value) else -1
+    if value is None or (isinstance(value, float) and value != value):
+        return -1
+    is_class = isinstance(value, (int, str)) or (isinstance(value, float) and value.is_integer())
+    return value if is_class else None
+
+
+def label_places(items: list[Any]) -> list[Place]:
+    """The places at which every item holds something that could be a class."""
+    tables = [dict(leaves(item)) for item in items]
+    return [
+        place
+        for place in tables[0]
+        if place and all(place in table and class_of(table[place]) is not None for table in tables)
+    ]
+
+
+def as_key(place: Place) -> LabelKey:
+    """A place as the user would write ``label_key``."""
+    return place[0] if len(place) == 1 else place
+
+
+def usual_place(item: Any, places: list[Place]) -> Place | None:
+    """The one of ``places`` that has a usual name for a label, if there is one."""
+    fields = getattr(item, "_fields", None)
+    names = {fields[place[0]] if fields and len(place) == 1 else place[-1]: place for place in places}
+    return next((names[name] for name in USUAL_NAMES if name in names), None)
+
+
+def guess_key(dataset: Any) -> LabelKey:
+    """By convention: a usual name, else position 1, else the only part that could be a class. None for the default."""
+    items = [dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)]
+    places = label_places(items)
+    default = locate(items[0], None)
+    if default in places or not places:
+        return None
+    if default is not None and isinstance(plain(part_at(items[0], default)), float):
+        return None  # A regression target beside, say, a row number: let it be refused as one.
+    place = usual_place(items[0], places) or (places[0] if len(places) == 1 else None)
+    if place is None:
+        if default is not None or isinstance(items[0], (tuple, list)):
+            raise ambiguous(places)
+        return None  # Reading the labels will name the item's parts.
+    return as_key(place) if default is not None or place[-1] in USUAL_NAMES else None
+
+
+def ambiguous(places: list[Place]) -> ValueError:
+    """The error for items with several possible labels."""
+    options = " or ".join(repr(as_key(place)) for place in places[:6])
+    return ValueError(f"Several parts of an item could be its class label. Say which with `label_key`: {options}.")

@@ -1,0 +1,95 @@
+"""From the arguments of an ``LVODataset`` to its source."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_labels, as_mask
+from lightning_lvo.filtering.options import is_count, require
+from lightning_lvo.records.corrections import read_corrections
+from lightning_lvo.records.schema import Samples
+from lightning_lvo.training.data.catalog import Catalog, is_torchvision, read_catalog
+from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.data.label_places import guess_key
+from lightning_lvo.training.data.labels import LabelsInForce
+from lightning_lvo.training.data.source import Source
+from lightning_lvo.training.embedding.randomness import preserved_randomness
+
+
+def _with_names(labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
+    """Add the named classes that no sample has, which a correction may use. Names that miss a class are not used."""
+    if labels.classes.dtype.kind not in "iu" or not set(labels.classes.tolist()) <= set(names):
+        return labels, None
+    classes = np.array(sorted(map(int, names)))
+    codes = np.where(labels.codes >= 0, np.searchsorted(classes, labels.classes)[labels.codes], UNLABELED)
+    return Labels(codes, classes), [str(names[value]) for value in classes.tolist()]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """See :class:`lightning_lvo.LVODataset` for the meaning of each."""
+
+    dataset: Any
+    labels: Any
+    embed_from: Any
+    unlabeled: Any
+    trusted: Any
+    corrections: str | os.PathLike[str] | None
+    class_names: Sequence[str] | None
+    ignore_index: int | None
+
+    def source(self, label_key: LabelKey) -> Source:
+        """Read the labels at ``label_key``, or by default where convention has them."""
+        has_own_labels = self.labels is None
+        is_guess = label_key is None and has_own_labels and len(self.dataset) > 0
+        with preserved_randomness():  # Loading an item may run random transforms.
+            if is_guess and not is_torchvision(self.dataset):
+                label_key = guess_key(self.dataset)
+            catalog = read_catalog(self.dataset, label_key, has_own_labels)
+        encoded, names = self._encoded(catalog)
+        samples = self._samples(encoded, names, catalog)
+        trusted = as_mask(self.trusted, len(self.dataset))
+        is_marker = is_count(self.unlabeled, -(2**63)) or isinstance(self.unlabeled, str)
+        return Source(
+            dataset=self.dataset,
+            embed_from=self.dataset if self.embed_from is None else self.embed_from,
+            labels=LabelsInForce(samples, encoded.classes, trusted, self.ignore_index is None),
+            label_key=label_key,
+            has_own_labels=has_own_labels,
+            no_label=self.unlabeled if is_marker else UNLABELED,
+            ignore_index=self.ignore_index,
+            remake=self.source if is_guess else None,
+        )
+
+    def _encoded(self, catalog: Catalog) -> tuple[Labels, list[str] | None]:
+        try:
+            encoded = as_labels(catalog.labels if self.labels is None else self.labels, self.unlabeled)
+        except ValueError as error:
+            if self.labels is not None:
+                raise
+            raise ValueError(f"{error} If the label is another part of the item, set `label_key`.") from None
+        for name, values in (("labels", encoded.codes), ("embed_from", self.embed_from)):
+            if values is not None and len(values) != len(self.dataset):
+                raise ValueError(
+                    f"`{name}` has {len(values)} rows but the dataset has {len(self.dataset)}. They must match."
+                )
+        if self.class_names is None:
+            return _with_names(encoded, catalog.names)
+        encoded, names = _with_names(encoded, dict(enumerate(self.class_names)))
+        require(names is not None, "class_names", "one name for each class id from 0 up", self.class_names)
+        return encoded, names
+
+    def _samples(self, labels: Labels, names: list[str] | None, catalog: Catalog) -> Samples:
+        classes = labels.classes.tolist()
+        corrected = labels.codes.copy()
+        settled = np.zeros(len(corrected), dtype=bool)
+        if self.corrections is not None:
+            for row, code in read_corrections(Path(self.corrections), len(corrected), classes, names).items():
+                corrected[row] = code
+                settled[row] = True
+        origins = None if catalog.origins is None else np.array(catalog.origins, dtype=np.int64)
+        return Samples(classes, names, labels.codes, corrected, settled, catalog.paths, origins)

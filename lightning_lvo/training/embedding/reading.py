@@ -1,0 +1,155 @@
+"""Reads a feed's rows as batches: with their given labels, and without augmentation where that can be had."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, default_collate
+
+from lightning_lvo.training.data.augmentation import without_random_transforms
+from lightning_lvo.training.data.items import LabelKey, label_of, leaves, locate, part_at, plain
+from lightning_lvo.training.data.loaders import Feed
+from lightning_lvo.training.data.source import Source, load
+from lightning_lvo.training.embedding.randomness import Calm, random_state
+
+Collate = Callable[[list[Any]], Any]
+# Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
+_LEAST_CPU_BATCH, _MOST_GROWTH = 256, 4
+_BATCH_IF_UNKNOWN = 32
+# Loading this many items twice shows an augmentation that applies to every other one.
+_ITEMS_TO_COMPARE = 8
+
+
+@dataclass(frozen=True)
+class _Originals(Dataset[Any]):
+    """A source's rows, read from ``inner`` and through the user's ``outer`` wrapper if there is one."""
+
+    source: Source
+    inner: Any
+    outer: Any
+    outer_indices: np.ndarray | None
+    calm: bool = False
+
+    def __getitems__(self, rows: Sequence[int]) -> list[Any]:
+        originals = partial(self.source.originals, dataset=self.inner)
+        with Calm() if self.calm else nullcontext():
+            if self.outer_indices is None:
+                return originals(list(rows))
+            with self.source.detoured(originals):
+                return load(self.outer, self.outer_indices[list(rows)].tolist())
+
+
+def _arrays(items: list[Any]) -> list[np.ndarray]:
+    parts = [part for item in items for _, part in leaves(item)]
+    return [np.asarray(part.float() if isinstance(part, Tensor) else part) for part in parts]
+
+
+def _steadiest(originals: _Originals, rows: list[int]) -> tuple[_Originals, bool]:
+    """The least random way to load items of the usual shape, and whether it gives the same ones each time."""
+    before = random_state()
+    usual = originals.__getitems__(rows)
+    if random_state() == before:
+        return originals, True
+    stripped = originals
+    with suppress(Exception):  # The user's transforms may not do without one of their steps.
+        inner, outer = map(without_random_transforms, (originals.inner, originals.outer))
+        for candidate in (replace(originals, inner=inner, outer=outer, calm=calm) for calm in (False, True)):
+            first, second = (_arrays(candidate.__getitems__(rows)) for _ in range(2))
+            if [part.shape for part in first] != [part.shape for part in _arrays(usual)]:
+                break
+            if all(map(np.array_equal, first, second)):
+                return candidate, True
+            stripped = replace(candidate, calm=False)
+    return stripped, False
+
+
+def _collated_first(convert: Callable[[Any], Any], items: list[Any]) -> Any:
+    return convert(default_collate(items))
+
+
+def collate_of(loader: DataLoader[Any]) -> Collate:
+    """What makes one of the loader's batches from single items."""
+    if loader.batch_sampler is None:  # The dataset makes the batches itself.
+        return partial(_collated_first, loader.collate_fn)
+    return loader.collate_fn
+
+
+def batch_size_of(loader: DataLoader[Any], device: torch.device) -> int:
+    """The default batch size of the pass."""
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    usual = loader.batch_size or getattr(sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
+    return max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if device.type == "cpu" else usual
+
+
+def require_same_samples(items: list[Any], batch: Any, key: LabelKey) -> None:
+    """Refuse a collate function that reorders or mixes samples: embeddings would belong to the wrong rows."""
+    place = locate(batch, key)
+    collated = None if place is None or locate(items[0], key) is None else part_at(batch, place)
+    if not isinstance(collated, Tensor) or collated.shape[:1] != (len(items),):
+        return
+    before = [label_of(item, key) for item in items]
+    if not all(isinstance(label, int) for label in before):
+        return
+    if collated.ndim == 2 and collated.is_floating_point():
+        counts = set((collated > 0).sum(1).tolist())
+        is_changed = counts == {1, 2} or (counts == {2} and collated.shape[1] > 2)
+    else:
+        after = plain(collated)
+        is_changed = collated.ndim == 1 and len(items) > 1 and after != before and sorted(after) == sorted(before)
+    if is_changed:
+        raise ValueError(
+            "The training loader's collate_fn reorders or mixes samples, so their embeddings cannot be told apart. "
+            "Give LVOCallback one that does not, such as `collate_fn=torch.utils.data.default_collate`."
+        )
+
+
+class Reader:
+    """Reads one feed. Use it where the global random state is preserved.
+
+    Attributes:
+        is_steady: Whether an item is the same each time that it is loaded.
+    """
+
+    def __init__(self, feed: Feed, batch_size: int, collate: Collate | None) -> None:
+        self.feed = feed
+        self.batch_size = batch_size
+        self.collate = collate or collate_of(feed.loader)
+        self._batches: list[list[int]] = []
+        self._loader: DataLoader[Any] | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take up the dataset's present transforms, unless persistent workers, like the user's own, keep the old."""
+        if self._loader is None or not self._loader.persistent_workers:
+            feed = self.feed
+            outer = None if feed.outer_indices is None else feed.loader.dataset
+            originals = _Originals(feed.source, feed.source.embed_from, outer, feed.outer_indices)
+            self._originals, self.is_steady = _steadiest(originals, feed.rows[:_ITEMS_TO_COMPARE].tolist())
+            self._loader = None
+
+    def items(self, rows: list[int]) -> list[Any]:
+        """The items at ``rows``."""
+        return self._originals.__getitems__(rows)
+
+    def batches(self, rows: list[list[int]]) -> Iterator[Any]:
+        """A collated batch for each list of ``rows``, read with as many workers as the user's loader has."""
+        usual = self.feed.loader
+        self._batches[:] = rows
+        if self._loader is None:
+            self._loader = DataLoader(
+                self._originals,
+                batch_sampler=self._batches,
+                collate_fn=self.collate,
+                num_workers=usual.num_workers,
+                persistent_workers=usual.persistent_workers,
+                pin_memory=usual.pin_memory,
+                worker_init_fn=usual.worker_init_fn,
+                multiprocessing_context=usual.multiprocessing_context,
+                generator=torch.Generator(),
+            )
+        return iter(self._loader)

@@ -1,0 +1,162 @@
+"""The ways to run the user's module on a batch: its own steps, or else ``forward``."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from lightning_lvo.training.data.handover import Loaders, shadowed
+from lightning_lvo.training.data.items import LabelKey, inputs_of, leaves, with_part
+from lightning_lvo.training.embedding.randomness import Calm
+from lightning_lvo.training.embedding.sandbox import Stop
+
+Call = Callable[[Any], object]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One way to run a batch.
+
+    Attributes:
+        name: The method that runs.
+        call: Runs it.
+        combined: Whether it gets the other training loaders' batches too.
+        calm: Whether its randomness is switched off.
+        channels_last: Whether pictures get that layout, in which a CPU convolves up to three times faster.
+    """
+
+    name: str
+    call: Call
+    combined: bool
+    calm: bool = False
+    channels_last: bool = False
+
+
+def _is_own(module: Any, name: str) -> bool:
+    return not getattr(getattr(module, name), "__qualname__", "").startswith("LightningModule.")
+
+
+def own_step(module: Any, name: str) -> Call | None:
+    """The module's method ``name`` as a function of the batch; None if it has none."""
+    if not _is_own(module, name):
+        return None
+    method = getattr(module, name)
+    parameters = list(inspect.signature(method).parameters.values())
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    takes_index = len(positional) > 1 or any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    indices = [0] * max(sum(p.default is p.empty for p in positional) - 1, takes_index)
+    return lambda batch: method(batch, *indices)
+
+
+def forward_calls(module: Any, key: LabelKey) -> Iterator[Call]:
+    """The ways in which a training step commonly hands a batch to ``forward``, the likeliest first."""
+    if not _is_own(module, "forward"):
+        return
+    parameters = inspect.signature(module.forward).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    positional = [p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    required = max(1, sum(p.default is p.empty for p in positional))
+
+    def by_name(batch: Any) -> object:
+        return module(**{name: part for name, part in inputs_of(batch, key).items() if takes_any or name in parameters})
+
+    def by_position(batch: Any) -> object:
+        inputs = list(inputs_of(batch, key).values())
+        tensors = [part for part in inputs if isinstance(part, Tensor)]
+        return module(*(tensors if tensors and isinstance(batch, Mapping) else inputs)[:required])
+
+    yield from (by_name, by_position, module)
+
+
+def _is_sharded(trainer: Any) -> bool:
+    """Whether the weights are spread over the ranks, so that every forward pass is a collective."""
+    kinds = [type(trainer.strategy), *map(type, trainer.strategy.model.modules())]
+    return any(mark in kind.__name__ for kind in kinds for mark in ("FSDP", "FullySharded", "DeepSpeed"))
+
+
+def _channels_last(batch: Any) -> Any:
+    for place, part in list(leaves(batch)):
+        if place and isinstance(part, Tensor) and part.ndim == 4 and part.is_floating_point():
+            batch = with_part(batch, place, torch.empty_like(part, memory_format=torch.channels_last).copy_(part))
+    return batch
+
+
+def _first_batch(loader: Any) -> Callable[[], Any]:
+    """Makes a batch like the loader's, without starting it."""
+    if not isinstance(loader, DataLoader):
+        return lambda: None if isinstance(loader, Iterator) else next(iter(loader))
+    dataset: Any = loader.dataset
+    size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", 1)
+    if isinstance(dataset, IterableDataset):
+        items = list(islice(dataset, size))
+    else:
+        items = [dataset[row] for row in range(min(size, len(dataset)))]
+    return lambda: loader.collate_fn(items[0] if loader.batch_sampler is None else list(items))
+
+
+class Stage:
+    """Takes one loader's batches through the trainer's own preparations, and then through a step."""
+
+    def __init__(self, trainer: Any, loaders: Loaders, position: int) -> None:
+        self.trainer = trainer
+        self.module = trainer.lightning_module
+        self.loaders = loaders
+        self.position = position
+        self.is_sharded = _is_sharded(trainer)
+        self._others: dict[int, Callable[[], Any]] = {}
+
+    def training_step(self) -> Step:
+        """The step whose loss defines the label, with MixUp switched off."""
+        call = own_step(self.module, "training_step")
+        assert call is not None  # Lightning does not train without one.
+        return Step("training_step", call, not self.loaders.is_single, calm=True)
+
+    def _combined(self, batch: Any) -> Any:
+        batches = []
+        for position, loader in enumerate(self.loaders.flat):
+            if position != self.position and position not in self._others:
+                self._others[position] = _first_batch(loader)
+            batches.append(batch if position == self.position else self._others[position]())
+        return self.loaders.combine(batches)
+
+    def _prepared(self, batch: Any) -> Any:
+        batch = self.trainer.precision_plugin.convert_input(batch)
+        batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
+        return self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
+
+    def stop(self) -> None:
+        """Leave the running step. Sharded layers must finish what they have begun, so their step runs on."""
+        if not self.is_sharded:
+            raise Stop
+
+    def run(self, step: Step, batch: Any) -> Any:
+        """Run a collated batch, and return the step's result unless it was stopped."""
+        with Calm() if step.calm else nullcontext(), suppress(Stop):
+            batch = self._prepared(self._combined(batch) if step.combined else batch)
+            if step.channels_last:
+                batch = _channels_last(batch)
+            with self.trainer.precision_plugin.forward_context():
+                return self._through_root(step.call, batch) if self.is_sharded else step.call(batch)
+        return None
+
+    def _through_root(self, call: Call, batch: Any) -> Any:
+        """The root's weights are gathered around its ``forward`` alone, so the step runs in place of that."""
+        root = self.trainer.strategy.model
+        if root is self.module and "FSDP" not in type(root).__name__:
+            return call(batch)
+        forward = self.module.forward
+        results = []
+
+        def in_place_of_forward(*_: Any) -> None:
+            with shadowed(self.module, "forward", forward):
+                results.append(call(batch))
+
+        with shadowed(self.module, "forward", in_place_of_forward):
+            root(torch.zeros(0, device=self.module.device))
+        return results[0]

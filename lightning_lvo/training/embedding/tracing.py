@@ -1,0 +1,155 @@
+"""Follows one run of the user's step, to see which linear maps lead to a loss, and with what targets."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from lightning_lvo.training.embedding.taps import FunctionTap, LayerTap, Tap, tensors_in
+
+LINEAR_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
+# With weights for one operand, these compare features with each class: as a product, an angle or a distance.
+_MAPS = {"linear", "conv1d", "conv2d", "conv3d", "matmul", "mm", "addmm", "einsum", "mul"}
+_MAPS |= {"cosine_similarity", "cdist", "sub"}
+# How a loss that is written by hand picks out the label's entry.
+_PICKS = {"gather", "take_along_dim", "getitem", "mul", "sub", "where"}
+# The second tensor of these lends its type or shape alone.
+_CASTS = {"to", "type_as", "view_as", "expand_as"}
+
+
+def _is_loss(name: str) -> bool:
+    return "cross_entropy" in name or name.endswith("_loss") or name == "kl_div"
+
+
+@dataclass(frozen=True)
+class Map:
+    """One call of a linear map: how to find it again, the widths it joins, and how many maps came before it."""
+
+    tap: Tap
+    input_width: int
+    output_widths: tuple[int, ...]
+    depth: int
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that no map has touched."""
+
+    maps: frozenset[Map]
+    width: int
+    target: Tensor
+    is_loss: bool
+
+    def classifier(self) -> Map | None:
+        """The map with one output for each class. Of several that add up, the one with the widest input."""
+        fitting = [one for one in self.maps if self.width in one.output_widths]
+        return max(fitting, key=lambda one: (one.input_width, one.depth, one.tap.name, one.tap.turn), default=None)
+
+
+class Trace(TorchFunctionMode):
+    """Collects the ``maps`` and ``meetings`` of a step, and shows each meeting to ``notice``."""
+
+    def __init__(self, module: nn.Module, notice: Callable[[Meeting], None]) -> None:
+        super().__init__()
+        self.module = module
+        self.notice = notice
+        self.maps: list[Map] = []
+        self.meetings: list[Meeting] = []
+        self._weights = WeakIdKeyDictionary()
+        for weight in (*module.parameters(), *module.buffers()):
+            self._weights[weight] = True
+        self._latest_maps = WeakIdKeyDictionary()
+        self._running: list[tuple[str, nn.Module]] = []
+        self._turns: Counter[Any] = Counter()
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        """Follow whatever runs inside."""
+        with ExitStack() as stack:
+            for name, layer in self.module.named_modules():
+                if not type(layer).__module__.startswith("torch.jit."):  # A scripted layer takes no hooks.
+                    stack.enter_context(layer.register_forward_pre_hook(self._entering(name)))
+                    stack.enter_context(layer.register_forward_hook(self._leave, with_kwargs=True))
+            with self:
+                yield
+
+    def _entering(self, name: str) -> Callable[[nn.Module, Any], None]:
+        return lambda layer, _: self._running.append((name, layer))
+
+    def _behind(self, tensors: list[Tensor]) -> frozenset[Map]:
+        return frozenset().union(*(self._latest_maps.get(tensor, ()) for tensor in tensors))
+
+    def _add(self, tap: Tap, inputs: Tensor, axis: int, output_widths: tuple[int, ...]) -> frozenset[Map]:
+        depth = 1 + max((one.depth for one in self._behind([inputs])), default=0)
+        self.maps.append(Map(tap, inputs.shape[axis], output_widths, depth))
+        return frozenset(self.maps[-1:])
+
+    def _next_turn(self, kind: Any) -> int:
+        self._turns[kind] += 1
+        return self._turns[kind] - 1
+
+    def _leave(self, layer: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        name, _ = self._running.pop()
+        if isinstance(layer, LINEAR_LAYERS) and tensors_in(output):
+            result = tensors_in(output)[0]
+            axis = -1 if isinstance(layer, nn.Linear) else 1
+            tap = LayerTap(name, layer, self._next_turn(layer))
+            self._latest_maps[result] = self._add(tap, tensors_in((args, kwargs))[0], axis, (result.shape[axis],))
+
+    def _as_map(self, func: Any, name: str, tensors: list[Tensor]) -> frozenset[Map] | None:
+        """The map that this call is, if it has a matrix of weights and no layer accounts for it."""
+        is_weight = [tensor in self._weights for tensor in tensors]
+        if name not in _MAPS or all(is_weight):
+            return None
+        least_sides = 2 if name in ("mul", "sub") else 1
+        matrices = [
+            at
+            for at, tensor in enumerate(tensors)
+            if is_weight[at] and tensor.ndim >= 2 and sum(size > 1 for size in tensor.shape) >= least_sides
+        ]
+        inputs_at = is_weight.index(False)
+        if not matrices or tensors[inputs_at].ndim < 2:
+            return None
+        shape = tuple(tensors[matrices[0]].shape)
+        owner, layer = self._running[-1] if self._running else ("", None)
+        turn = self._next_turn((func, shape))
+        if isinstance(layer, LINEAR_LAYERS):
+            return None
+        tap = FunctionTap(f"{owner}.{name}()".lstrip("."), func, inputs_at, matrices[0], shape, turn)
+        return self._add(tap, tensors[inputs_at], 1 if "conv" in name else -1, shape)
+
+    def _meet(self, name: str, tensors: list[Tensor]) -> None:
+        outputs = [one for one in tensors if one in self._latest_maps and one.is_floating_point() and one.ndim]
+        if not outputs:
+            return
+        count = len(outputs[0])
+        width = outputs[0].shape[1] if outputs[0].ndim > 1 else 1
+        for target in tensors:
+            is_target = target.ndim > 0 and target not in self._weights and target not in self._latest_maps
+            if is_target and len(target) == count and target.numel() in (count, count * width):
+                self.meetings.append(Meeting(self._behind(outputs[:1]), width, target.detach().cpu(), _is_loss(name)))
+                self.notice(self.meetings[-1])
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        tensors = tensors_in((args, kwargs))
+        if _is_loss(name) or name in _PICKS:
+            self._meet(name, tensors)
+        result = func(*args, **(kwargs or {}))
+        results = tensors[:1] if name == "setitem" else tensors_in(result)
+        if not results or not tensors or name.endswith("_like") or name.startswith("new_"):
+            return result
+        if name in _CASTS:
+            tensors = tensors[:1]
+        maps = self._as_map(func, name, tensors) or self._behind(tensors)
+        for tensor in results:
+            if maps:
+                self._latest_maps[tensor] = maps
+            elif all(operand in self._weights for operand in tensors):
+                self._weights[tensor] = True
+        return result

@@ -1,8 +1,11 @@
 """cleanlab in its two usual set-ups. Each returns flags and scores (higher is more suspect) for labeled rows."""
 
 import contextlib
+import hashlib
 import io
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from cleanlab import Datalab
@@ -13,13 +16,13 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import cross_val_predict
 
 
-def datalab(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Datalab's label check on the features, at its defaults."""
+def datalab(features: np.ndarray, labels: np.ndarray, check: str = "label") -> tuple[np.ndarray, np.ndarray]:
+    """Datalab's ``label`` or ``outlier`` check on the features, at its defaults."""
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         lab = Datalab({"label": labels}, label_name="label")
-        lab.find_issues(features=features, issue_types={"label": {}})
-    issues = lab.get_issues("label")
-    return issues["is_label_issue"].to_numpy(), 1 - issues["label_score"].to_numpy()
+        lab.find_issues(features=features, issue_types={check: {}})
+    issues = lab.get_issues(check)
+    return issues[f"is_{check}_issue"].to_numpy(), 1 - issues[f"{check}_score"].to_numpy()
 
 
 def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,3 +37,20 @@ def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.n
         probabilities = min(fits, key=lambda fit: log_loss(labels, fit))
         flags = find_label_issues(labels, probabilities, n_jobs=1)
     return flags, 1 - get_label_quality_scores(labels, probabilities)
+
+
+def outliers(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Datalab's outlier check."""
+    return datalab(features, labels, "outlier")
+
+
+def remembered(
+    system: Callable[..., tuple[np.ndarray, np.ndarray]], features: np.ndarray, labels: np.ndarray, cache_dir: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """``system``'s answer, kept on disk: it takes far longer than the filter."""
+    path = cache_dir / f"{system.__name__}_{hashlib.sha256(features.tobytes() + labels.tobytes()).hexdigest()[:16]}.npy"
+    if not path.exists():
+        cache_dir.mkdir(parents=True, exist_ok=True)
+        np.save(path, np.stack(system(features, labels)))
+    flags, scores = np.load(path)
+    return flags > 0, scores

@@ -3,53 +3,64 @@
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from sklearn.datasets import load_breast_cancer, load_digits
+from mlxtend.data import autompg_data, boston_housing_data
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 from networks import fashion_features
 from sources import arrays, corrupt, images, isolet, keep_labels
 
-Task = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Task(NamedTuple):
+    x: np.ndarray
+    given: np.ndarray
+    truth: np.ndarray
+    groups: np.ndarray | None = None
 
 
 @cache
-def _mnist_components(data_dir: Path) -> tuple[np.ndarray, np.ndarray]:
+def mnist_components(data_dir: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The first 20,000 digits on 50 principal components."""
     x, y = images("mnist", data_dir)
     return PCA(50, random_state=0).fit_transform(x[:20_000].reshape(20_000, -1).astype(np.float32) / 255), y[:20_000]
 
 
 def _mnist(data_dir: Path, kind: str, rate: float, n_labels: int | None, seed: int) -> Task:
-    x, truth = _mnist_components(data_dir)
+    x, truth = mnist_components(data_dir)
     given = truth if n_labels is None else keep_labels(truth, n_labels, seed)
-    return x, corrupt(given, kind, rate, seed), truth
+    return Task(x, corrupt(given, kind, rate, seed), truth)
 
 
 def _long_tail(data_dir: Path, rate: float, seed: int) -> Task:
-    x, y = _mnist_components(data_dir)
+    x, y = mnist_components(data_dir)
     rng = np.random.default_rng(seed)
     sizes = np.geomspace(1750, 35, 10).round().astype(int)
     rows = np.concatenate([rng.choice(np.flatnonzero(y == c), size, replace=False) for c, size in enumerate(sizes)])
-    return x[rows], corrupt(y[rows], "uniform", rate, seed), y[rows]
+    return Task(x[rows], corrupt(y[rows], "uniform", rate, seed), y[rows])
 
 
 def _isolet(data_dir: Path, rate: float, seed: int) -> Task:
     x, truth = isolet(data_dir)
     given = corrupt(keep_labels(truth, 40, seed, per_class=True), "uniform", rate, seed)
-    return x, given, truth
+    return Task(x, given, truth)
 
 
 def _crowd(data_dir: Path, name: str, answers: str, seed: int) -> Task:
     data = arrays(name, data_dir)
     x = scale(data["x"].astype(np.float64)) if name == "music_mturk" else data["x"]
-    return x.astype(np.float32), data[answers].astype(np.int64), data["y"].astype(np.int64)
+    return Task(x.astype(np.float32), data[answers].astype(np.int64), data["y"].astype(np.int64))
 
 
 def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int], Task]]:
     """The tasks that the defaults were developed on; each takes a seed."""
-    fashion = partial(fashion_features, data_dir, cache_dir, 20_000)
+
+    def fashion(kind: str, rate: float, seed: int) -> Task:
+        return Task(*fashion_features(data_dir, cache_dir, 20_000, kind, rate, seed))
+
     return {
         "Fashion CNN, clean": partial(fashion, "uniform", 0.0),
         **{f"Fashion CNN, {r:.0%} uniform": partial(fashion, "uniform", r) for r in (0.2, 0.4, 0.7)},
@@ -71,12 +82,29 @@ def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int]
 
 def _injected(load: Callable[[], tuple[np.ndarray, np.ndarray]], kind: str, rate: float, seed: int) -> Task:
     x, truth = load()
-    return x.astype(np.float32), corrupt(truth, kind, rate, seed), truth
+    return Task(x.astype(np.float32), corrupt(truth, kind, rate, seed), truth)
 
 
 def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
     x, y = load_breast_cancer(return_X_y=True)
     return scale(x), y
+
+
+def _above_median(x: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return scale(x), (amounts > np.median(amounts)).astype(np.int64)
+
+
+def _car_origins() -> tuple[np.ndarray, np.ndarray]:
+    x, mileage = autompg_data()
+    return scale(np.column_stack([x[:, :6], mileage])), x[:, 6].astype(np.int64) - 1
+
+
+#: Clean tables whose classes overlap.
+_TABLES = {
+    "Diabetes": lambda: _above_median(*load_diabetes(return_X_y=True)),
+    "Housing": lambda: _above_median(*boston_housing_data()),
+    "Car origins": _car_origins,
+}
 
 
 def held_out_tasks() -> dict[str, Callable[[int], Task]]:
@@ -87,4 +115,4 @@ def held_out_tasks() -> dict[str, Callable[[int], Task]]:
         f"Held out: {name}, {noise}": partial(_injected, load, *noises[noise])
         for name, load in sets.items()
         for noise in noises
-    }
+    } | {f"Held out: {name}, clean": partial(_injected, load, "uniform", 0.0) for name, load in _TABLES.items()}

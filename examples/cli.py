@@ -7,7 +7,6 @@ from lightning.pytorch.cli import LightningCLI
 from torch.utils.data import DataLoader
 
 from digits import DigitClassifier, add_noise, load_digits
-from lightning_lvo import LVODataset
 
 
 class NoisyDigits(L.LightningDataModule):
@@ -39,7 +38,7 @@ class NoisyDigits(L.LightningDataModule):
         train_set = add_noise(train_set, noise_rate, noise_kind, noise_seed)
         if n_labels is not None:
             train_set.tensors[1][n_labels:] = -1
-        self.train_set = LVODataset(train_set)
+        self.train_set = train_set
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(self.train_set, batch_size=self.batch_size, shuffle=True)

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader, Dataset
 
 from digits import DigitClassifier, add_noise, load_digits
-from lightning_lvo import LVOCallback, LVODataset
+from lightning_lvo import LVOCallback
 
 
 def train(train_set: Dataset, test_set: Dataset, callbacks: list[L.Callback], args: argparse.Namespace) -> float:
@@ -56,7 +56,7 @@ def main() -> None:
     without = train(noisy_set, test_set, [], args)
     print("Training with the callback...", flush=True)
     callback = LVOCallback()
-    with_callback = train(LVODataset(noisy_set), test_set, [callback], args)
+    with_callback = train(noisy_set, test_set, [callback], args)
 
     hits = wrong[callback.report.indices]
     print(

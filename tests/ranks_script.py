@@ -50,3 +50,7 @@ def embed(module, batch):
 if __name__ == "__main__":
     fitter = trainer(LVOCallback(embed=embed), strategy=STRATEGY, num_nodes=int(NODES), devices=2 // int(NODES))
     fitter.fit(Ranked(), loader(LVODataset(tensors(DATA)), batch_size=128, shuffle=True))
+    if STRATEGY == "ddp_spawn":
+        callback = fitter.callbacks[0]
+        facts = {"flagged": callback.report.indices.tolist(), "log_dir": str(callback.log_dir)}
+        Path("parent.json").write_text(json.dumps(facts))

@@ -1,8 +1,10 @@
 """Seeded data in which the wrong labels are known."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 
 class Blobs(NamedTuple):
@@ -40,3 +42,12 @@ def dense_propagation(x, k=15, alpha=0.9, sigma=None):
     weights = np.maximum(weights, weights.T)
     scale = weights.sum(1) ** -0.5
     return np.linalg.inv(np.eye(len(x)) - alpha * scale[:, None] * weights * scale)
+
+
+def picture_folder(root, data, names=("ant", "bee", "cat")):
+    """An ImageFolder in which a picture's color is its features, and its name is its row."""
+    for row, (x, label) in enumerate(zip(data.x, data.given, strict=True)):
+        folder = Path(root, names[label])
+        folder.mkdir(parents=True, exist_ok=True)
+        color = np.clip(60 + 130 * x[:3], 0, 255).astype(np.uint8)
+        Image.fromarray(np.tile(color, (8, 8, 1))).save(folder / f"{row:03d}.png")

@@ -20,7 +20,7 @@ from lightning_lvo.training.data.label_places import (
     sample_rows,
     usual_place,
 )
-from lightning_lvo.training.data.loaders import Feed, find_feed
+from lightning_lvo.training.data.loaders import Feed, find_feed, wrappers_in
 from lightning_lvo.training.data.source import load
 from lightning_lvo.training.dataset import LVODataset, use_label
 from lightning_lvo.training.embedding import survey
@@ -71,23 +71,40 @@ def _used_places(stage: Stage, load_rows: _Load, rows: np.ndarray, places: list[
     return used
 
 
-def _confirm_label(trainer: Any, loaders: Loaders, feed: Feed) -> None:
-    """Correct a wrapper's guess at its label, if the loss uses another part."""
+def _survey(stage: Stage, feed: Feed) -> tuple[Any, list[Place], list[Place]]:
+    """An item, the places that could be its label, and those that the loss uses. Nothing unless it was guessed."""
     source = feed.source
     if source.remake is None or is_torchvision(source.dataset) or not len(feed.rows):
-        return
+        return None, [], []
     with seeded_randomness(0):
         items = source.originals(sample_rows(feed.rows, ITEMS_TO_SEE))
         places = label_places(items)
         if len(places) < 2:
-            return
+            return None, [], []
         reader = Reader(feed, 1, None)
-    stage = Stage(trainer, loaders, feed.position)
     used = _used_places(stage, lambda rows: (source.originals(rows), reader.items(rows)), feed.rows, places)
-    if used and locate(items[0], source.label_key) not in used:
-        if len(used) > 1:
-            raise ambiguous(used)
+    return items[0], places, used
+
+
+def _correct_guess(stage: Stage, feed: Feed) -> None:
+    """Give a wrapper the label that the loss uses, if the step can tell already."""
+    item, _, used = _survey(stage, feed)
+    if locate(item, feed.source.label_key) in used:
+        feed.source.remake = None
+    elif len(used) == 1:
         use_label(feed.dataset, as_key(used[0]))
+    elif used:
+        raise ambiguous(used)
+
+
+def require_right_guess(stage: Stage, feed: Feed) -> None:
+    """Ask again once the module is ready. The loaders have started by then, so a wrong guess can only be refused."""
+    item, places, used = _survey(stage, feed)
+    guess = locate(item, feed.source.label_key)
+    # Position 1 is what LVODataset promises; the callback has promised nothing.
+    is_promised = any(wrappers_in(feed.loader.dataset)) or guess == usual_place(item, places)
+    if places and guess not in used and (used or not is_promised):
+        raise ambiguous(used or places)
 
 
 def _twice(dataset: Any, rows: list[int]) -> tuple[list[Any], list[Any]]:
@@ -123,6 +140,8 @@ def _find_label(trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], 
             "name a `label_key` that only its items have."
         )
     ((at, places),) = used.items()
+    if not asked[at] and key is None and locate(items[at][0], None) in places:
+        return at, None  # A guess, which `require_right_guess` will check.
     chosen = places[0] if len(places) == 1 else usual_place(items[at][0], places)
     if chosen is None:
         raise ambiguous(places)
@@ -142,7 +161,7 @@ def adopt(
     if feed is not None:
         settings.require_nothing_for_the_wrapper()
         if last is None or last.dataset is not feed.dataset:
-            _confirm_label(trainer, loaders, feed)
+            _correct_guess(Stage(trainer, loaders, feed.position), feed)
         return feed
 
     again = [at for at in indices if last is not None and loaders.flat[at].dataset is last.source.dataset]

@@ -12,7 +12,7 @@ import numpy as np
 from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.search.backends import choose_backend
 from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.training.adoption import adopt, is_lazy
+from lightning_lvo.training.adoption import adopt, is_lazy, require_right_guess
 from lightning_lvo.training.data.handover import Handover, Loaders
 from lightning_lvo.training.data.loaders import Feed, indices_by_loader, wrappers_in
 from lightning_lvo.training.data.phases import FITTING
@@ -167,10 +167,13 @@ class Run:
         """Refuse a module that cannot be embedded, or a job that cannot fit, before the first batch trains."""
         embedder = self.prepare()
         if not self._is_rehearsed and not is_lazy(self.trainer.lightning_module):
-            Team(self.trainer).together(lambda: self._require_room(embedder.reader.feed, embedder.rehearse()))
+            Team(self.trainer).together(lambda: self._rehearse(embedder))
         self._is_rehearsed = True
 
-    def _require_room(self, feed: Feed, width: int) -> None:
+    def _rehearse(self, embedder: Embedder) -> None:
+        feed = embedder.reader.feed
+        require_right_guess(embedder.stage, feed)
+        width = embedder.rehearse()
         if self.trainer.is_global_zero:
             rows = len(feed.rows)
             require_memory(rows, width, len(feed.labels.classes), self.settings.options, extra_bytes=4 * rows * width)

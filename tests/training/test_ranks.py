@@ -12,19 +12,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import one_line_script
 import ranks_script
+import toy_training
 from lightning_lvo import find_noisy_labels
 from ranks_script import DATA
 from toy_training import passes
 
 
-def launch(strategy, nodes, fault="none"):
+def launch(strategy, nodes, fault="none", script=ranks_script):
     """Each node's exit status and error output."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-    command = [sys.executable, ranks_script.__file__, strategy, str(nodes), fault]
+    command = [sys.executable, script.__file__, strategy, str(nodes), fault]
     processes = []
     try:
         for node in range(nodes):
@@ -53,6 +55,20 @@ def test_ranks_share_the_work_and_reach_a_single_processs_verdict(strategy, node
         served = [{row for row, _ in rank["seen"][epoch]} for epoch in "01"]
         assert served[0] & set(alone.indices) and not served[1] & set(alone.indices)
     assert len(passes()) == 2 and len(list(Path().rglob("summary.json"))) == 1
+    if strategy == "ddp_spawn":
+        parent = json.loads(Path("parent.json").read_text())
+        assert parent == {"flagged": first["flagged"], "log_dir": str(Path("lvo").absolute())}
+
+
+def test_one_line_on_two_ranks_resumes_bit_for_bit_and_serves_sharded_models():
+    ((status, errors),) = launch("ddp", 1, script=one_line_script)
+    assert status == 0, errors
+    for rank in range(2):
+        facts = json.loads(Path(f"rank_{rank}.json").read_text())
+        assert facts["resumed"]["same"] and facts["resumed"]["masked"]
+        for kind in ("fsdp", "fsdp2"):
+            assert facts[kind]["flagged"] == sorted(row for row in toy_training.DATA.wrong if row < 129)
+            assert facts[kind]["wrong"][0] > 0 == facts[kind]["wrong"][2]
 
 
 @pytest.mark.parametrize("fault", ["embed", "search", "judge"])

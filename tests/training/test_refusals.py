@@ -1,6 +1,5 @@
 """What cannot work fails before the first epoch, with the fix."""
 
-import lightning as L
 import pytest
 import torch
 from torch import nn
@@ -16,16 +15,9 @@ class Stream(IterableDataset):
         return iter(tensors())
 
 
-class NoForward(Model):
-    forward = L.LightningModule.forward
-
-    def __call__(self, x):
-        return self.head(self.body(x))
-
-
 class NoLinear(Model):
     def forward(self, x):
-        return x @ self.body[0].weight[:3].T
+        return x[:, :3] + self.head.bias
 
 
 def sorting(items):
@@ -40,13 +32,11 @@ def mixing(items):
 @pytest.mark.parametrize(
     ("data", "model", "options", "message"),
     [
-        (lambda: loader(tensors()), Model, {}, r"DataLoader\(LVODataset\(dataset\)"),
         (lambda: loader(Stream()), Model, {}, "IterableDataset.*map-style"),
         (lambda: loader(ConcatDataset([LVODataset(tensors()), LVODataset(tensors())])), Model, {}, "wrap it once"),
         (lambda: loader(collate_fn=sorting), Model, {}, "collate_fn="),
         (lambda: loader(collate_fn=mixing), Model, {}, "collate_fn="),
-        (loader, NoForward, {}, "no `forward`.*embed=lambda"),
-        (loader, NoLinear, {}, "no Linear layer.*embed="),
+        (loader, NoLinear, {}, "no linear layer.*embed="),
         (loader, Model, {"embed": "neck"}, "not a layer.*'head'"),
         (loader, Model, {"embed": lambda module, batch: batch[0].mean(0)}, "one vector for each sample"),
         (loader, Model, {"preview": lambda row: row}, "string, a picture or None"),
@@ -62,7 +52,7 @@ def test_a_run_that_cannot_be_served(data, model, options, message):
 
 def test_the_fixes_work():
     assert_cleaned(fit(loader(collate_fn=sorting), LVOCallback(collate_fn=default_collate)))
-    assert_cleaned(fit(callback=LVOCallback(embed=lambda module, batch: module.body(batch[0])), model=NoForward()))
+    assert_cleaned(fit(callback=LVOCallback(embed=lambda module, batch: batch[0]), model=NoLinear()))
 
 
 def test_two_callbacks():

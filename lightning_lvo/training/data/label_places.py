@@ -39,11 +39,13 @@ def class_of(value: Any) -> Any:
 def label_places(items: list[Any]) -> list[Place]:
     """The places at which every item holds something that could be a class."""
     tables = [dict(leaves(item)) for item in items]
-    return [
-        place
-        for place in tables[0]
-        if place and all(place in table and class_of(table[place]) is not None for table in tables)
-    ]
+
+    def could_be_label(place: Place) -> bool:
+        classes = {class_of(table[place]) if place in table else None for table in tables}
+        is_blank_vector = classes == {-1} and isinstance(plain(tables[0][place]), list)
+        return None not in classes and not is_blank_vector
+
+    return [place for place in tables[0] if place and could_be_label(place)]
 
 
 def as_key(place: Place) -> LabelKey:

@@ -12,7 +12,7 @@ from lightning_lvo.training.decisions.signs import Signs
 # The flags are clear-cut when the scores between 0.1 and 0.9 number at most this share of them.
 _UNSURE_SCORE, _MOST_UNSURE = 0.1, 0.35
 # Until the network memorizes, a wrong label costs little. Each class then loses only this share of the floor.
-_CAUTIOUS_SHARE = 0.6
+_CAUTIOUS_SHARE = 0.75
 # Once it does, a wrong label costs several times more than a lost right one.
 _MEMORIZING_CUT = 0.2
 # The share of the suspects that is held out to measure memorizing.
@@ -82,15 +82,16 @@ def _choose(
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """The mode, the rows to act on, and the further suspects to watch."""
     if _is_clear_cut(report):
-        return "active", report.indices, no_rows()
-    surest = _within(report.indices, codes, (_CAUTIOUS_SHARE * signs.floor * sizes).astype(int))
+        mode, surest = "active", report.indices
+    else:
+        mode, surest = "cautious", _within(report.indices, codes, (_CAUTIOUS_SHARE * signs.floor * sizes).astype(int))
     suspects = np.flatnonzero(report.scores >= _MEMORIZING_CUT)
     suspects = suspects[np.argsort(-report.scores[suspects], kind="stable")]
     suspects = suspects[: int(signs.reach * sizes.sum())]
     others = suspects[~np.isin(suspects, surest)]
     if signs.memorizing:
         return "memorizing", np.concatenate([surest, others]), no_rows()
-    return "cautious", surest, others
+    return mode, surest, others
 
 
 @dataclass(frozen=True)

@@ -87,13 +87,16 @@ class Signs:
 
 
 def _floors(predicted: np.ndarray, contradicted: np.ndarray) -> tuple[float, float]:
-    """The share of contradicted predictions: its lower quartile over classes, and its mean less two standard errors."""
+    """The share of contradicted predictions, at the least: its lower quartile over classes, and its mean."""
     if not len(predicted):
         return 0.0, 0.0
     sizes = np.bincount(predicted)
     shares = np.bincount(predicted, contradicted)[sizes > 0] / sizes[sizes > 0]
-    mean = float(contradicted.mean())
-    return float(np.quantile(shares, _FLOOR_QUANTILE)), mean - 2 * math.sqrt(mean * (1 - mean) / len(predicted))
+
+    def at_least(share: float) -> float:
+        return max(0.0, share - 2 * math.sqrt(share * (1 - share) / len(predicted)))
+
+    return at_least(float(np.quantile(shares, _FLOOR_QUANTILE))), at_least(float(contradicted.mean()))
 
 
 def is_memorized(belief: np.ndarray, trained: np.ndarray, control: np.ndarray) -> bool:

@@ -83,6 +83,8 @@ def batch_size_of(loader: DataLoader[Any], device: torch.device) -> int:
     """The default batch size of the pass."""
     sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     usual = loader.batch_size or getattr(sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
+    if usual == 1:  # Such a step may take its one sample apart.
+        return 1
     return max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if device.type == "cpu" else usual
 
 
@@ -122,6 +124,10 @@ class Reader:
         self._batches: list[list[int]] = []
         self._loader: DataLoader[Any] | None = None
         self.refresh()
+        try:
+            self.collate(self.items(feed.rows[: min(batch_size, _ITEMS_TO_COMPARE)].tolist()))
+        except RuntimeError:  # The user's sampler batches only samples of one size.
+            self.batch_size = 1
 
     def refresh(self) -> None:
         """Take up the dataset's present transforms, unless persistent workers, like the user's own, keep the old."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from torch.utils.data import TensorDataset
 
@@ -55,6 +56,15 @@ def _noisy_copies(data_dir: Path, copies: tuple[int, int], seed: int) -> Task:
     return Task(x[sources] + noise, corrupt(truth, "uniform", 0.2, seed)[sources], truth[sources], sources)
 
 
+def _digit_copies(copies: tuple[int, int], seed: int) -> Task:
+    """500 of scikit-learn's digits, 10% of them with a wrong label."""
+    x, truth = load_digits(return_X_y=True)
+    sources = _sources(copies, seed)
+    sources = sources[sources < 500]
+    noise = np.random.default_rng(seed).normal(0, 0.5, (len(sources), 64))
+    return Task(x[sources] + noise, corrupt(truth[:500], "uniform", 0.1, seed)[sources], truth[sources], sources)
+
+
 def _narrow(data_dir: Path, rate: float, seed: int) -> Task:
     """The digits 0, 1 and 7 on two principal components, moved away from the origin as measurements are."""
     x, y = mnist_components(data_dir)
@@ -81,6 +91,7 @@ def blind_spot_tasks(data_dir: Path) -> dict[str, Callable[[int], Task]]:
     sizes = {"3": (3, 3), "10": (10, 10), "1 to 30": (1, 30)}
     return {
         **{f"Fashion frames, {name} copies": partial(_frames, data_dir, size) for name, size in sizes.items()},
+        **{f"Digits, {name} copies": partial(_digit_copies, size) for name, size in sizes.items()},
         "MNIST PCA, 1 to 30 copies": partial(_noisy_copies, data_dir, (1, 30)),
         "Two features, 20% uniform": partial(_narrow, data_dir, 0.2),
         "Two features, clean": partial(_narrow, data_dir, 0.0),

@@ -21,6 +21,8 @@ def datalab(features: np.ndarray, labels: np.ndarray, check: str = "label") -> t
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         lab = Datalab({"label": labels}, label_name="label")
         lab.find_issues(features=features, issue_types={check: {}})
+    if lab.issues.empty:  # It gives up on some data, such as a few categories, and then flags nothing.
+        return np.zeros(len(labels), dtype=bool), np.zeros(len(labels))
     issues = lab.get_issues(check)
     return issues[f"is_{check}_issue"].to_numpy(), 1 - issues[f"{check}_score"].to_numpy()
 

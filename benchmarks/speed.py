@@ -41,7 +41,7 @@ def _timed(data: Data, repeats: int, **options: Any) -> float:
     for _ in range(repeats):
         start, labels = time.perf_counter(), as_labels(given)
         verdict = judge(as_features(x), labels, np.zeros(len(x), dtype=bool), Options(**options))
-        flagged = verdict.report(labels.classes).indices
+        flagged = verdict.report(labels).indices
         runs.append((time.perf_counter() - start, _stages(verdict.seconds)))
     seconds, stages = sorted(runs)[len(runs) // 2]
     score = f1(np.isin(np.arange(len(x)), flagged), given != truth)

@@ -1,7 +1,8 @@
 """Test accuracy, and the quality of the last report, beside what users would do instead.
 
-none     no callback: its last and best epoch, and two rankings from its logits after each epoch
-flag, mask, relabel
+flag     the callback trains exactly as without it, so this also gives the last and the best epoch of no callback,
+         and two rankings from its logits after each epoch
+mask, relabel
          the callback at its defaults
 known    "mask", told the true `noise_rate`
 paper    "mask" through Algorithm 1, as in configs/paper.yaml
@@ -31,7 +32,7 @@ from tables import markdown
 from training_tasks import TASKS, Task
 
 ACTIONS = ("flag", "mask", "relabel")
-ARMS = ("none", *ACTIONS, "known", "paper", "oracle")
+ARMS = (*ACTIONS, "known", "paper", "oracle")
 # Accuracy is the mean of this many last epochs.
 _LAST_EPOCHS = 3
 Results = dict[tuple[str, str], list[dict[str, float]]]
@@ -50,7 +51,7 @@ class Observer(L.Callback):
         if self.thorough or trainer.current_epoch >= self.task.epochs - _LAST_EPOCHS:
             predicted = apply(module, self.task.test_x).argmax(1).numpy()
             self.accuracies.append(100 * float((predicted == self.task.test_y).mean()))
-        if self.thorough:
+        if self.thorough and (self.task.given != self.task.truth).any():
             self.logits.append(apply(module, self.task.x))
         module.train()
 
@@ -76,6 +77,7 @@ def _last_report(callback: LVOCallback, task: Task) -> dict[str, float]:
     passes = json.loads((callback.log_dir / "summary.json").read_text())["passes"]
     wrong = task.given != task.truth
     measured = {"most_changed": 100 * max(entry["masked"] + entry["relabeled"] for entry in passes) / len(wrong)}
+    measured["flagged"] = 100 * len(callback.report.indices) / len(wrong)
     if wrong.any():
         measured["f1"] = 100 * f1(np.isin(np.arange(len(wrong)), callback.report.indices), wrong)
         measured["average_precision"] = 100 * average_precision_score(wrong, callback.report.scores)
@@ -93,17 +95,17 @@ def run(task: Task, arm: str, seed: int) -> dict[str, float]:
     rows = task.given == task.truth if arm == "oracle" else slice(None)
     x, y = task.x[rows], torch.from_numpy(task.given[rows])
     dataset: Any = FlipsAndShifts(x, y) if task.augmented else TensorDataset(x, y)
-    observer = Observer(task, thorough=arm == "none")
+    observer = Observer(task, thorough=arm == "flag")
     torch.manual_seed(seed)
-    if arm in ("none", "oracle"):
+    if arm == "oracle":
         fit(task.network(), dataset, task.epochs, [observer], task.batch_size)
-        measured = _peers(observer, task) if arm == "none" else {}
+        measured = {}
     else:
         dataset = LVODataset(dataset, embed_from=TensorDataset(x, y) if task.augmented else None)
         with tempfile.TemporaryDirectory() as log:
             callback = LVOCallback(dirpath=log, verbose=False, **_options(arm, task))
             fit(task.network(), dataset, task.epochs, [callback, observer], task.batch_size)
-            measured = _last_report(callback, task)
+            measured = _last_report(callback, task) | (_peers(observer, task) if arm == "flag" else {})
     return {"accuracy": float(np.mean(observer.accuracies[-_LAST_EPOCHS:])), **measured}
 
 
@@ -129,11 +131,11 @@ def _tables(results: Results, names: list[str], arms: list[str]) -> str:
     def most_masked(name: str) -> str:
         return f"{max((row['most_changed'] for row in results.get((name, 'mask'), [])), default=0):.1f}"
 
-    trained = [arm for arm in arms if arm not in ("none", "flag")]
+    trained = [arm for arm in arms if arm != "flag"]
     accuracy = [
         [
             name,
-            f"{mean(name, 'none', 'accuracy')} / {mean(name, 'none', 'best')}",
+            f"{mean(name, 'flag', 'accuracy')} / {mean(name, 'flag', 'best')}",
             *(mean(name, arm, "accuracy") for arm in trained),
             most_masked(name),
         ]
@@ -144,13 +146,13 @@ def _tables(results: Results, names: list[str], arms: list[str]) -> str:
             name,
             by_action(name, "f1"),
             by_action(name, "average_precision"),
-            mean(name, "none", "area_under_margin"),
-            mean(name, "none", "mean_probability"),
+            mean(name, "flag", "area_under_margin"),
+            mean(name, "flag", "mean_probability"),
         ]
         for name in names
         if not name.endswith("clean")
     ]
-    first = markdown(["Test accuracy", "none: last / best", *trained, "Most masked"], accuracy)
+    first = markdown(["Test accuracy", "No callback: last / best", *trained, "Most masked"], accuracy)
     second = markdown(["Last report", "F1", "Average precision", "Area under the margin", "Mean probability"], ranking)
     return f"{first}\n\nFlag / mask / relabel, and the average precision of the two peers:\n\n{second}"
 
@@ -158,7 +160,7 @@ def _tables(results: Results, names: list[str], arms: list[str]) -> str:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
-    options.add_argument("--arms", nargs="+", choices=ARMS, default=["none", *ACTIONS, "oracle"])
+    options.add_argument("--arms", nargs="+", choices=ARMS, default=list(ACTIONS))
     options.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options.add_argument("--results", type=Path, help="default: training.jsonl in the cache folder")
     args = options.parse_args()

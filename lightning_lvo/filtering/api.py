@@ -2,19 +2,21 @@
 
 import warnings
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_features, as_labels, as_mask
+from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_features, as_groups, as_labels, as_mask
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import classify, judge
+from lightning_lvo.filtering.pipeline import Hints, classify, judge
 from lightning_lvo.filtering.report import LabelReport
 
 
-def _checked(features: Any, labels: Any) -> tuple[Tensor, Labels]:
-    table, encoded = as_features(features), as_labels(labels)
+def _checked(features: Any, labels: Any, unlabeled: Any) -> tuple[Tensor, Labels]:
+    table = as_features(features)
+    encoded = as_labels(labels, () if unlabeled is None else (unlabeled,))
     if len(table) != len(encoded.codes):
         raise ValueError(
             f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "
@@ -31,12 +33,14 @@ def find_noisy_labels(
     threshold: float | None = None,
     n_neighbors: int = 15,
     alpha: float = 0.9,
-    metric: str = "cosine",
+    metric: str = "auto",
     sigma: float | None = None,
     trusted: Any = None,
     backend: str = "auto",
     search: str = "auto",
     noise_rate: float | None = None,
+    groups: Any = None,
+    unlabeled: Any = UNLABELED,
 ) -> LabelReport:
     """Find the labels that all the other labels contradict.
 
@@ -50,12 +54,15 @@ def find_noisy_labels(
         threshold: Remove labels while this share of the votes is against one; 0.8 is the paper's Q <= -0.8.
         n_neighbors: Neighbors of each sample in the graph.
         alpha: How far labels propagate, between 0 and 1.
-        metric: ``"cosine"`` or ``"euclidean"``.
+        metric: ``"cosine"``, ``"euclidean"``, or ``"auto"`` for the one that suits the data.
         sigma: The width of the Gaussian kernel; by default taken from the data.
         trusted: Rows that are never flagged, as row numbers or n booleans.
         backend: ``"auto"``, ``"faiss-gpu"``, ``"faiss-cpu"`` or ``"torch"``.
         search: ``"auto"``, ``"exact"`` or ``"ivf"``.
         noise_rate: The share of the labels that are wrong, if you know it. That many of the worst are flagged.
+        groups: One source id for each row, such as its video or patient. A label is judged without its whole group.
+            By default, near copies are found from the distances.
+        unlabeled: The value that means no label, besides NaN and None. With None, -1 is a class like any other.
 
     Raises:
         ValueError: If a feature is not finite, the lengths differ, there are no labels, or an option is out of range.
@@ -72,16 +79,25 @@ def find_noisy_labels(
         ([7], ['cat'])
     """
     options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
-    table, encoded = _checked(features, labels)
-    verdict = judge(table, encoded, as_mask(trusted, len(table)), options)
+    table, encoded = _checked(features, labels, unlabeled)
+    known = as_groups(groups, len(table))
+    if known is not None:
+        options.require_room_for_groups()
+    verdict = judge(
+        table, encoded, as_mask(trusted, len(table)), options, hints=Hints(None if known is None else known.codes)
+    )
     if options.uses_noise_model and not verdict.informative:
         warnings.warn(
             "The features predict the labels little or no better than chance, so flags are few or unreliable. "
             "Check that both are in the same order, or use better features or more labels.",
             stacklevel=2,
         )
-    report = verdict.report(encoded.classes)
-    return report if noise_rate is None else replace(report, noise_rate=float(noise_rate))
+    report = verdict.report(encoded)
+    if noise_rate is not None:
+        report = replace(
+            report, noise_rate=float(noise_rate), noise_rate_upper=max(noise_rate, report.noise_rate_upper)
+        )
+    return report if known is None else replace(report, groups=known.values)
 
 
 def propagate_labels(
@@ -90,10 +106,11 @@ def propagate_labels(
     *,
     n_neighbors: int = 15,
     alpha: float = 0.9,
-    metric: str = "cosine",
+    metric: str = "auto",
     sigma: float | None = None,
     backend: str = "auto",
     search: str = "auto",
+    unlabeled: Any = UNLABELED,
 ) -> np.ndarray:
     """Predict a label for every row by label propagation (LGC).
 
@@ -101,18 +118,18 @@ def propagate_labels(
     LGC+LVOf classifier.
 
     Returns:
-        (n,) labels in your own values. A row that no label reaches gets -1, or None among strings.
+        (n,) labels in your own values. A row that no label reaches gets ``unlabeled``, or None among strings.
 
     Example:
         >>> propagate_labels([[0.0], [0.1], [5.0], [5.1]], [3, -1, 8, -1], metric="euclidean").tolist()
         [3, 3, 8, 8]
     """
     options = Options(None, None, n_neighbors, alpha, metric, sigma, backend, search)
-    table, encoded = _checked(features, labels)
+    table, encoded = _checked(features, labels, unlabeled)
     codes = classify(table, encoded, options)
     predicted: np.ndarray = encoded.classes[codes]
     if (codes < 0).any():
-        is_text = predicted.dtype.kind == "U"
-        predicted = predicted.astype(object if is_text else np.int64)
-        predicted[codes < 0] = None if is_text else UNLABELED
+        is_number = predicted.dtype.kind != "U" and isinstance(unlabeled, Integral)
+        predicted = predicted.astype(np.int64 if is_number else object)
+        predicted[codes < 0] = unlabeled if is_number else None
     return predicted

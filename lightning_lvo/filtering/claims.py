@@ -43,6 +43,12 @@ class Claims:
         """(l,) whether a claim speaks for its point. At most one at each point does."""
         return self.leader == torch.arange(len(self), device=self.leader.device)
 
+    def class_at(self, n_points: int) -> Tensor:
+        """(m,) the class that speaks for each point; -1 for none."""
+        classes = self.given.new_full((n_points,), -1)
+        classes[self.points[self.leads]] = self.given[self.leads]
+        return classes
+
 
 def _largest(values: Tensor, groups: Tensor, count: int) -> Tensor:
     return values.new_full((count,), -1).scatter_reduce_(0, groups, values, "amax")

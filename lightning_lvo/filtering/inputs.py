@@ -80,9 +80,9 @@ def _is_missing(value: Any) -> bool:
         return True
 
 
-def _from_objects(values: np.ndarray, unlabeled: Any) -> tuple[np.ndarray, np.ndarray]:
+def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Which values are labels, and those as an array of one type."""
-    present = np.array([not (_is_missing(v) or v in (unlabeled, UNLABELED)) for v in values], dtype=bool)
+    present = np.array([not (_is_missing(v) or v in markers) for v in values], dtype=bool)
     kept = values[present].tolist()
     if all(isinstance(v, str) for v in kept) or all(isinstance(v, (Real, np.bool_)) for v in kept):
         exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]
@@ -91,23 +91,35 @@ def _from_objects(values: np.ndarray, unlabeled: Any) -> tuple[np.ndarray, np.nd
     raise ValueError(f"Labels must be all integers or all strings, one per sample, but got {kinds}. Convert them.")
 
 
-def as_labels(labels: Any, unlabeled: Any = UNLABELED) -> Labels:
-    """Encode integers, strings, a column or one-hot rows. -1, NaN, ``None`` and ``unlabeled`` mean no label."""
+def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
+    if len(labels.classes) == 1 and {"-1", "-1.0"} & set(map(str, raw[labels.codes < 0][:100].tolist())):
+        warnings.warn(
+            f"The label -1 means unlabeled, which leaves the one class {labels.classes[0]} and nothing to flag. If -1 "
+            "is a class, pass `unlabeled=None` to the function or to LVODataset, or `--unlabeled none` to `find`.",
+            stacklevel=4,
+        )
+
+
+def as_labels(labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
+    """Encode integers, strings, a column or one-hot rows. NaN, ``None`` and the ``markers`` mean no label."""
     values = _as_array(labels)
     if values.ndim == 2:
-        values = values[:, 0] if values.shape[1] == 1 else _from_one_hot(values)
+        is_column = values.shape[1] == 1
+        values = values[:, 0] if is_column else _from_one_hot(values)
+        markers = markers if is_column else (UNLABELED,)
     if values.ndim != 1:
         raise ValueError(f"Labels must be one class per sample, or one-hot rows, but have the shape {values.shape}.")
+    raw = values
     present = np.ones(len(values), dtype=bool)
     if values.dtype.kind in "OT":
-        present, values = _from_objects(values.astype(object), unlabeled)
+        present, values = _from_objects(values.astype(object), markers)
     if values.dtype.kind in "US":
         values = values.astype(str)
-        has_label = ~np.isin(values, [str(UNLABELED), str(unlabeled)])
+        has_label = ~np.isin(values, [str(marker) for marker in markers])
     elif values.dtype.kind in "biuf":
-        has_label = (values == values) & (values != UNLABELED)
-        if isinstance(unlabeled, (Integral, float)):
-            has_label &= values != unlabeled
+        has_label = values == values
+        for marker in markers:
+            has_label &= values != marker if isinstance(marker, (Integral, float)) else True
     else:
         raise ValueError(f"Labels must be 64-bit integers or strings, but got {values.dtype}. Convert them.")
     present[present] = has_label
@@ -124,7 +136,39 @@ def as_labels(labels: Any, unlabeled: Any = UNLABELED) -> Labels:
         values = values.astype(np.int64)
     codes = np.full(len(present), UNLABELED, dtype=np.int64)
     classes, codes[present] = np.unique(values, return_inverse=True)
-    return Labels(codes, classes)
+    encoded = Labels(codes, classes)
+    _warn_of_a_lost_class(encoded, raw)
+    return encoded
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Known sources: (n,) ``values`` as the user gave them, and as ``codes``, the first row of each one's group."""
+
+    values: np.ndarray
+    codes: np.ndarray
+
+
+def first_of_each(ids: np.ndarray) -> np.ndarray:
+    """(n,) for each row, the first row with the same id."""
+    _, first, inverse = np.unique(ids, return_index=True, return_inverse=True)
+    rows: np.ndarray = first[inverse]
+    return rows
+
+
+def as_groups(groups: Any, length: int) -> Groups | None:
+    """One source id for each row. A row whose id is None or NaN is a group of its own."""
+    if groups is None:
+        return None
+    values = np.ravel(_as_array(groups))
+    if values.shape != (length,):
+        raise ValueError(f"`groups` has {values.size} ids, but there are {length} samples. Give one for each.")
+    firsts: dict[Any, int] = {}
+    codes = [row if _is_missing(value) else firsts.setdefault(value, row) for row, value in enumerate(values.tolist())]
+    if len(set(codes)) < 2:
+        raise ValueError("`groups` puts every sample in one group, which leaves nothing to judge it by. Leave it out.")
+    is_one_kind = values.dtype == object and len(set(map(type, values))) == 1
+    return Groups(np.array(values.tolist()) if is_one_kind else values.copy(), np.array(codes, dtype=np.int64))
 
 
 def as_mask(trusted: Any, length: int) -> np.ndarray:

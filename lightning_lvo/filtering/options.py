@@ -35,7 +35,7 @@ class Options:
     threshold: float | None = None
     n_neighbors: int = 15
     alpha: float = 0.9
-    metric: str = "cosine"
+    metric: str = "auto"
     sigma: float | None = None
     backend: str = "auto"
     search: str = "auto"
@@ -56,7 +56,7 @@ class Options:
             require(is_number(sigma) and sigma > 0, "sigma", "a positive number or None", sigma)
         require(is_count(self.n_neighbors, 1), "n_neighbors", "an integer of at least 1", self.n_neighbors)
         require(is_number(self.alpha) and 0 < self.alpha < 1, "alpha", "a number in (0, 1)", self.alpha)
-        require_choice("metric", self.metric, "cosine", "euclidean")
+        require_choice("metric", self.metric, "auto", "cosine", "euclidean")
         require_choice("backend", self.backend, "auto", "faiss-gpu", "faiss-cpu", "torch")
         require_choice("search", self.search, "auto", "exact", "ivf")
         for name, value in vars(self).items():  # NumPy scalars would not survive JSON or a checkpoint.
@@ -67,6 +67,14 @@ class Options:
     def uses_noise_model(self) -> bool:
         """With neither ``budget`` nor ``threshold``, the noise model decides instead of Algorithm 1."""
         return self.budget is None and self.threshold is None
+
+    def require_room_for_groups(self) -> None:
+        """Refuse ``groups`` beside Algorithm 1."""
+        if not self.uses_noise_model:
+            raise ValueError(
+                "`groups` cannot go with `budget` or `threshold`: Algorithm 1 leaves out one label at a time. To set "
+                "the number of flags, use `noise_rate`."
+            )
 
     def most_removals(self, n_labels: int) -> int:
         """The budget as a count."""

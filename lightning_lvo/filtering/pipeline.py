@@ -1,6 +1,7 @@
-"""The method from top to bottom, on checked input: points, neighbors, graph, judge, verdict."""
+"""The method from top to bottom, on checked input: points, neighbors, groups, graph, judge, verdict."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims, gather_claims
+from lightning_lvo.filtering.groups import find_sources, folds_of, group_of_rows
 from lightning_lvo.filtering.inputs import Labels
 from lightning_lvo.filtering.lgc.graph import Graph, build_graph, edge_lengths, gaussian_weights, local_weights
 from lightning_lvo.filtering.lgc.judge import by_algorithm_1
@@ -17,22 +19,53 @@ from lightning_lvo.filtering.noise.graph_vote import Votes, is_sparse
 from lightning_lvo.filtering.noise.judge import by_noise_model
 from lightning_lvo.filtering.noise.model import labels_predict_each_other
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.outliers import as_scores, remoteness, unclaimedness
 from lightning_lvo.filtering.ruling import Ruling
+from lightning_lvo.filtering.search.metric import choose_metric
 from lightning_lvo.filtering.search.neighbors import Runner, find_neighbors, run_share
-from lightning_lvo.filtering.search.points import Points, place
+from lightning_lvo.filtering.search.points import Points, place, scan
 from lightning_lvo.filtering.stopwatch import Stopwatch
 from lightning_lvo.filtering.verdict import Verdict
 
 # The share of true neighbors that an IVF search aims for. The noise model pools many votes and can spare a few;
 # Algorithm 1 and LGC are asked for by name, and stay closer to the exact graph.
 _NOISE_MODEL_RECALL, _PAPER_RECALL = 0.9, 0.99
+# While merging leaves this share of the points, copies crowd out too few neighbors to be worth a second search.
+_FEW_COPIES = 0.95
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What else is known of the n rows: their ``groups`` as codes, and ``doubts``, an earlier judgment's scores."""
+
+    groups: np.ndarray | None = None
+    doubts: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class _Neighborhood:
+    """Points, their (m, k) nearest ``neighbors`` at these ``lengths``, and the ``search`` that found them, in words."""
+
+    points: Points
+    neighbors: Tensor
+    lengths: Tensor
+    search: str
+    folds: Tensor | None = None
+
+
+_Search = Callable[[Points, Tensor | None], _Neighborhood]
 
 
 def judge(
-    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner = run_share
+    features: Tensor,
+    labels: Labels,
+    trusted: np.ndarray,
+    options: Options,
+    runner: Runner = run_share,
+    hints: Hints | None = None,
 ) -> Verdict:
     """Judge every label. ``runner`` carries out the neighbor search, and may share it with other processes."""
-    work = partial(_judge, features, labels, trusted, options, runner)
+    work = partial(_judge, features, labels, trusted, options, runner, hints or Hints())
     return on_best_device(work, features, len(labels.classes), options)
 
 
@@ -42,48 +75,85 @@ def _judge(
     trusted: np.ndarray,
     options: Options,
     runner: Runner,
+    hints: Hints,
     backend: str,
     device: torch.device,
 ) -> Verdict:
     watch = Stopwatch(device)
     paper = not options.uses_noise_model
     n_classes = len(labels.classes)
+    search = partial(_search, options, _PAPER_RECALL if paper else _NOISE_MODEL_RECALL, backend, runner)
     with watch.stage("prepare"):
-        points = place(features, options.metric, not paper, device)
-        claims = _claims(points, labels, trusted)
-    if claims.n_classes < 2:
+        points = _points(features, labels, options, not paper, device)
+        codes = torch.tensor(labels.codes, device=device)
+    if len(codes[(codes >= 0) & (points.of_row >= 0)].unique()) < 2:
         return Verdict.acquittal(len(features), n_classes, informative=n_classes < 2)
     with watch.stage("search"):
-        recall = _PAPER_RECALL if paper else _NOISE_MODEL_RECALL
-        neighbors, search = find_neighbors(points.search, options.n_neighbors, options.search, recall, backend, runner)
+        near = search(points, None)
+    with watch.stage("groups"):
+        known = None if hints.groups is None else torch.tensor(hints.groups, device=device)
+        sources, targets = find_sources(points, near.neighbors, near.lengths, codes, known)
+        groups = group_of_rows(points, sources) if hints.groups is None else hints.groups
+        if not paper:
+            near = _without_copies(near, targets, known, search)
     with watch.stage("graph"):
-        graph = _graph(points, neighbors, claims, options.sigma, paper)
+        claims = gather_claims(near.points.of_row, codes, torch.tensor(trusted, device=device), n_classes)
+        graph = _graph(near, claims, options.sigma, paper)
     with watch.stage("judge"):
-        ruling = _ruling(graph, points, claims, options)
-        verdict = Verdict.of(ruling, claims, _neighbor_rows(graph, points, claims), n_classes)
-    return replace(verdict, search=search, seconds=watch.seconds)
+        ruling = _ruling(graph, near, claims, options, hints)
+        verdict = Verdict.of(ruling, claims, _neighbor_rows(graph, near.points, claims), n_classes)
+        outlier_scores = _outlier_scores(near, claims, ruling)
+    return replace(verdict, groups=groups, outlier_scores=outlier_scores, search=near.search, seconds=watch.seconds)
 
 
-def _claims(points: Points, labels: Labels, trusted: np.ndarray) -> Claims:
-    device = points.of_row.device
-    codes = torch.tensor(labels.codes, device=device)
-    return gather_claims(points.of_row, codes, torch.tensor(trusted, device=device), len(labels.classes))
+def _points(features: Tensor, labels: Labels, options: Options, reduce: bool, device: torch.device) -> Points:
+    hashes, peaks = scan(features)
+    metric = options.metric
+    if metric == "auto" and options.sigma is not None:
+        metric = "cosine"  # A width has meaning in one metric only.
+    elif metric == "auto":
+        metric = choose_metric(features, hashes, peaks, torch.tensor(labels.codes, device=features.device))
+    return place(features, hashes, peaks, metric, reduce, device)
 
 
-def _graph(points: Points, neighbors: Tensor, claims: Claims, sigma: float | None, paper: bool) -> Graph:
-    lengths = edge_lengths(points.search, neighbors)
-    if paper or is_sparse(len(claims), len(neighbors)):
-        lengths = lengths.double()
+def _search(
+    options: Options, recall: float, backend: str, runner: Runner, points: Points, folds: Tensor | None
+) -> _Neighborhood:
+    neighbors, kind = find_neighbors(points.search, options.n_neighbors, options.search, recall, backend, runner, folds)
+    return _Neighborhood(points, neighbors, edge_lengths(points.search, neighbors), kind, folds)
+
+
+def _without_copies(near: _Neighborhood, targets: Tensor, groups: Tensor | None, search: _Search) -> _Neighborhood:
+    """The neighborhood once each point has merged into its one of ``targets``, and no group is its own neighbor."""
+    sizes = torch.bincount(targets)
+    is_crowded = 2 * int(sizes.max()) > near.neighbors.shape[1] or (sizes > 0).sum() < _FEW_COPIES * len(targets)
+    if groups is None and not is_crowded:
+        return replace(near, points=near.points.pointing_to(targets))  # The copies stay in the graph, without labels.
+    merged = near.points.merged(targets)
+    return search(merged, folds_of(merged, groups))
+
+
+def _graph(near: _Neighborhood, claims: Claims, sigma: float | None, paper: bool) -> Graph:
+    lengths = near.lengths.double() if paper or is_sparse(len(claims), len(near.lengths)) else near.lengths
     if paper or sigma is not None:
-        return build_graph(neighbors, gaussian_weights(lengths, sigma and sigma / points.unit))
-    return build_graph(neighbors, local_weights(lengths, neighbors))
+        return build_graph(near.neighbors, gaussian_weights(lengths, sigma and sigma / near.points.unit))
+    return build_graph(near.neighbors, local_weights(lengths, near.neighbors))
 
 
-def _ruling(graph: Graph, points: Points, claims: Claims, options: Options) -> Ruling:
+def _ruling(graph: Graph, near: _Neighborhood, claims: Claims, options: Options, hints: Hints) -> Ruling:
     if options.uses_noise_model:
-        return by_noise_model(graph, points.full, claims, options)
+        doubts = None if hints.doubts is None else torch.tensor(hints.doubts, device=claims.rows.device)
+        return by_noise_model(graph, near.points.full, claims, options, near.folds, doubts)
     informative = labels_predict_each_other(Votes(graph, claims, options.alpha), claims)
     return by_algorithm_1(graph, claims, options, informative)
+
+
+def _outlier_scores(near: _Neighborhood, claims: Claims, ruling: Ruling) -> np.ndarray:
+    of_row = near.points.of_row
+    excess = remoteness(near.points, near.neighbors, near.lengths)[of_row]
+    if ruling.forecast is not None and claims.n_classes > 2:  # Between two classes, none is a border.
+        excess[claims.rows] = excess[claims.rows].maximum(unclaimedness(ruling.forecast.agreement))
+    return (as_scores(excess) * (of_row >= 0)).cpu().numpy()
 
 
 def _neighbor_rows(graph: Graph, points: Points, claims: Claims) -> np.ndarray:
@@ -108,12 +178,12 @@ def classify(features: Tensor, labels: Labels, options: Options) -> np.ndarray:
 
 def _classify(features: Tensor, labels: Labels, options: Options, backend: str, device: torch.device) -> np.ndarray:
     with Stopwatch(device).stage("classify"):
-        points = place(features, options.metric, False, device)
-        claims = _claims(points, labels, np.zeros(len(features), dtype=bool))
+        points = _points(features, labels, options, False, device)
+        given = torch.tensor(labels.codes, device=device)
+        claims = gather_claims(points.of_row, given, torch.zeros_like(given, dtype=torch.bool), len(labels.classes))
         if not len(claims):
             return labels.codes
-        neighbors, _ = find_neighbors(points.search, options.n_neighbors, options.search, _PAPER_RECALL, backend)
-        graph = _graph(points, neighbors, claims, options.sigma, paper=True)
+        graph = _graph(_search(options, _PAPER_RECALL, backend, run_share, points, None), claims, options.sigma, True)
         rows_at = torch.bincount(claims.points[claims.of_rows])[claims.points].double()
         best = strongest_classes(graph, claims.points, claims.given, claims.copies / rows_at, options.alpha, 1)
         codes = torch.where(best >= 0, claims.codes[best], -1)[points.of_row, 0].cpu().numpy()

@@ -1,8 +1,11 @@
 """What the filter found."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+_UNSET: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,6 +22,10 @@ class LabelReport:
         classes: (c,) the label values, sorted, in the order of ``noise_matrix``.
         confidence: (f,) the probability of each suggestion; under Algorithm 1, its share of the votes.
         neighbors: (f, k) the nearest rows to each of ``indices``, nearest first; -1 where there are fewer.
+        groups: (n,) each row's group: the ``groups`` that you gave, or else the first row among its near copies.
+        outliers: The rows that are far from every class, worst first.
+        outlier_scores: (n,) values in [0, 1]; from 0.5 up a row is an outlier.
+        noise_rate_upper: The share of wrong labels if every disagreement with the other labels is one.
     """
 
     indices: np.ndarray
@@ -29,9 +36,51 @@ class LabelReport:
     classes: np.ndarray
     confidence: np.ndarray
     neighbors: np.ndarray
+    # A report that was built or pickled with the fields above alone gets these filled in.
+    groups: np.ndarray = _UNSET
+    outliers: np.ndarray = _UNSET
+    outlier_scores: np.ndarray = _UNSET
+    noise_rate_upper: float = _UNSET
+    _given: np.ndarray = _UNSET
+
+    def __post_init__(self) -> None:
+        count = len(self.scores)
+        neutral = {
+            "groups": np.arange(count),
+            "outliers": np.zeros(0, dtype=np.int64),
+            "outlier_scores": np.zeros(count),
+            "noise_rate_upper": self.noise_rate,
+            "_given": np.full(count, -1),
+        }
+        vars(self).update({name: value for name, value in neutral.items() if getattr(self, name) is _UNSET})
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        self.__post_init__()
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row for each sample. A value that a row lacks, such as a suggestion, is missing."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("`to_frame` needs pandas: run `pip install pandas`.") from None
+        index = pd.RangeIndex(len(self.scores), name="index")
+        labeled = np.flatnonzero(self._given >= 0)
+        columns = {
+            "given_label": pd.Series(self.classes[self._given[labeled]], labeled).convert_dtypes().reindex(index),
+            "flagged": index.isin(self.indices),
+            "score": self.scores,
+            "suggested_label": pd.Series(self.suggested, self.indices).convert_dtypes().reindex(index),
+            "confidence": pd.Series(self.confidence, self.indices).reindex(index),
+            "group": self.groups,
+            "outlier": index.isin(self.outliers),
+            "outlier_score": self.outlier_scores,
+        }
+        return pd.DataFrame(columns, index)
 
     def __repr__(self) -> str:
         return (
             f"LabelReport({len(self.indices)} of {len(self.scores)} samples flagged, {len(self.classes)} classes, "
-            f"noise_rate={self.noise_rate:.3f})"
+            f"noise_rate={self.noise_rate:.3f}, noise_rate_upper={self.noise_rate_upper:.3f}, "
+            f"{len(self.outliers)} outliers)"
         )

@@ -22,15 +22,19 @@ class Forecast:
         classes: The most probable class; -1 where no other label arrives.
         probability: Its probability.
         place: The share of the rows with that prediction which are surer of it.
+        doubt: The probability of any class but the given one.
+        agreement: How much more than chance two of the labels around it agree.
     """
 
     classes: Tensor
     probability: Tensor
     place: Tensor
+    doubt: Tensor
+    agreement: Tensor
 
     def at(self, rows: Tensor) -> "Forecast":
         """The forecast for ``rows``."""
-        return Forecast(self.classes[rows], self.probability[rows], self.place[rows])
+        return Forecast(*(values[rows] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)

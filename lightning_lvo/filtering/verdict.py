@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.inputs import Labels
+from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.ruling import Forecast, Ruling, Tally
 
@@ -26,6 +28,9 @@ class Verdict:
         predicted: (n,) the class that all the other labels predict; -1 where there is no prediction.
         sureness: (n,) the probability of that class.
         place: (n,) the share of the rows with the same prediction which are surer of it.
+        groups: (n,) the first row of each row's group.
+        outlier_scores: (n,) from 0 to 1.
+        noise_rate_upper: The share of wrong labels if every disagreement with the prediction is one.
         informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
         search: The backend and kind of search, in words.
@@ -42,6 +47,9 @@ class Verdict:
     predicted: np.ndarray
     sureness: np.ndarray
     place: np.ndarray
+    groups: np.ndarray
+    outlier_scores: np.ndarray
+    noise_rate_upper: float
     informative: bool = True
     strength: float = 1.0
     search: str = "none"
@@ -61,6 +69,9 @@ class Verdict:
             predicted=np.full(n_rows, -1),
             sureness=np.zeros(n_rows),
             place=np.ones(n_rows),
+            groups=np.arange(n_rows),
+            outlier_scores=np.zeros(n_rows),
+            noise_rate_upper=0.0,
             informative=informative,
         )
 
@@ -78,26 +89,32 @@ class Verdict:
             return on_all_rows(torch.where(classes >= 0, claims.codes[classes], -1), -1)
 
         blank = torch.zeros_like(ruling.suggested)
-        forecast = ruling.forecast or Forecast(blank - 1, blank, blank + 1)
+        forecast = ruling.forecast or Forecast(blank - 1, blank, blank + 1, blank, blank)
         counts = _counts(ruling.tally, claims.codes, n_classes)
+        noise_rate = max(0.0, 1 - float(np.trace(counts) / counts.sum()))
+        disagrees = (forecast.classes >= 0) & (forecast.classes != claims.given[claims.of_rows])
         return cls(
             flagged=rows[ruling.flagged.cpu().numpy()],
             scores=on_all_rows(ruling.scores, 0.0),
             suggested=as_codes(ruling.suggested),
             confidence=on_all_rows(ruling.confidence, 0.0),
-            noise_rate=max(0.0, 1 - float(np.trace(counts) / counts.sum())),
+            noise_rate=noise_rate,
             noise_matrix=row_shares(counts),
             neighbors=neighbors,
             predicted=as_codes(forecast.classes),
             sureness=on_all_rows(forecast.probability, 0.0),
             place=on_all_rows(forecast.place, 1.0),
+            groups=np.arange(len(neighbors)),
+            outlier_scores=np.zeros(len(neighbors)),
+            noise_rate_upper=max(noise_rate, float(forecast.doubt.double().maximum(disagrees).mean())),
             informative=ruling.informative,
             strength=ruling.strength,
         )
 
-    def report(self, classes: np.ndarray) -> LabelReport:
+    def report(self, labels: Labels) -> LabelReport:
         """The public view, in the user's label values."""
         rows = self.flagged
+        classes = labels.classes
         return LabelReport(
             indices=rows,
             suggested=classes[self.suggested[rows]],
@@ -107,6 +124,11 @@ class Verdict:
             classes=classes,
             confidence=self.confidence[rows],
             neighbors=self.neighbors[rows].astype(np.int64),
+            groups=self.groups,
+            outliers=worst_outliers(self.outlier_scores),
+            outlier_scores=self.outlier_scores,
+            noise_rate_upper=self.noise_rate_upper,
+            _given=labels.codes,
         )
 
 

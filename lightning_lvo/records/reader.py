@@ -158,7 +158,8 @@ class RunLog:
             per_flag = (found.suggested, found.confidence, found.actions, found.witnesses)
             _check(all(len(values) == len(found.indices) for values in per_flag), "length")
             _check(_within(found.indices, 0, n) and _within(found.witnesses, -1, n), "rows")
-            _check(_within(found.also_masked, 0, n), "rows")
+            _check(all(_within(rows, 0, n) for rows in (found.also_masked, found.groups, found.outliers)), "rows")
+            _check(found.groups.shape == found.outlier_scores.shape in ((0,), (n,)), "length")
             _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
         return found
 

@@ -82,6 +82,9 @@ class Findings:
         pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
         shares: (p,) those entries.
         also_masked: Rows that are masked though not flagged: doubtful ones, and the control group.
+        groups: (n,) the first row of each sample's group. Empty in format 1, as are the next two.
+        outliers: The rows that are far from every class, worst first.
+        outlier_scores: (n,)
     """
 
     indices: np.ndarray
@@ -94,6 +97,9 @@ class Findings:
     pairs: np.ndarray
     shares: np.ndarray
     also_masked: np.ndarray = field(default_factory=_no_rows)
+    groups: np.ndarray = field(default_factory=_no_rows)
+    outliers: np.ndarray = field(default_factory=_no_rows)
+    outlier_scores: np.ndarray = field(default_factory=_no_rows)
 
     @classmethod
     def of(
@@ -126,6 +132,9 @@ class Findings:
             pairs=pairs[largest].astype(np.int32),
             shares=shares[largest].astype(np.float32),
             also_masked=np.setdiff1d(changed, report.indices),
+            groups=report.groups.astype(np.int32),
+            outliers=report.outliers,
+            outlier_scores=report.outlier_scores.astype(np.float32),
         )
 
     def counts(self, flagged_before: np.ndarray) -> dict[str, int]:
@@ -138,4 +147,16 @@ class Findings:
             "restored": len(flagged_before) - (len(self.indices) - new),
             "masked": int((self.actions == MASK).sum()) + len(self.also_masked),
             "relabeled": int((self.actions == RELABEL).sum()),
+            "outliers": len(self.outliers),
         }
+
+    def largest_groups(self, most: int) -> list[np.ndarray]:
+        """The rows of the groups that have several, largest first."""
+        sizes = np.bincount(self.groups)
+        firsts = np.argsort(-sizes, kind="stable")[:most]
+        return [np.flatnonzero(self.groups == first) for first in firsts[sizes[firsts] > 1]]
+
+    def group_counts(self) -> dict[str, int]:
+        """How many groups have several rows, and how many rows those hold."""
+        sizes = np.bincount(self.groups)
+        return {"groups": int((sizes > 1).sum()), "rows": int(sizes[sizes > 1].sum())}

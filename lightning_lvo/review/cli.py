@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     find.add_argument("--threshold", type=float, help="run Algorithm 1 down to this score")
     find.add_argument("--n-neighbors", type=int, default=15, help="default: %(default)s")
     find.add_argument("--alpha", type=float, default=0.9, help="default: %(default)s")
-    find.add_argument("--metric", choices=("cosine", "euclidean"), default="cosine", help="default: %(default)s")
+    find.add_argument("--metric", choices=("auto", "cosine", "euclidean"), default="auto", help="default: %(default)s")
     find.add_argument("--sigma", type=float, help="the kernel's width (default: from the data)")
     find.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
     return parser

@@ -50,6 +50,8 @@ class LVOCallback(_Base):
         collate_fn: The collate function of the embedding pass; by default the training loader's.
         label_key: The label's position, key or attribute in an item; by default the part that the loss uses.
         corrections: A corrections file, as the report downloads it.
+        groups: One source id for each training sample. A label is judged without its whole group.
+        full_passes: Whether every pass embeds every row. By default, later passes over a large set take turns.
         verbose: Whether to print a line for each pass.
 
     Raises:
@@ -73,7 +75,7 @@ class LVOCallback(_Base):
         threshold: float | None = None,
         n_neighbors: int = 15,
         alpha: float = 0.9,
-        metric: str = "cosine",
+        metric: str = "auto",
         sigma: float | None = None,
         backend: str = "auto",
         search: str = "auto",
@@ -85,6 +87,8 @@ class LVOCallback(_Base):
         verbose: bool = True,
         label_key: int | str | tuple[int | str, ...] | None = None,
         corrections: str | os.PathLike[str] | None = None,
+        groups: Any = None,
+        full_passes: bool = False,
     ) -> None:
         options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
@@ -100,6 +104,8 @@ class LVOCallback(_Base):
             verbose=verbose,
             label_key=label_key,
             corrections=corrections,
+            groups=groups,
+            full_passes=full_passes,
         )
         self._kept = Results()
         self._mailbox = Mailbox()

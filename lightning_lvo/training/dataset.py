@@ -55,11 +55,12 @@ class LVODataset(Dataset[Any]):
         label_key: The label's position, key or attribute in an item, or a tuple of them for a nested one. By default
             the part that the loss uses; without the callback, position 1 or a usual name such as ``"label"``.
         embed_from: The same samples without augmentation, for the embedding pass.
-        unlabeled: The value that means no label, besides -1, NaN and None.
+        unlabeled: The value that means no label, besides -1, NaN and None. With None, -1 is a class like any other.
         trusted: Rows that are never flagged, as row numbers or one boolean for each sample.
         corrections: A CSV file with the columns ``index`` and ``label``, as the report downloads it.
         class_names: The name of each class id, for logs and corrections. By default the dataset's own, if any.
         ignore_index: If set, a masked index serves its own sample with this label, for the loss to ignore.
+        groups: One source id for each sample, such as its video or patient. A label is judged without its whole group.
 
     Raises:
         TypeError: If ``dataset`` is not map-style.
@@ -84,12 +85,13 @@ class LVODataset(Dataset[Any]):
         corrections: str | os.PathLike[str] | None = None,
         class_names: Sequence[str] | None = None,
         ignore_index: int | None = None,
+        groups: Any = None,
     ) -> None:
         _require_map_style("dataset", dataset)
         require(ignore_index is None or is_count(ignore_index, -(2**63)), "ignore_index", "an integer", ignore_index)
         if embed_from is not None:
             _require_map_style("embed_from", embed_from)
-        recipe = Recipe(dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index)
+        recipe = Recipe(dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups)
         self._lvo = recipe.source(label_key)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from lightning_lvo.filtering.inputs import Groups, as_groups
 from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.search.backends import choose_backend
 from lightning_lvo.records.writer import LogWriter
@@ -19,6 +20,7 @@ from lightning_lvo.training.data.phases import FITTING
 from lightning_lvo.training.data.previews import Previews, find_tokenizer
 from lightning_lvo.training.decisions.passes import Judge, Outcome
 from lightning_lvo.training.decisions.state import State
+from lightning_lvo.training.decisions.turns import rows_in_turn
 from lightning_lvo.training.embedded import Embedded
 from lightning_lvo.training.embedding.embedding import Embedder
 from lightning_lvo.training.embedding.steps import Stage
@@ -48,6 +50,20 @@ def _datasets_to_serve(feed: Feed, loaders: Loaders) -> dict[int, Any]:
     # Workers that started before the labels were shared have a copy of their own, so the loader's copy starts others.
     running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
     return {} if feed.labels.table.is_shared() else {id(loader.dataset): loader.dataset for loader in running}
+
+
+def _groups_of(feed: Feed, settings: Settings) -> Groups | None:
+    if feed.source.groups is None:
+        groups = settings.groups
+        origins = feed.labels.samples.origins
+        # After a split, the user may well have one id for each sample of the whole.
+        if groups is not None and origins is not None and len(feed.labels) != len(groups) > origins.max():
+            groups = np.asarray(groups, dtype=object)[origins]
+        return as_groups(groups, len(feed.labels))
+    if settings.groups is not None:
+        raise ValueError("Both the LVODataset and LVOCallback have `groups`. Give them to one.")
+    settings.options.require_room_for_groups()
+    return feed.source.groups
 
 
 def _drawn_by_any_rank(team: Team, loaders: Loaders) -> dict[int, np.ndarray]:
@@ -83,6 +99,7 @@ class Run:
     def _take_up(self, loaders: Loaders, indices: dict[int, np.ndarray]) -> dict[int, Any]:
         """Put the labels in force before the loaders' first fetch."""
         feed = adopt(self.trainer, loaders, indices, self.settings, self.feed)
+        feed = replace(feed, groups=_groups_of(feed, self.settings))
         if not (feed.codes >= 0).any():
             raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
         datasets = _datasets_to_serve(feed, loaders)
@@ -188,8 +205,9 @@ class Run:
         started = time.perf_counter()
         state = replace(self.results.state, last_pass=moment)
         team = Team(self.trainer)
-        mine = team.together(lambda: embedder(feed.rows))
-        embedded = Embedded(feed.rows, team.collect(mine.vectors), team.collect(mine.opinions))
+        rows = feed.rows if self.settings.full_passes else rows_in_turn(feed, state)
+        mine = team.together(lambda: embedder(rows))
+        embedded = Embedded(rows, team.collect(mine.vectors), team.collect(mine.opinions))
         outcome = team.lead(lambda runner: cast(Judge, self.judge).run(feed, embedded, state, started, runner))
         self._enforce(feed, outcome.state)
         self.results.state = outcome.state

@@ -30,6 +30,8 @@ class Settings:
     verbose: bool
     label_key: LabelKey = None
     corrections: Any = None
+    groups: Any = None
+    full_passes: bool = False
 
     def __post_init__(self) -> None:
         embed = self.embed
@@ -43,13 +45,16 @@ class Settings:
         require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
         is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
         require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
+        require(isinstance(self.full_passes, bool), "full_passes", "True or False", self.full_passes)
+        if self.groups is not None:
+            self.options.require_room_for_groups()
         for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):
             require(value is None or callable(value), name, "a callable or None", value)
 
     def for_log(self) -> dict[str, Any]:
         """What the log's summary keeps of them."""
         embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
-        return {**asdict(self.policy), **asdict(self.options), "embed": embed}
+        return {**asdict(self.policy), **asdict(self.options), "embed": embed, "full_passes": self.full_passes}
 
     def require_nothing_for_the_wrapper(self) -> None:
         """Refuse arguments that would have no effect, since the user has wrapped the data."""

@@ -5,7 +5,6 @@ import pickle
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -73,7 +72,8 @@ def test_the_pickled_report_opens():
     report = unpickled("report")
     assert set(report.indices) == DATA.wrong
     assert report.suggested.tolist() == DATA.truth[report.indices].tolist()
-    assert all(np.all(getattr(report, name) is not None) for name in report.__dataclass_fields__)
+    assert (report.groups.tolist(), report.outliers.tolist()) == (list(range(151)), [])
+    assert report.to_frame().flagged.sum() == 15
     assert "15 of 151" in repr(report)
 
 

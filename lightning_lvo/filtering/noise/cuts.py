@@ -4,10 +4,14 @@ import numpy as np
 
 # On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
 _LEAST_CUT = 0.2
+# Where no noise is proven, the scores rest on a noise rate that may well be zero.
+_UNPROVEN_CUT = 0.7
 
 
-def best_cut(scores: np.ndarray) -> float:
+def best_cut(scores: np.ndarray, is_proven: bool) -> float:
     """The least score to flag, chosen for the highest F1 that the scores themselves predict."""
+    if not is_proven:
+        return _UNPROVEN_CUT
     ranked = np.sort(scores)[::-1]
     if not len(ranked):
         return 0.5
@@ -16,13 +20,10 @@ def best_cut(scores: np.ndarray) -> float:
     return max(_LEAST_CUT, min(0.5, float(ranked[expected_f1.argmax()])))
 
 
-def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None) -> np.ndarray:
+def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None, cut: float) -> np.ndarray:
     """The positions to flag, worst first, among those that are open to doubt: ``noise_rate`` of all, if it is known."""
     ranked = np.argsort(-scores, kind="stable")
     ranked = ranked[is_open[ranked]]
-    if noise_rate is not None:
-        count = round(noise_rate * len(scores))
-    else:
-        count = int((scores[ranked] >= best_cut(scores)).sum())
+    count = int((scores[ranked] >= cut).sum()) if noise_rate is None else round(noise_rate * len(scores))
     worst: np.ndarray = ranked[:count]
     return worst

@@ -30,8 +30,7 @@ def is_sparse(n_claims: int, n_points: int) -> bool:
 
 def _classes_nearby(graph: Graph, claims: Claims) -> Tensor:
     """(l, N_CANDIDATES) the most frequent classes among each claim's neighbors; -1 where there are fewer."""
-    class_at = claims.given.new_full((len(graph),), -1)
-    class_at[claims.points[claims.leads]] = claims.given[claims.leads]
+    class_at = claims.class_at(len(graph))
     k = graph.neighbors.shape[1]
     earlier = torch.ones(k, k, dtype=torch.bool, device=class_at.device).tril(-1)
     parts = []

@@ -43,6 +43,17 @@ class Predictions:
         # Four standard errors, or fewer in a set too small to ever show that many.
         return excess > min(4, math.sqrt(count) / (4 if clearly else 10)) * math.sqrt(variance)
 
+    def resolved(self) -> Tensor:
+        """(c,) whether a class's own label is the most frequent where it is predicted.
+
+        If not, the features cannot tell it from a larger class, and the other labels there are no sign of noise.
+        """
+        pairs, counts = (self.classes * self.n_classes + self.given).unique(return_counts=True)
+        true = pairs // self.n_classes
+        most = torch.zeros_like(self.sizes).scatter_reduce_(0, true, counts, "amax")
+        own = torch.bincount(self.classes[self.classes == self.given], minlength=self.n_classes)
+        return (own == most) & (own > 0)
+
 
 class Transitions:
     """The noise matrix T: the counts among sure predictions, shrunk toward uniform noise at their overall rate.
@@ -55,8 +66,10 @@ class Transitions:
         place = predictions.place
         c = predictions.n_classes
         sure = (place < _LEAST_SHARE) | ((predictions.probability > _SURE) & (place < _MOST_SHARE))
-        true = predictions.classes[sure]
-        given = predictions.given[sure]
+        resolved = predictions.resolved()
+        is_resolved = resolved[predictions.classes] | ~resolved.any()
+        true = predictions.classes[sure & is_resolved]
+        given = predictions.given[sure & is_resolved]
         self.n_classes = c
         self.pairs, counts = (true * c + given).sort().values.unique_consecutive(return_counts=True)
         self.counts = counts.double()
@@ -70,6 +83,12 @@ class Transitions:
 
         self.strength = max((2.0**power for power in range(12)), key=evidence)
 
+        # An unresolved class turns into others no more than uniform noise does, but its own label stays as rare as
+        # it is there: most of what is predicted as that class is not.
+        hidden = predictions.classes[sure & ~is_resolved]
+        kept = torch.bincount(hidden, (hidden == predictions.given[sure & ~is_resolved]).double(), c)
+        self.kept_share = (kept + 1) / (torch.bincount(hidden, minlength=c) + 1)
+
     def _uniform(self, on_diagonal: Tensor) -> Tensor:
         off_diagonal = self.rate / (self.n_classes - 1)
         return on_diagonal.double() * (1 - self.rate - off_diagonal) + off_diagonal
@@ -78,7 +97,8 @@ class Transitions:
         wanted = true * self.n_classes + given
         at = torch.searchsorted(self.pairs, wanted).clamp_(max=len(self.pairs) - 1)
         counts = torch.where(self.pairs[at] == wanted, self.counts[at], 0)
-        return ((counts + self.strength * self._uniform(true == given)) / (self.totals[true] + self.strength)).float()
+        entries = (counts + self.strength * self._uniform(true == given)) / (self.totals[true] + self.strength)
+        return torch.where(true == given, entries * self.kept_share[true], entries).float()
 
     def probability(self, candidates: Tensor, given: Tensor) -> Tensor:
         """(l, K) the probability that a sample of each candidate class gets the given label."""

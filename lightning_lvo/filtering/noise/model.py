@@ -4,13 +4,16 @@ Each round predicts every label's true class from all the other labels, counts h
 labels, and combines the two by Bayes' rule. Suspects then lose their vote for the next round.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.noise.center_vote import center_votes
 from lightning_lvo.filtering.noise.graph_vote import Votes
 from lightning_lvo.filtering.noise.linear_vote import linear_votes
 from lightning_lvo.filtering.noise.matrix import Predictions, Transitions
@@ -20,13 +23,14 @@ from lightning_lvo.filtering.ruling import Forecast
 # Three rounds; a fourth changes few verdicts. The noise matrix and the coefficients depend on each other, so the
 # first and the last round fit them twice.
 _FITS_IN_ROUND = (2, 1, 2)
+_FITS_AFTER_DOUBTS = (2, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _LEAST_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
 _VOTE_FLOOR = 0.01
 # In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
 # wants less has found the trace of the label that was left out.
-_LEAST_COEFFICIENTS = (1.0, 0.0, 0.0)
+_LEAST_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
 # At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
@@ -56,18 +60,33 @@ def _softmax(logits: Tensor) -> Tensor:
     return logits.T.softmax(0).T.contiguous()  # Several times faster than along a short last axis.
 
 
-def _evidence(votes: Votes, coordinates: Tensor, claims: Claims, weights: Tensor) -> Tensor:
-    """(3, l, K) the log of the graph's vote, the linear vote and the log of the class size.
+def _across_folds(vote: Callable[[Tensor], Tensor], weights: Tensor, folds: Tensor | None) -> Tensor:
+    """``vote(weights)``, with each claim hearing none of its own fold."""
+    if folds is None:
+        return vote(weights)
+    heard = [vote(weights * (folds != fold)) * (folds == fold)[:, None] for fold in folds.unique()]
+    return functools.reduce(torch.add, heard)
 
-    Each class votes with the same total weight; the last entry lets the fit bring the class sizes back.
+
+def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor | None) -> Tensor:
+    """(e, l, K) the log of the graph's vote, the linear vote, the log of the class size, and the centers' vote.
+
+    Each class votes with the same total weight; the class size lets the fit bring the sizes back. The centers vote
+    only among many classes.
     """
+    claims = votes.claims
     sizes = weights.new_zeros(claims.n_classes).index_add_(0, claims.given, weights)
     balanced = weights / sizes.clamp(min=1)[claims.given]
     balanced *= weights.sum() / balanced.sum()
-    graph_vote = torch.log(votes(balanced) + _VOTE_FLOOR / claims.n_classes)
-    linear_vote = linear_votes(coordinates, claims, balanced, votes.candidates) * votes.valid * _LINEAR_SCALE
+
+    def heard(vote: Callable[..., Tensor]) -> Tensor:
+        return _across_folds(lambda some: vote(coordinates, claims, some, votes.candidates), balanced, folds)
+
+    graph_vote = torch.log(_across_folds(votes, balanced, folds) + _VOTE_FLOOR / claims.n_classes)
     others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
-    return torch.stack([graph_vote, linear_vote, torch.log(others + 1)])
+    kinds = [graph_vote, heard(linear_votes) * votes.valid * _LINEAR_SCALE, torch.log(others + 1)]
+    # The candidate that stands for the rest keeps its distance too, or the given class alone could be near by luck.
+    return torch.stack(kinds if votes.all_classes else [*kinds, heard(center_votes)])
 
 
 def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
@@ -77,12 +96,16 @@ def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
     return Predictions(shares[rows], votes.candidates[rows], votes.claims.given[rows], votes.claims.n_classes)
 
 
-def _forecast(ranked: Predictions, reached: Tensor) -> Forecast:
+def _forecast(ranked: Predictions, prediction: Tensor, agreement: Tensor, reached: Tensor, votes: Votes) -> Forecast:
     def on_all_claims(values: Tensor, rest: int) -> Tensor:
         return values.new_full(reached.shape, rest).masked_scatter(reached, values)
 
     return Forecast(
-        on_all_claims(ranked.classes, -1), on_all_claims(ranked.probability, 0), on_all_claims(ranked.place, 1)
+        classes=on_all_claims(ranked.classes, -1),
+        probability=on_all_claims(ranked.probability, 0),
+        place=on_all_claims(ranked.place, 1),
+        doubt=(1 - prediction.gather(1, votes.own)[:, 0]) * reached,
+        agreement=torch.where(reached, agreement, agreement[reached].median()),
     )
 
 
@@ -98,10 +121,19 @@ def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor
     return posterior, log_odds.double().sigmoid(), rarity
 
 
-def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs | None:
-    """Fit the noise model; None if the labels cannot be predicted from each other."""
-    weights = claims.leads.float()
-    evidence = _evidence(votes, coordinates, claims, weights)
+def _weights(trust: Tensor, claims: Claims) -> Tensor:
+    return trust.float().clamp(min=_LEAST_WEIGHT) * claims.leads
+
+
+def weigh_labels(votes: Votes, coordinates: Tensor, folds: Tensor | None, doubts: Tensor | None) -> Beliefs | None:
+    """Fit the noise model; None if the labels cannot be predicted from each other.
+
+    ``folds`` (l,) keeps claims from hearing each other. ``doubts`` (l,), the scores of an earlier judgment, stand in
+    for the first round.
+    """
+    claims = votes.claims
+    weights = claims.leads.float() if doubts is None else _weights(1 - doubts, claims)
+    evidence = _evidence(votes, coordinates, weights, folds)
     reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
     if not reached.any():
         return None
@@ -111,15 +143,16 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
     if not ranked.beat_chance(clearly=False):
         return None
     informative = ranked.beat_chance()
-    coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS)
+    agreement = (2 * evidence[0]).exp().sum(1) - 1 / claims.n_classes
+    coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS[: len(evidence)])
     rarity = coordinates.new_ones(claims.n_classes)
 
     def predicted() -> Tensor:
         return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
 
-    for round_number, fits in enumerate(_FITS_IN_ROUND):
+    for round_number, fits in enumerate(_FITS_IN_ROUND if doubts is None else _FITS_AFTER_DOUBTS):
         if round_number:
-            evidence = _evidence(votes, coordinates, claims, weights)
+            evidence = _evidence(votes, coordinates, weights, folds)
         for fit in range(fits):
             if round_number or fit:
                 ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
@@ -128,10 +161,11 @@ def weigh_labels(votes: Votes, coordinates: Tensor, claims: Claims) -> Beliefs |
         logits = predicted()
         posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
-        trust = 1 - scores if round_number else (logits.argmax(1) == votes.own[:, 0]) | (scores == 0)
-        weights = trust.float().clamp_(min=_LEAST_WEIGHT) * claims.leads
-    strength = float(_softmax(logits).amax(1)[reached].mean())
-    return Beliefs(posterior, scores, informative, strength, _forecast(ranked, reached))
+        is_blunt = round_number == 0 and doubts is None
+        weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, claims)
+    prediction = _softmax(logits)
+    strength = float(prediction.amax(1)[reached].mean())
+    return Beliefs(posterior, scores, informative, strength, _forecast(ranked, prediction, agreement, reached, votes))
 
 
 def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -161,14 +162,42 @@ def _announce(description: str) -> None:
     logging.getLogger("lightning_lvo").info("Neighbor search: %s", description)
 
 
+def _across_folds(plan: Plan, folds: Tensor) -> Plan:
+    """The plan with each job split by fold, so that no point finds a neighbor in its own."""
+    everyone = torch.arange(len(folds), dtype=torch.int32, device=folds.device)
+    candidate_ends = plan.candidate_ends.tolist()
+    jobs = zip(plan.queries.split(plan.query_ends.diff().tolist()), pairwise(candidate_ends), strict=True)
+    queries, candidates = [], []
+    for asking, (start, end) in jobs if len(plan.candidates) else [(everyone, (0, 0))]:
+        listed = plan.candidates[start:end]
+        for fold in folds[asking].unique():
+            others = listed[folds[listed] != fold]
+            queries.append(asking[folds[asking] == fold])
+            candidates.append(others if len(others) > plan.k else everyone[folds != fold])
+
+    def ends(parts: list[Tensor]) -> Tensor:
+        return torch.tensor([0, *map(len, parts)], device=folds.device).cumsum(0)
+
+    return Plan(plan.points, plan.k, torch.cat(queries), ends(queries), torch.cat(candidates), ends(candidates))
+
+
 def find_neighbors(
-    points: Tensor, n_neighbors: int, search: str, recall: float, backend: str, runner: Runner = run_share
+    points: Tensor,
+    n_neighbors: int,
+    search: str,
+    recall: float,
+    backend: str,
+    runner: Runner = run_share,
+    folds: Tensor | None = None,
 ) -> tuple[Tensor, str]:
-    """The (m, k) nearest neighbors of each point, and the kind of search in words."""
+    """The (m, k) nearest neighbors of each point, outside its one of ``folds``; and the kind of search in words."""
     exact = is_exact(search, points, backend)
     description = f"{'exact' if exact else 'IVF'}, {backend}"
     _announce(description)
     k = min(n_neighbors, len(points) - 1)
     if not k:  # A lone point is its own neighbor, so that its copies still vote on each other.
         return torch.zeros(1, 1, dtype=torch.int32, device=points.device), description
-    return runner(plan_search(points, k, backend, exact, recall), backend), description
+    if folds is None:
+        return runner(plan_search(points, k, backend, exact, recall), backend), description
+    k = max(1, min(k, len(points) - int(torch.bincount(folds).max()) - 1))
+    return runner(_across_folds(plan_search(points, k, backend, exact, recall), folds), backend), description

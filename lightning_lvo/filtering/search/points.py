@@ -1,6 +1,6 @@
 """Features to points: one point for each distinct row, placed so that Euclidean distance is the chosen metric."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class Points:
         of_row: (n,) each row's point; -1 for a row of zeros under the cosine metric, which has no direction.
         first_row: (m,) a row of each point.
         unit: the length, in the user's metric, of 1 in these coordinates.
+        has_rest: Whether the last coordinate of ``search`` is the distance from its axes.
     """
 
     search: Tensor
@@ -42,14 +43,30 @@ class Points:
     of_row: Tensor
     first_row: Tensor
     unit: float
+    has_rest: bool = False
+
+    def pointing_to(self, targets: Tensor) -> "Points":
+        """The same points, with the rows of each moved to its one of the (m,) ``targets``."""
+        return replace(self, of_row=torch.where(self.of_row >= 0, targets[self.of_row], -1))
+
+    def merged(self, targets: Tensor) -> "Points":
+        """Fewer points: those with the same one of the (m,) ``targets`` become their mean."""
+        kept, of_point, sizes = targets.unique(return_inverse=True, return_counts=True)
+
+        def means(values: Tensor) -> Tensor:
+            sums = values.new_zeros(len(kept), values.shape[1]).index_add_(0, of_point, values)
+            return sums.div_(sizes[:, None])
+
+        moved = self.pointing_to(of_point)
+        return replace(moved, search=means(self.search), full=means(self.full), first_row=self.first_row[kept])
 
 
 def _widened(block: Tensor) -> Tensor:
     return block if block.dtype in (torch.float32, torch.float64) else block.float()
 
 
-def _scan(features: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's hash and largest magnitude."""
+def scan(features: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's hash and largest magnitude. Refuses features that are not finite."""
     n, width = features.shape
     factors = torch.randint(2**62, (2 * width,), generator=torch.Generator().manual_seed(0), device="cpu")
     factors = factors.to(features.device) * 2 + 1
@@ -105,9 +122,8 @@ def _principal_axes(sample: Tensor) -> tuple[Tensor, int]:
     return axes if basis is None else basis @ axes, needed
 
 
-def place(features: Tensor, metric: str, reduce: bool, device: torch.device) -> Points:
-    """Check and place (n, d) features; with ``reduce``, on their principal axes."""
-    hashes, peaks = _scan(features)
+def place(features: Tensor, hashes: Tensor, peaks: Tensor, metric: str, reduce: bool, device: torch.device) -> Points:
+    """Place (n, d) features that have been scanned; with ``reduce``, on their principal axes."""
     cosine = metric == "cosine"
     of_row, first_row = _distinct(features, hashes, peaks > 0 if cosine else peaks >= 0)
     count = len(first_row)
@@ -147,4 +163,4 @@ def place(features: Tensor, metric: str, reduce: bool, device: torch.device) -> 
         rest_squared = lengths**2 - torch.linalg.vector_norm(leading, dim=1) ** 2
         rest = rest_squared.clamp(min=0).sqrt()
         search = torch.cat([leading, rest[:, None]], 1)
-    return Points(search, full, of_row.to(device), first_row.to(device), unit)
+    return Points(search, full, of_row.to(device), first_row.to(device), unit, needed < width)

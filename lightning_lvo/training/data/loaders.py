@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset
 
+from lightning_lvo.filtering.inputs import Groups
 from lightning_lvo.training.data.catalog import serves_like
 from lightning_lvo.training.data.labels import LabelsInForce
 from lightning_lvo.training.data.samplers import drawn_indices
@@ -28,6 +29,7 @@ class Feed:
     Attributes:
         position: The loader's place among the trainer's loaders.
         outer_indices: If the user's own wrapper stands in between, the index of ``loader.dataset`` for each row.
+        groups: The rows' sources, if the user has given them to the dataset or the callback.
     """
 
     loader: DataLoader[Any]
@@ -35,6 +37,7 @@ class Feed:
     rows: np.ndarray
     position: int = 0
     outer_indices: np.ndarray | None = None
+    groups: Groups | None = None
 
     @property
     def source(self) -> Source:

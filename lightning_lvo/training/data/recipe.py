@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_labels, as_mask
+from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_groups, as_labels, as_mask
 from lightning_lvo.filtering.options import is_count, require
 from lightning_lvo.records.corrections import read_corrections
 from lightning_lvo.records.schema import Samples
@@ -41,6 +41,7 @@ class Recipe:
     corrections: str | os.PathLike[str] | None
     class_names: Sequence[str] | None
     ignore_index: int | None
+    groups: Any
 
     def source(self, label_key: LabelKey) -> Source:
         """Read the labels at ``label_key``, or by default where convention has them."""
@@ -62,12 +63,14 @@ class Recipe:
             has_own_labels=has_own_labels,
             no_label=self.unlabeled if is_marker else UNLABELED,
             ignore_index=self.ignore_index,
+            groups=as_groups(self.groups, len(self.dataset)),
             remake=self.source if is_guess else None,
         )
 
     def _encoded(self, catalog: Catalog) -> tuple[Labels, list[str] | None]:
+        markers = () if self.unlabeled is None else (UNLABELED, self.unlabeled)
         try:
-            encoded = as_labels(catalog.labels if self.labels is None else self.labels, self.unlabeled)
+            encoded = as_labels(catalog.labels if self.labels is None else self.labels, markers)
         except ValueError as error:
             if self.labels is not None:
                 raise

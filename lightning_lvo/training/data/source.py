@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.filtering.inputs import Groups
 from lightning_lvo.training.data.items import LabelKey, with_label, with_labels
 from lightning_lvo.training.data.labels import LabelsInForce
 from lightning_lvo.training.data.phases import EVALUATING, FITTED, WARNED, inside_evaluation_loop
@@ -36,6 +37,7 @@ class Source:
         has_own_labels: Whether the given labels are the items' own.
         no_label: What an item without a label carries.
         ignore_index: What a masked item carries, if it has no stand-in.
+        groups: The rows' sources, if the user knows them.
         remake: Makes the source anew with another ``label_key``; None unless this one's was a guess.
         detour: While set, it answers every request for an item. It reaches through the user's own wrappers.
         evaluates: Whether this copy belongs to a worker that an evaluation loop spawned.
@@ -48,6 +50,7 @@ class Source:
     has_own_labels: bool
     no_label: int | str
     ignore_index: int | None
+    groups: Groups | None = None
     remake: Callable[[LabelKey], "Source"] | None = None
     detour: Callable[[list[int]], list[Any]] | None = None
     evaluates: bool = False

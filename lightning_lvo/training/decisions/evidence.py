@@ -17,7 +17,13 @@ _LEAST_NOISE = 1e-3
 _MARGIN_WEIGHT = 0.25
 # Log-odds beyond this are certainty.
 _MOST_LOG_ODDS = 30.0
-_BISECTIONS = 40
+_BISECTIONS = 24
+_UNSURE = 0.1
+
+
+def is_unsure(scores: np.ndarray) -> np.ndarray:
+    """Which scores lean neither way."""
+    return (scores > _UNSURE) & (scores < 1 - _UNSURE)
 
 
 def times_odds(scores: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -51,6 +57,8 @@ class Evidence:
         rivals: (n, 3) the classes that were suggested in its place; -1 for none.
         support: (n, 3) the mean probability of each.
         neighbors: (n, k) the nearest rows in the last pass that doubted the label as much as the others.
+        outlier_scores: (n,) their mean.
+        groups: (n,) the first row of each row's group, in the latest pass over all rows.
     """
 
     weights: np.ndarray
@@ -58,6 +66,8 @@ class Evidence:
     rivals: np.ndarray
     support: np.ndarray
     neighbors: np.ndarray
+    outlier_scores: np.ndarray
+    groups: np.ndarray
 
     @classmethod
     def none(cls, n_rows: int, n_neighbors: int) -> "Evidence":
@@ -68,9 +78,13 @@ class Evidence:
             rivals=np.full((n_rows, _RIVALS), -1, dtype=np.int32),
             support=np.zeros((n_rows, _RIVALS), dtype=np.float32),
             neighbors=np.full((n_rows, n_neighbors), -1, dtype=np.int32),
+            outlier_scores=np.zeros(n_rows, dtype=np.float32),
+            groups=np.arange(n_rows, dtype=np.int32),
         )
 
-    def after(self, verdict: Verdict, rows: np.ndarray, margins: np.ndarray | None, number: int) -> "Evidence":
+    def after(
+        self, verdict: Verdict, rows: np.ndarray, margins: np.ndarray | None, number: int, is_full: bool
+    ) -> "Evidence":
         """With the ``number``-th pass added, a verdict on ``rows``.
 
         ``margins`` is by how much the network's logits prefer another class to each given label, if they are known.
@@ -83,6 +97,9 @@ class Evidence:
         new.weights[rows] += weight
         share = weight / new.weights[rows]
         new.scores[rows] += share * (scores - self.scores[rows])
+        new.outlier_scores[rows] += share * (verdict.outlier_scores - self.outlier_scores[rows])
+        if is_full:
+            new.groups[rows] = rows[verdict.groups]
 
         # The suggested class keeps the part of the doubt that the filter gave it.
         part = verdict.confidence / np.maximum(verdict.scores, verdict.confidence).clip(min=1e-300)
@@ -96,7 +113,8 @@ class Evidence:
         return new
 
     def _back(self, rows: np.ndarray, classes: np.ndarray, amounts: np.ndarray) -> None:
-        rows, classes, amounts = (values[classes >= 0] for values in (rows, classes, amounts))
+        has_rival = classes >= 0
+        rows, classes, amounts = (values[has_rival] for values in (rows, classes, amounts))
         is_known = self.rivals[rows] == classes[:, None]
         slots = np.where(is_known.any(1), is_known.argmax(1), self.support[rows].argmin(1))
         self.support[rows, slots] = self.support[rows, slots] * is_known.any(1) + amounts

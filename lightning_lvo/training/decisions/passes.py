@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.filtering.inputs import Labels
+from lightning_lvo.filtering.inputs import Labels, first_of_each
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import judge
+from lightning_lvo.filtering.pipeline import Hints, judge
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.filtering.search.points import NotFiniteError
@@ -19,7 +19,7 @@ from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.loaders import Feed
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.decisions.evidence import Evidence
-from lightning_lvo.training.decisions.policy import Plan, Policy, is_control, unchanged
+from lightning_lvo.training.decisions.policy import Plan, Policy, unchanged
 from lightning_lvo.training.decisions.signs import is_memorized
 from lightning_lvo.training.decisions.standing import standing_report
 from lightning_lvo.training.decisions.state import State
@@ -44,16 +44,35 @@ class Outcome:
         done = "".join(f", {entry[name]:,} {name}" for name in ("masked", "relabeled") if entry[name])
         return (
             f"LVO epoch {entry['epoch']}: {entry['flagged']:,} of {entry['judged']:,} flagged "
-            f"(+{entry['new']:,} -{entry['restored']:,}){done}, noise {entry['noise_rate']:.1%}, "
-            f"{entry['seconds']:.1f} s: {entry['reason']}"
+            f"(+{entry['new']:,} -{entry['restored']:,}){done}, noise {entry['noise_rate']:.1%} "
+            f"(at most {entry['noise_rate_upper']:.1%}), {entry['seconds']:.1f} s: {entry['reason']}"
         )
 
 
-def _in_dataset_rows(report: LabelReport, rows: np.ndarray, length: int) -> LabelReport:
-    """A report on some rows of a dataset, renumbered as rows of the whole."""
-    scores = np.zeros(length)
-    scores[rows] = report.scores
-    return replace(report, indices=rows[report.indices], scores=scores, neighbors=np.append(rows, -1)[report.neighbors])
+def _in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
+    """A report on some rows of a dataset with the classes ``given``, renumbered as rows of the whole."""
+
+    def spread(values: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        rest[rows] = values
+        return rest
+
+    return replace(
+        report,
+        indices=rows[report.indices],
+        scores=spread(report.scores, np.zeros(len(given))),
+        neighbors=np.append(rows, -1)[report.neighbors],
+        groups=spread(rows[report.groups], np.arange(len(given))),
+        outliers=rows[report.outliers],
+        outlier_scores=spread(report.outlier_scores, np.zeros(len(given))),
+        _given=given,
+    )
+
+
+def _hints(feed: Feed, state: State, rows: np.ndarray) -> Hints:
+    """A part has too few labels to tell by itself which of two classes holds a place, so it starts from the run's."""
+    groups = None if feed.groups is None else first_of_each(feed.groups.codes[rows])
+    is_part = len(rows) < len(feed.rows)
+    return Hints(groups, state.evidence.scores[rows] if is_part and state.evidence is not None else None)
 
 
 def _with_evidence(state: State, verdict: Verdict, embedded: Embedded, feed: Feed) -> State:
@@ -66,10 +85,12 @@ def _with_evidence(state: State, verdict: Verdict, embedded: Embedded, feed: Fee
 
     watched = np.isin(rows, state.watched)
     beliefs = [1 - verdict.scores, probabilities] if has_logits else [1 - verdict.scores]
-    memorized = any(is_memorized(belief, watched & ~is_control(rows), watched & is_control(rows)) for belief in beliefs)
-    signs = state.signs.after(verdict, codes, known_margins, len(rows) / len(feed.rows), memorized)
     evidence = state.evidence or Evidence.none(len(feed.labels), verdict.neighbors.shape[1])
-    return replace(state, signs=signs, evidence=evidence.after(verdict, rows, known_margins, signs.passes))
+    is_held_out = np.isin(rows, state.changed)
+    memorized = any(is_memorized(belief, watched & ~is_held_out, watched & is_held_out) for belief in beliefs)
+    signs = state.signs.after(verdict, codes, known_margins, len(rows) / len(feed.rows), memorized)
+    evidence = evidence.after(verdict, rows, known_margins, signs.passes, is_full=len(rows) == len(feed.rows))
+    return replace(state, signs=signs, evidence=evidence)
 
 
 @dataclass
@@ -86,7 +107,7 @@ class Judge:
         epoch, step = state.last_pass
         embedding_seconds = time.perf_counter() - started
         entry: dict[str, Any] = {"epoch": epoch, "step": step}
-        verdict = self._verdict(feed, embedded, epoch, runner)
+        verdict = self._verdict(feed, embedded, state, runner)
         if verdict is None:
             entry |= {"mode": "skipped", "noise_rate": 0.0, **dict.fromkeys(("judged", *COUNTS), 0)}
             return Outcome(state, self._record(entry, None, started), None)
@@ -101,19 +122,24 @@ class Judge:
         found = Findings.of(report, labels.samples, judged, plan.changed, plan.codes)
         stages = {"embed": embedding_seconds, **verdict.seconds}
         entry |= {"mode": plan.mode, "reason": plan.reason, **found.counts(state.flagged)}
-        entry |= {"noise_rate": report.noise_rate, "floor": state.signs.floor, "strength": verdict.strength}
+        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
+        entry |= {"floor": state.signs.floor, "strength": verdict.strength}
         entry |= {"embedded": len(embedded.rows), "search": verdict.search}
         entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
         state = replace(state, changed=plan.changed, codes=plan.codes, watched=plan.watched)
         state = replace(state, flagged=report.indices.copy(), seed=epoch)
+        if feed.groups is not None:
+            report = replace(report, groups=feed.groups.values)
         return Outcome(state, self._record(entry, found, started), report)
 
-    def _verdict(self, feed: Feed, embedded: Embedded, epoch: int, runner: Runner) -> Verdict | None:
+    def _verdict(self, feed: Feed, embedded: Embedded, state: State, runner: Runner) -> Verdict | None:
         """This pass's own verdict; None if the embeddings are not finite."""
         rows = embedded.rows
+        epoch = state.last_pass[0]
         labels = Labels(feed.labels.samples.corrected[rows], feed.labels.classes)
+        hints = _hints(feed, state, rows)
         try:
-            verdict = judge(embedded.vectors, labels, feed.labels.trusted[rows], self.options, runner)
+            verdict = judge(embedded.vectors, labels, feed.labels.trusted[rows], self.options, runner, hints)
         except NotFiniteError:
             warnings.warn(
                 f"The embeddings after epoch {epoch} hold NaN or infinite values, so LVOCallback skips this pass and "
@@ -132,7 +158,8 @@ class Judge:
     def _report(self, feed: Feed, state: State, verdict: Verdict, rows: np.ndarray) -> LabelReport:
         """The verdict of the run so far. Algorithm 1 has no probabilities to carry, and stands on its latest pass."""
         if state.evidence is None or not self.options.uses_noise_model:
-            return _in_dataset_rows(verdict.report(feed.labels.classes), rows, len(feed.labels))
+            given = feed.labels.samples.corrected
+            return _in_dataset_rows(verdict.report(Labels(given[rows], feed.labels.classes)), rows, given)
         labeled = np.flatnonzero(feed.codes >= 0)
         return standing_report(state.evidence, state.signs, feed.labels, labeled, self.options.noise_rate)
 

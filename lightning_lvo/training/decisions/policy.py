@@ -7,10 +7,11 @@ import numpy as np
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.schema import ACTIONS
+from lightning_lvo.training.decisions.evidence import is_unsure
 from lightning_lvo.training.decisions.signs import Signs
 
-# The flags are clear-cut when the scores between 0.1 and 0.9 number at most this share of them.
-_UNSURE_SCORE, _MOST_UNSURE = 0.1, 0.35
+# The flags are clear-cut when the unsure scores number at most this share of them.
+_MOST_UNSURE = 0.35
 # Until the network memorizes, a wrong label costs little. Each class then loses only this share of the floor.
 _CAUTIOUS_SHARE = 0.75
 # Once it does, a wrong label costs several times more than a lost right one.
@@ -37,9 +38,9 @@ def no_rows() -> np.ndarray:
     return np.zeros(0, dtype=np.int64)
 
 
-def is_control(rows: np.ndarray) -> np.ndarray:
-    """A fixed part of all rows, spread evenly by the golden ratio."""
-    chosen: np.ndarray = rows * (5**0.5 - 1) / 2 % 1 < _CONTROL_SHARE
+def _is_control(groups: np.ndarray) -> np.ndarray:
+    """A fixed part of all groups, spread evenly by the golden ratio."""
+    chosen: np.ndarray = groups * (5**0.5 - 1) / 2 % 1 < _CONTROL_SHARE
     return chosen
 
 
@@ -73,7 +74,7 @@ def _within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray
 
 def _is_clear_cut(report: LabelReport) -> bool:
     flags = len(report.indices)
-    unsure = (report.scores > _UNSURE_SCORE) & (report.scores < 1 - _UNSURE_SCORE)
+    unsure = is_unsure(report.scores)
     return bool(unsure.sum() <= _MOST_UNSURE * flags + flags**0.5)  # A small count is given its standard error.
 
 
@@ -130,7 +131,7 @@ class Policy:
             return Plan(mode, _ONLY_FLAGGING)
 
         room = sizes - np.ceil(_LEAST_KEPT * sizes).astype(np.int64)
-        changed = _within(np.concatenate([acted, watched[is_control(watched)]]), codes, room)
+        changed = _within(np.concatenate([acted, watched[_is_control(report.groups[watched])]]), codes, room)
         in_force = np.full(len(codes), -1)
         if self.action == "relabel":
             sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)

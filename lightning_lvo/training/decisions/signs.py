@@ -34,6 +34,7 @@ class Signs:
         floor: The lower quartile, over classes, of the labels that contradict the surest predictions.
         reach: The most noise that those contradictions account for; its peak once the network has caught up.
         peak_rate: The highest ``rate`` since then, as far as ``reach`` covered it.
+        upper: The noise rate if every disagreement is a wrong label; its peak once the network hides noise.
         caught_up: Whether the network has learned the classes.
         faded: Whether the latest pass sees clearly less noise than the peak.
         memorizing: Whether the control group has shown that the network learns suspect labels one by one.
@@ -44,6 +45,7 @@ class Signs:
     floor: float = 0.0
     reach: float = 0.0
     peak_rate: float = 0.0
+    upper: float = 0.0
     caught_up: bool = False
     faded: bool = False
     memorizing: bool = False
@@ -74,14 +76,16 @@ class Signs:
         rate = self.rate + coverage * (seen - self.rate) if self.passes else seen
         reach = max(_FLOORS_IN_REACH * floor, _MEANS_IN_REACH * least_mean * caught_up)
         past = self if self.caught_up or self.memorizing else Signs()
+        faded = reach < _FADED * past.reach
         return Signs(
             passes=self.passes + 1,
             rate=rate,
             floor=floor,
             reach=max(reach, past.reach),
             peak_rate=max(min(rate, reach), past.peak_rate),
+            upper=max(verdict.noise_rate_upper, self.upper if memorizing or faded else 0.0),
             caught_up=caught_up,
-            faded=reach < _FADED * past.reach,
+            faded=faded,
             memorizing=memorizing,
         )
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lightning_lvo.filtering.noise.cuts import flagged_rows
+from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.verdict import row_shares
 from lightning_lvo.training.data.labels import LabelsInForce
@@ -23,16 +24,23 @@ def standing_report(
     scores[labeled] = with_mean(evidence.scores[labeled] * is_open, signs.noise_rate)
     if signs.hides_noise:
         scores = times_odds(scores, _HIDDEN_ODDS)
-    flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate)]
+    cut = best_cut(scores[labeled], is_proven=signs.reach > 0)
+    flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate, cut)]
+    rate = float(scores[labeled].mean()) if noise_rate is None else noise_rate
     return LabelReport(
         indices=flagged,
         suggested=labels.classes[suggested[flagged]],
         scores=scores,
-        noise_rate=float(scores[labeled].mean()) if noise_rate is None else noise_rate,
+        noise_rate=rate,
         noise_matrix=_noise_matrix(labels, labeled, suggested[labeled], scores[labeled]),
         classes=labels.classes,
         confidence=(scores * share)[flagged],
         neighbors=evidence.neighbors[flagged].astype(np.int64),
+        groups=evidence.groups.astype(np.int64),
+        outliers=worst_outliers(evidence.outlier_scores),
+        outlier_scores=evidence.outlier_scores.astype(np.float64),
+        noise_rate_upper=max(rate, signs.upper),
+        _given=labels.samples.corrected,
     )
 
 

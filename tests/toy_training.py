@@ -102,3 +102,11 @@ def same_weights(first, second):
 
 def passes(folder="lvo"):
     return json.loads(Path(folder, "summary.json").read_text())["passes"]
+
+
+class OnPictures(Model):
+    """For the pictures of `toy_data.picture_folder`. It has no row numbers to record."""
+
+    def training_step(self, batch, batch_idx):
+        colors = (batch[0].mean((2, 3)) * 255 - 60) / 130
+        return nn.functional.cross_entropy(self(nn.functional.pad(colors, (0, 5))), batch[1])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,13 @@ class Claims:
     def leads(self) -> Tensor:
         """(l,) whether a claim speaks for its point. At most one at each point does."""
         return self.leader == torch.arange(len(self), device=self.leader.device)
+
+    def highest(self, values: np.ndarray | None) -> Tensor | None:
+        """(l,) the highest of the (n,) ``values`` among each claim's rows."""
+        if values is None:
+            return None
+        of_rows = torch.tensor(values, dtype=torch.float64, device=self.rows.device)[self.rows]
+        return of_rows.new_zeros(len(self)).scatter_reduce_(0, self.of_rows, of_rows, "amax")
 
     def class_at(self, n_points: int) -> Tensor:
         """(m,) the class that speaks for each point; -1 for none."""

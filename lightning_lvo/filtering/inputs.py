@@ -95,7 +95,7 @@ def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
     if len(labels.classes) == 1 and {"-1", "-1.0"} & set(map(str, raw[labels.codes < 0][:100].tolist())):
         warnings.warn(
             f"The label -1 means unlabeled, which leaves the one class {labels.classes[0]} and nothing to flag. If -1 "
-            "is a class, pass `unlabeled=None` to the function or to LVODataset, or `--unlabeled none` to `find`.",
+            "is a class, pass `unlabeled=None` to the function or to LVODataset, or `--unlabeled ''` to `find`.",
             stacklevel=4,
         )
 

@@ -17,7 +17,7 @@ from lightning_lvo.filtering.lgc.propagation import strongest_classes
 from lightning_lvo.filtering.memory import on_best_device
 from lightning_lvo.filtering.noise.graph_vote import Votes, is_sparse
 from lightning_lvo.filtering.noise.judge import by_noise_model
-from lightning_lvo.filtering.noise.model import labels_predict_each_other
+from lightning_lvo.filtering.noise.model import Outset, labels_predict_each_other
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.outliers import as_scores, remoteness, unclaimedness
 from lightning_lvo.filtering.ruling import Ruling
@@ -36,10 +36,17 @@ _FEW_COPIES = 0.95
 
 @dataclass(frozen=True)
 class Hints:
-    """What else is known of the n rows: their ``groups`` as codes, and ``doubts``, an earlier judgment's scores."""
+    """What else is known of the n rows.
+
+    Attributes:
+        groups: Their sources, as codes.
+        doubts: The scores of an earlier judgment.
+        focus: Which of them to judge. The others only vote, and their noise says nothing of these rows' noise.
+    """
 
     groups: np.ndarray | None = None
     doubts: np.ndarray | None = None
+    focus: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -142,8 +149,9 @@ def _graph(near: _Neighborhood, claims: Claims, sigma: float | None, paper: bool
 
 def _ruling(graph: Graph, near: _Neighborhood, claims: Claims, options: Options, hints: Hints) -> Ruling:
     if options.uses_noise_model:
-        doubts = None if hints.doubts is None else torch.tensor(hints.doubts, device=claims.rows.device)
-        return by_noise_model(graph, near.points.full, claims, options, near.folds, doubts)
+        folds = None if near.folds is None else near.folds[claims.points]
+        outset = Outset(folds, claims.highest(hints.doubts), claims.highest(hints.focus))
+        return by_noise_model(graph, near.points.full, claims, options, outset)
     informative = labels_predict_each_other(Votes(graph, claims, options.alpha), claims)
     return by_algorithm_1(graph, claims, options, informative)
 

@@ -84,3 +84,8 @@ class LabelReport:
             f"noise_rate={self.noise_rate:.3f}, noise_rate_upper={self.noise_rate_upper:.3f}, "
             f"{len(self.outliers)} outliers)"
         )
+
+
+def given_codes(report: LabelReport) -> np.ndarray:
+    """(n,) the position in ``classes`` of each label that was judged; -1 for none."""
+    return report._given

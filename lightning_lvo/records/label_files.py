@@ -1,43 +1,34 @@
-"""Features and labels saved as files, for the ``find`` command."""
+"""Labels saved as a table, for the ``find`` command."""
 
 import re
 import warnings
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
-
+from lightning_lvo.records.columns import as_rows, is_parquet, read_columns
 from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.sheets import Row, as_integer, as_typed, decodings, read_rows, row_index, split_rows
+from lightning_lvo.records.sheets import Row, as_integer, as_typed, read_rows, row_index, split_rows
+from lightning_lvo.records.text import decoded
 
-_LABEL_HEADINGS = ("label", "labels", "class", "target")
-_NO_LABEL = ("", "nan", "#n/a")
-
-
-def read_array(path: Path) -> np.ndarray:
-    """A ``.npy`` file, mapped into memory."""
-    try:
-        with path.open("rb") as file:
-            np.lib.format.read_magic(file)
-        array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
-    except OSError as error:
-        raise RecordError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (ValueError, EOFError):
-        raise RecordError(
-            f"{path} is not a whole .npy file of numbers or strings. Write it with numpy.save, without Python objects."
-        ) from None
-    return array
+LABEL_HEADINGS = ("label", "labels", "class", "target")
+_BLANK = ("", "nan", "#n/a", "<na>", "n/a")
+# These may be classes too, so another choice of `unlabeled` frees them.
+_USUALLY_NO_LABEL = ("-1", "na", "?", "none", "null")
 
 
-def _label_rows(path: Path) -> list[Row]:
-    text, *other_readings = decodings(path)
-    if other_readings:
-        warnings.warn(
-            f"{path} is not UTF-8, and is read as Western European text. If names look wrong, save it as UTF-8.",
-            stacklevel=2,
+def _label_rows(path: Path, encoding: str | None) -> list[Row]:
+    if is_parquet(path):
+        columns = read_columns(path)
+        named = [name for name in columns if name not in ("", "index")]
+        heading = next(
+            (name for name in (*LABEL_HEADINGS, "y") if name in columns), named[0] if len(named) == 1 else None
         )
-    for heading in _LABEL_HEADINGS:
-        rows = read_rows(path, text, (heading,), ("index",))
+        if heading is None:
+            raise RecordError(f"{path} has several columns, but none is named 'label'. Rename one.")
+        return as_rows({**columns, "label": columns[heading]}, ("label", "index", ""))
+    text = decoded(path, encoding)
+    for heading in LABEL_HEADINGS:
+        rows = read_rows(path, text, (heading,), ("index", ""))
         if rows is not None:
             return [(line, {**cells, "label": cells[heading]}) for line, cells in rows]
     bare = []
@@ -46,6 +37,14 @@ def _label_rows(path: Path) -> list[Row]:
             raise RecordError(f"{path}, line {line}: several columns, but none is named 'label'. Add a header.")
         bare.append((line, {"label": cells[0]}))
     return bare
+
+
+def is_row_numbers(path: Path, numbers: list[int | None], n_samples: int) -> bool:
+    """Whether an unnamed first column, as pandas writes its index, says which sample each row is."""
+    is_usable = len(set(numbers)) == len(numbers) and all(n is not None and 0 <= n < n_samples for n in numbers)
+    if is_usable and numbers != list(range(n_samples)):
+        warnings.warn(f"The unnamed first column of {path} is read as each row's index.", stacklevel=2)
+    return is_usable
 
 
 def _one_spelling(cells: list[str]) -> list[str]:
@@ -59,11 +58,25 @@ def _one_spelling(cells: list[str]) -> list[str]:
     return [chosen[cell] for cell in cells]
 
 
-def _values(path: Path, rows: list[Row]) -> list[int | str | None]:
+def _warn_of_lost_classes(path: Path, missing: Counter[str], n_rows: int, n_values: int) -> None:
+    for cell, count in missing.items():
+        leaves_one_class = n_values - len(missing) == 1
+        if cell.casefold() in _USUALLY_NO_LABEL and (leaves_one_class or (cell != "-1" and 4 * count > n_rows)):
+            warnings.warn(
+                f"{path}: {cell!r}, in {count:,} rows, is read as no label. If it is a class, pass `--unlabeled ''`.",
+                stacklevel=2,
+            )
+
+
+def _values(path: Path, rows: list[Row], unlabeled: str | None) -> list[int | str | None]:
     """The label cells as integers if all of them are, else as text; None where there is no label."""
     cells = [as_typed(row["label"]).strip() for _, row in rows]
     numbers = {cell: as_integer(cell) for cell in set(cells)}
-    missing = {cell for cell, number in numbers.items() if number == -1 or cell.casefold() in _NO_LABEL}
+    markers = (*_BLANK, *(_USUALLY_NO_LABEL if unlabeled is None else (unlabeled.casefold(),)))
+    missing = {
+        cell for cell, number in numbers.items() if (cell if number is None else str(number)).casefold() in markers
+    }
+    _warn_of_lost_classes(path, Counter(cell for cell in cells if cell in missing), len(cells), len(numbers))
     words = {cell for cell, number in numbers.items() if number is None} - missing
     if not words:
         return [None if cell in missing else numbers[cell] for cell in cells]
@@ -78,26 +91,28 @@ def _values(path: Path, rows: list[Row]) -> list[int | str | None]:
     return [None if cell in missing else word for cell, word in zip(cells, spelled, strict=True)]
 
 
-def read_labels(path: Path, n_samples: int) -> np.ndarray | list[int | str | None]:
-    """Labels from ``.npy``, or from a CSV with a ``label`` column and, if not in row order, an ``index`` column."""
-    if path.suffix.lower() == ".npy":
-        return read_array(path)
-    rows = _label_rows(path)
+def read_labels(
+    path: Path, n_samples: int, encoding: str | None = None, unlabeled: str | None = None
+) -> list[int | str | None]:
+    """Labels from a table with a ``label`` column and, if not in row order, an ``index`` column."""
+    rows = _label_rows(path, encoding)
+    if rows and "index" not in rows[0][1] and "" in rows[0][1]:
+        numbered = [(line, cells) for line, cells in rows if (cells[""] + cells["label"]).strip()]
+        if is_row_numbers(path, [as_integer(cells[""]) for _, cells in numbered], n_samples):
+            rows = [(line, {**cells, "index": cells[""]}) for line, cells in numbered]
     if not rows or "index" not in rows[0][1]:
         if len(rows) != n_samples:
             raise RecordError(
                 f"{path} has {len(rows)} labels but the features have {n_samples} rows. Give one label for each row "
                 "(-1 for none) under the header 'label', or add an 'index' column."
             )
-        return _values(path, rows)
+        return _values(path, rows, unlabeled)
     rows = [row for row in rows if (row[1]["index"] + row[1]["label"]).strip()]
     labels: list[int | str | None] = [None] * n_samples
     lines: dict[int, int] = {}
-    for row, value in zip(rows, _values(path, rows), strict=True):
-        index = row_index(path, row, n_samples)
-        if lines.setdefault(index, row[0]) != row[0] and labels[index] != value:
-            raise RecordError(
-                f"{path}, line {row[0]}: index {index} has another label on line {lines[index]}. Keep one."
-            )
+    for (line, cells), value in zip(rows, _values(path, rows, unlabeled), strict=True):
+        index = row_index(f"{path}, line {line}", cells["index"], n_samples)
+        if lines.setdefault(index, line) != line and labels[index] != value:
+            raise RecordError(f"{path}, line {line}: index {index} has another label on line {lines[index]}. Keep one.")
         labels[index] = value
     return labels

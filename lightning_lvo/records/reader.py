@@ -1,6 +1,7 @@
 """Finding and reading a run log, also while its run still writes."""
 
 import json
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.schema import (
     ACTIONS,
+    AUDITS,
     FORMAT_VERSION,
     PREVIEWS,
     SAMPLES,
@@ -41,7 +43,7 @@ def _reading(path: Path) -> Iterator[Path]:
         raise RecordError(f"Cannot read {path}: {error.strerror or error}. Copy the whole log folder again.") from None
     except (
         ValueError,
-        KeyError,
+        LookupError,
         TypeError,
         AttributeError,
         EOFError,
@@ -72,7 +74,7 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
 def logs_under(folder: Path) -> list[Path]:
     """The log folders below ``folder``, the most recently written last."""
     found = [path for depth in range(1, _SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
-    logs = [path for path in found if path.with_name(SAMPLES).exists()]
+    logs = [path for path in found if path.with_name(SAMPLES).exists() and path.parent.name not in AUDITS.values()]
     return [path.parent for path in sorted(logs, key=lambda path: (path.stat().st_mtime_ns, path))]
 
 
@@ -110,6 +112,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         for entry in summary["passes"]:
             for name, kinds in _PASS_FIELDS.items():
                 _check(type(entry[name]) in kinds and (name == "mode" or np.isfinite(entry[name])), name)
+            _check(np.isfinite(entry.get("noise_rate_upper", 0)) and isinstance(entry.get("reason", ""), str), "pass")
     return summary
 
 
@@ -134,7 +137,11 @@ class RunLog:
             _check(paths is None or len(paths) == len(given), "paths")
             origins = arrays.get("origins")
             _check(origins is None or origins.shape == given.shape, "origins")
-        self.samples = Samples(classes, self.summary["class_names"], given, corrected, settled, paths, origins)
+            folders = [self.summary.get(name) for name in ("root", "working_dir")]
+            _check(all(folder is None or isinstance(folder, str) for folder in folders), "folders")
+        self.samples = Samples(
+            classes, self.summary["class_names"], given, corrected, settled, paths, origins, *folders
+        )
 
     def entry(self, epoch: int | None) -> dict[str, Any]:
         """The summary's entry for ``epoch``, by default the latest."""
@@ -175,6 +182,25 @@ class RunLog:
         """For some rows, a ``picture`` as a data URL, or a ``text``."""
         if not (self.folder / PREVIEWS).exists():
             return {}
-        with _reading(self.folder / PREVIEWS) as path:
-            stored = json.loads(path.read_bytes())
-            return {int(row): {kind: str(value) for kind, value in preview.items()} for row, preview in stored.items()}
+        try:
+            with _reading(self.folder / PREVIEWS) as path:
+                stored = json.loads(path.read_bytes()).items()
+                return {int(row): {kind: str(value) for kind, value in preview.items()} for row, preview in stored}
+        except RecordError as error:
+            warnings.warn(f"Going on without previews. {error}", stacklevel=2)
+            return {}
+
+    def audits(self) -> dict[str, "RunLog"]:
+        """The finished audits of the other splits."""
+        found = {}
+        for split, name in AUDITS.items():
+            try:
+                if (self.folder / name / SUMMARY).exists() and (audit := RunLog(self.folder / name)).passes:
+                    leaks = audit.findings(audit.entry(None)["epoch"]).leaks
+                    with _reading(audit.folder):
+                        _check(_within(leaks[:, 0], 0, len(audit.samples.given)), "leaks")
+                        _check(_within(leaks[:, 1], 0, len(self.samples.given)), "leaks")
+                    found[split] = audit
+            except RecordError as error:
+                warnings.warn(f"Going on without the audit of the {split} set. {error}", stacklevel=2)
+        return found

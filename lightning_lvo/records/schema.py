@@ -1,5 +1,6 @@
 """What a run log holds. docs/log-format.md describes the files."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 FORMAT_VERSION = 2
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
+#: The folder, inside a log, of each split's audit, which is a log of one pass.
+AUDITS = {"validation": "audit_validation", "test": "audit_test"}
 #: What was done with a flagged label; logs store the position.
 ACTIONS = ("flag", "mask", "relabel")
 FLAG, MASK, RELABEL = range(3)
@@ -18,6 +21,16 @@ _MOST_PAIRS = 10_000
 
 def _no_rows() -> np.ndarray:
     return np.zeros(0, dtype=np.int64)
+
+
+def _first_rows(groups: np.ndarray) -> np.ndarray:
+    """(n,) the first row with each row's id. The user's ids may be of any kind."""
+    if groups.dtype.kind in "iuU":
+        _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
+        return np.asarray(first[inverse], dtype=np.int32)
+    firsts: dict[Any, int] = {}
+    ids = enumerate(groups.tolist())
+    return np.array([row if one is None else firsts.setdefault(one, row) for row, one in ids], dtype=np.int32)
 
 
 def pass_file(epoch: int, suffix: str) -> str:
@@ -37,6 +50,8 @@ class Samples:
         settled: (n,) whether the corrections name the sample, also to keep its label.
         paths: Each sample's file, if known.
         origins: (n,) each sample's row in the dataset that was split, if it comes from a ``Subset``.
+        root: The dataset's folder, as an absolute path, if it names one.
+        working_dir: The folder that relative ``paths`` start from.
     """
 
     classes: list[Any]
@@ -46,6 +61,21 @@ class Samples:
     settled: np.ndarray
     paths: list[str] | None = None
     origins: np.ndarray | None = None
+    root: str | None = None
+    working_dir: str | None = None
+
+    @property
+    def no_label(self) -> int | str:
+        """What stands for no label in a CSV file."""
+        return "" if -1 in self.classes or "-1" in self.classes else -1
+
+    def row_check(self, count: int | None = None) -> str:
+        """A word that changes if any of the first ``count`` rows moves. Rows added after them leave it alone."""
+        count = len(self.given) if count is None else count
+        content = ascii(self.values(self.given[:count]))
+        if self.origins is not None and (self.origins != np.arange(len(self.origins))).any():
+            content += ascii(self.origins[:count].tolist())
+        return f"n{count}x{hashlib.sha256(content.encode()).hexdigest()[:8]}"
 
     def whereabouts(self, rows: np.ndarray) -> dict[str, list[Any]]:
         """The columns that lead from ``rows`` back to the user's data, as far as they are known."""
@@ -58,7 +88,7 @@ class Samples:
 
     def values(self, codes: np.ndarray) -> list[Any]:
         """The label value of each code; -1 for none."""
-        table = [*self.classes, -1]
+        table = [*self.classes, self.no_label]
         return [table[code] for code in codes.tolist()]
 
     def shown(self, codes: np.ndarray) -> list[str]:
@@ -85,6 +115,7 @@ class Findings:
         groups: (n,) the first row of each sample's group. Empty in format 1, as are the next two.
         outliers: The rows that are far from every class, worst first.
         outlier_scores: (n,)
+        leaks: In an audit, (m, 2) a sample and a training sample that is a near copy of it.
     """
 
     indices: np.ndarray
@@ -100,6 +131,7 @@ class Findings:
     groups: np.ndarray = field(default_factory=_no_rows)
     outliers: np.ndarray = field(default_factory=_no_rows)
     outlier_scores: np.ndarray = field(default_factory=_no_rows)
+    leaks: np.ndarray = field(default_factory=lambda: _no_rows().reshape(0, 2))
 
     @classmethod
     def of(
@@ -132,7 +164,7 @@ class Findings:
             pairs=pairs[largest].astype(np.int32),
             shares=shares[largest].astype(np.float32),
             also_masked=np.setdiff1d(changed, report.indices),
-            groups=report.groups.astype(np.int32),
+            groups=_first_rows(report.groups),
             outliers=report.outliers,
             outlier_scores=report.outlier_scores.astype(np.float32),
         )

@@ -1,6 +1,5 @@
 """CSV files that pass through spreadsheets: written so that text stays text, read however they were saved."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,43 +12,46 @@ from lightning_lvo.records.files import RecordError, replacing
 # A spreadsheet runs a cell that starts like this. One more apostrophe in front stops it, and is taken off on reading.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r\n])")
 _DELIMITERS = ",;\t"
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# Western European first; the others serve a reader that can tell from the content which one is right.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "cp949", "mac-roman")
+# Control characters, and those that reverse the direction of text.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 #: A row's line number, and its cells by column.
 Row = tuple[int, dict[str, str]]
+
+
+def spelled_out(text: str) -> str:
+    """``text`` with each control character as its escape, such as ``\\x1b``."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def inert(cell: object) -> object:
     """The cell as it is written."""
     if isinstance(cell, bool):
         return int(cell)
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    if not isinstance(cell, str):
+        return cell
+    text = spelled_out(cell)
+    return f"'{text}" if _FORMULA.match(text) else text
 
 
 def as_typed(cell: str) -> str:
-    """Undo :func:`inert`."""
+    """Take off the apostrophe that :func:`inert` added."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+def sheet_bytes(columns: Mapping[str, Sequence[object]]) -> bytes:
+    """A header and rows, in UTF-8. Text is always quoted, so no other delimiter can split it."""
+    text = io.StringIO(newline="")
+    text.write(",".join(columns) + "\n")
+    cells = (column if set(map(type, column)) <= {int, float} else map(inert, column) for column in columns.values())
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(zip(*cells, strict=True))
+    return text.getvalue().encode(errors="backslashreplace")
+
+
 def write_sheet(path: Path, columns: Mapping[str, Sequence[object]]) -> None:
-    """Write a header and rows, atomically. Text is always quoted, so no other delimiter can split it."""
+    """Write ``columns`` atomically."""
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", errors="backslashreplace", newline="")
-        text.write(",".join(columns) + "\n")
-        cells = (
-            column if set(map(type, column)) <= {int, float} else map(inert, column) for column in columns.values()
-        )
-        rows = zip(*cells, strict=True)
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(rows)
-        text.detach()
+        file.write(sheet_bytes(columns))
 
 
 def as_integer(cell: str) -> int | None:
@@ -62,32 +64,6 @@ def as_integer(cell: str) -> int | None:
     except InvalidOperation:
         return None
     return int(number) if number.is_finite() and number.adjusted() < 19 and number == int(number) else None
-
-
-def decodings(path: Path) -> Iterator[str]:
-    """The file's text: once if its encoding is certain, else under each code page that can read it."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise RecordError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise RecordError(f"{path} is a workbook, not text. Save it as CSV.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
-        encoding = "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise RecordError(f"{path} is damaged, or not text. Save it again as CSV in UTF-8.") from None
-    else:
-        yield text
-        return
-    for page in _CODE_PAGES:
-        try:
-            yield raw.decode(page)
-        except UnicodeDecodeError:
-            continue
 
 
 def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -104,7 +80,8 @@ def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, lis
 
 
 def _heading(cell: str) -> str:
-    return cell.strip().lstrip("\ufeff").casefold()
+    heading = cell.strip().lstrip("\ufeff").casefold()
+    return "" if heading == "unnamed: 0" else heading  # As pandas writes its index, and as it reads that back.
 
 
 def read_rows(path: Path, text: str, required: Sequence[str], optional: Sequence[str] = ()) -> list[Row] | None:
@@ -121,7 +98,9 @@ def read_rows(path: Path, text: str, required: Sequence[str], optional: Sequence
         return None
     _, header_line, _, header, rows = min(found, key=lambda option: option[:3])
     columns = {name: header.index(name) for name in (*required, *optional) if name in header}
-    for name in columns:
+    if columns.get("", 0):  # Only the first column is pandas' index.
+        del columns[""]
+    for name in filter(None, columns):
         if header.count(name) > 1:
             raise RecordError(f"{path}, line {header_line}: two columns are named '{name}'. Keep one.")
     table = []
@@ -133,13 +112,12 @@ def read_rows(path: Path, text: str, required: Sequence[str], optional: Sequence
     return table
 
 
-def row_index(path: Path, row: Row, n_samples: int) -> int:
-    """The row's ``index`` cell, checked."""
-    line, cells = row
-    index = as_integer(cells["index"])
+def row_index(where: str, cell: str, n_samples: int) -> int:
+    """An ``index`` cell, checked."""
+    index = as_integer(cell)
     if index is None or not 0 <= index < n_samples:
         raise RecordError(
-            f"{path}, line {line}: the index {cells['index'].strip()[:40]!r} is not a whole number from 0 to "
-            f"{n_samples - 1}. Fix the row, or check that the file belongs to this data."
+            f"{where}: the index {cell.strip()[:40]!r} is not a whole number from 0 to {n_samples - 1}. Fix the row, "
+            "or check that the file belongs to this data."
         )
     return index

@@ -14,6 +14,7 @@ from lightning_lvo.records.files import RecordError, replacing
 from lightning_lvo.records.reader import read_summary
 from lightning_lvo.records.schema import (
     ACTIONS,
+    AUDITS,
     FORMAT_VERSION,
     PREVIEWS,
     SAMPLES,
@@ -35,7 +36,7 @@ def _claim(dirpath: Path) -> Path:
     """``dirpath``, or the first free folder in it. Creating a file exclusively settles a race between two runs."""
     for folder in _places(dirpath):
         folder.mkdir(parents=True, exist_ok=True)
-        if not (folder / SUMMARY).exists() and not any(folder.glob("epoch_*.csv")):
+        if not any(any(folder.glob(name)) for name in (SUMMARY, PREVIEWS, "epoch_*.csv", "epoch_*.npz")):
             with suppress(FileExistsError), (folder / SAMPLES).open("x"):
                 break
     return folder
@@ -75,6 +76,16 @@ class LogWriter:
     def start(cls, dirpath: Path, samples: Samples, settings: Mapping[str, Any]) -> "LogWriter":
         """A new log, which leaves any other in ``dirpath`` alone."""
         return cls(_claim(dirpath), uuid.uuid4().hex, [], samples, settings)
+
+    def for_audit(self, split: str, samples: Samples) -> "LogWriter":
+        """A log inside this one for the audit of ``split``. It takes the place of an earlier audit."""
+        folder = self.folder / AUDITS[split]
+        folder.mkdir(exist_ok=True)
+        run_id = f"{self.run_id}-{split}"
+        if any(folder.iterdir()) and _passes_of(folder, run_id) is None:
+            raise RecordError(f"{folder} holds files that are not this run's. Move them away.")
+        (folder / PREVIEWS).unlink(missing_ok=True)
+        return LogWriter(folder, run_id, [], samples, {**self.settings, "action": "flag"})
 
     @classmethod
     def resume(
@@ -121,6 +132,8 @@ class LogWriter:
             "n_samples": len(self.samples.given),
             "classes": self.samples.classes,
             "class_names": self.samples.names,
+            "root": self.samples.root,
+            "working_dir": self.samples.working_dir,
             "passes": self.passes,
         }
         with replacing(self.folder / SUMMARY) as file:
@@ -154,3 +167,11 @@ class LogWriter:
                 file.write(json.dumps(previews).encode())
         self.passes = [*(old for old in self.passes if old["epoch"] != entry["epoch"]), entry]
         self._write_summary()
+
+    def add_only_pass(
+        self, report: Any, found: Findings, seconds: float, previews: Mapping[int, Mapping[str, str]]
+    ) -> None:
+        """Record a ``LabelReport`` that stands alone, as epoch 0."""
+        entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0]), "seconds": seconds}
+        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
+        self.add_pass(entry, found, previews)

@@ -1,4 +1,4 @@
-"""The ``lightning-lvo`` command: arguments in, one of four commands run, errors as one line."""
+"""The ``lightning-lvo`` command: arguments in, one command run, errors as one line."""
 
 import argparse
 import io
@@ -10,13 +10,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import lightning_lvo
-from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.reader import RunLog, find_log, logs_under
+from lightning_lvo.review.apply import apply_fixes
 from lightning_lvo.review.export import export_labels
-from lightning_lvo.review.find import find_in_files
+from lightning_lvo.review.find import Inputs, find_in_files
 from lightning_lvo.review.html import write_report
+from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
 from lightning_lvo.review.terminal import printable, render
+
+_FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate")
 
 
 def _count_or_share(text: str) -> int | float:
@@ -38,15 +41,29 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
     export = reading("export", "write a CSV with one row for each sample")
     export.add_argument("-o", "--output", type=Path, default=Path("labels.csv"), help="default: %(default)s")
-    export.add_argument(
-        "--corrections", type=Path, metavar="CSV", help="apply a corrections file to the cleaned labels"
-    )
     report = reading("report", "write one HTML page to look at the flagged samples and decide on them")
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: %(default)s")
+    apply = reading("apply", "write the fixed dataset: a new folder of pictures, or else a label file")
+    apply.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="a new folder, or a .csv file")
+    apply.add_argument(
+        "--accept-above",
+        type=float,
+        metavar="P",
+        help="accept the undecided suggestions that are at least this probable",
+    )
+    for command in (export, apply):
+        command.add_argument(
+            "--corrections", type=Path, metavar="FILE", help="your decisions, which overrule the run's"
+        )
+    for command in (export, report, apply):
+        command.add_argument("--force", action="store_true", help="replace files that lightning-lvo did not write")
 
     find = commands.add_parser("find", help="run the filter on saved embeddings and write a log")
-    find.add_argument("features", type=Path, help="an n x d .npy file")
-    find.add_argument("labels", type=Path, help="a .npy file, or a CSV with a 'label' column")
+    find.add_argument("features", type=Path, help="n x d numbers in a .npy, .npz, .pt, .csv or .parquet file")
+    find.add_argument("labels", type=Path, help="one of those too; a table needs a 'label' column")
+    find.add_argument("--groups", type=Path, metavar="FILE", help="a source id for each row, in .npy, .npz or .pt")
+    find.add_argument("--encoding", help="the code page of a label file that is not Unicode, such as cp1251")
+    find.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and the like")
     find.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: %(default)s")
     find.add_argument("--budget", type=_count_or_share, help="run Algorithm 1 for this count or share of the labels")
     find.add_argument("--threshold", type=float, help="run Algorithm 1 down to this score")
@@ -62,41 +79,45 @@ def _tell(message: object) -> None:
     print(f"lightning-lvo: {printable(str(message))}", file=sys.stderr)
 
 
-def _require_free(output: Path, log: RunLog, corrections: Path | None) -> None:
-    """Refuse an output path that would replace part of the log, or the user's corrections."""
-    target = output.resolve()
-    is_log_file = target.parent == log.folder.resolve() and target.name.startswith(
-        ("epoch_", "summary.", "samples.", "previews.")
-    )
-    if is_log_file or (corrections is not None and target == corrections.resolve()):
-        raise RecordError(f"Writing {output} would replace one of the inputs. Choose another name with -o.")
-    if output.is_dir():
-        raise RecordError(f"{output} is a folder. Give -o a file name.")
-    output.parent.mkdir(parents=True, exist_ok=True)
-
-
-def _run(args: argparse.Namespace) -> None:
-    if args.command == "find":
-        options = {
-            name: vars(args)[name]
-            for name in ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate")
-        }
-        print(render(overview(RunLog(find_in_files(args.features, args.labels, args.output, options)), None)))
-        return
-    log = RunLog(find_log(args.dir))
-    others = [folder for folder in logs_under(args.dir) if folder != log.folder]
+def _open_log(folder: Path) -> RunLog:
+    log = RunLog(find_log(folder))
+    others = [other for other in logs_under(folder) if other != log.folder]
     if others:
         _tell(f"reading {log.folder}; {len(others)} other run(s) are here too, such as {others[-1]}")
-    if args.command == "show":
-        facts = overview(log, args.epoch)
-        print(json.dumps(facts, indent=1) if args.json else render(facts))
-        return
-    _require_free(args.output, log, getattr(args, "corrections", None))
-    if args.command == "export":
-        export_labels(log, args.epoch, args.output, args.corrections)
-    else:
-        write_report(log, args.epoch, args.output)
-    print(f"Wrote {printable(str(args.output))}")
+    return log
+
+
+def _find(args: argparse.Namespace) -> str:
+    inputs = Inputs(args.features, args.labels, args.groups, args.encoding, args.unlabeled)
+    folder = find_in_files(inputs, args.output, {name: vars(args)[name] for name in _FILTER_OPTIONS})
+    return render(overview(RunLog(folder), None))
+
+
+def _show(args: argparse.Namespace) -> str:
+    facts = overview(_open_log(args.dir), args.epoch)
+    return json.dumps(facts, indent=1) if args.json else render(facts)
+
+
+def _export(args: argparse.Namespace) -> str:
+    log = _open_log(args.dir)
+    claim_file(args.output, log.folder, args.corrections, args.force)
+    export_labels(log, args.epoch, args.output, args.corrections)
+    return f"Wrote {printable(str(args.output))}"
+
+
+def _report(args: argparse.Namespace) -> str:
+    log = _open_log(args.dir)
+    claim_file(args.output, log.folder, None, args.force)
+    write_report(log, args.epoch, args.output)
+    return f"Wrote {printable(str(args.output))}"
+
+
+def _apply(args: argparse.Namespace) -> str:
+    counts = apply_fixes(_open_log(args.dir), args.epoch, args.output, args.corrections, args.accept_above, args.force)
+    return f"Wrote {printable(str(args.output))}: {counts}"
+
+
+_COMMANDS = {"find": _find, "show": _show, "export": _export, "report": _report, "apply": _apply}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -107,15 +128,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
-            _run(args)
+            print(_COMMANDS[args.command](args))
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, MemoryError) as error:
-        _tell(f"error: {error}")
+        _tell(f"error: {str(error) or 'there is not enough memory for these files.'}")
         return 1
     except OSError as error:
-        path = args.dir if args.command == "show" else args.output
+        path = error.filename if args.command == "apply" else vars(args).get("output") or vars(args).get("dir")
         _tell(f"error: cannot use {path}: {error.strerror}. Check the path and its permissions.")
         return 1
     return 0

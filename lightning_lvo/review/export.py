@@ -7,31 +7,71 @@ import numpy as np
 
 from lightning_lvo.records.corrections import DROPPED, read_corrections
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import FLAG, RELABEL
-from lightning_lvo.records.sheets import write_sheet
+from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Findings, Samples
+from lightning_lvo.review.outputs import write_sealed
+
+
+def decided_labels(samples: Samples, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) the labels and a status for each, from what people have decided: in the run, and in ``corrections``."""
+    labels = samples.corrected.copy()
+    is_decided = samples.settled.copy()
+    for row, code in ({} if corrections is None else read_corrections(corrections, samples)).items():
+        labels[row] = code
+        is_decided[row] = True
+    status = np.where(labels < 0, "unlabeled", "kept").astype(object)
+    status[is_decided] = np.where(labels[is_decided] < 0, "dropped", "corrected")
+    return labels, status
+
+
+def is_open(status: np.ndarray) -> np.ndarray:
+    """Which rows have a label that nobody has decided on."""
+    return np.asarray(status == "kept")
+
+
+def _as_the_run_left_them(log: RunLog, found: Findings, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """A run that only flags has its flagged labels taken out."""
+    labels, status = decided_labels(log.samples, corrections)
+    undecided = is_open(status)
+    only_flags = log.summary["settings"]["action"] == "flag"
+    changes = [
+        ("masked", found.also_masked, DROPPED),
+        ("masked", found.indices[found.actions == MASK], DROPPED),
+        ("relabeled", found.indices[found.actions == RELABEL], found.suggested[found.actions == RELABEL]),
+        ("flagged", found.indices[(found.actions == FLAG) & only_flags], DROPPED),
+    ]
+    for name, rows, codes in changes:
+        labels[rows] = np.where(undecided[rows], codes, labels[rows])
+        status[rows[undecided[rows]]] = name
+    status[is_open(status) & ~found.judged] = "unjudged"
+    return labels, status
+
+
+def _rounded(scores: np.ndarray) -> list[float]:
+    return list(scores.astype(float).round(6).tolist())
 
 
 def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Path | None) -> None:
-    """Write the labels as they stood after ``epoch``. A run that only flags has its flagged labels taken out."""
-    samples, epoch = log.samples, int(log.entry(epoch)["epoch"])
-    found, count = log.findings(epoch), len(samples.given)
-    cleaned, suggested = samples.corrected.copy(), np.full(count, DROPPED)
+    """Write the labels as they stood after ``epoch``."""
+    samples = log.samples
+    epoch = int(log.entry(epoch)["epoch"])
+    found = log.findings(epoch)
+    rows = np.arange(len(samples.given))
+    cleaned, status = _as_the_run_left_them(log, found, corrections)
+    suggested = np.full(len(rows), DROPPED)
     suggested[found.indices] = found.suggested
-    changed = (found.actions != FLAG) | (log.summary["settings"]["action"] == "flag")
-    cleaned[found.indices[changed]] = np.where(found.actions == RELABEL, found.suggested, DROPPED)[changed]
-    cleaned[found.also_masked] = DROPPED
-    if corrections is not None:
-        for row, code in read_corrections(corrections, count, samples.classes, samples.names).items():
-            cleaned[row] = code
     columns: dict[str, Sequence[object]] = {
-        "index": range(count),
+        "index": rows.tolist(),
         "given_label": samples.values(samples.given),
         "cleaned_label": samples.values(cleaned),
-        "score": found.scores.astype(float).round(6).tolist(),
+        "score": _rounded(found.scores),
         "epochs_flagged": log.times_flagged(epoch).tolist(),
         "suggested_label": samples.values(suggested),
     }
     if samples.names:
         columns |= {"given_name": samples.shown(samples.given), "cleaned_name": samples.shown(cleaned)}
-    columns |= samples.whereabouts(np.arange(count))
-    write_sheet(output, columns)
+    columns |= samples.whereabouts(rows)
+    columns |= {"status": status.tolist(), "judged": found.judged.tolist()}
+    if len(found.groups):
+        columns |= {"group": found.groups.tolist(), "outlier": np.isin(rows, found.outliers).tolist()}
+        columns["outlier_score"] = _rounded(found.outlier_scores)
+    write_sealed(output, columns, samples.row_check())

@@ -1,42 +1,63 @@
 """The ``find`` command: the filter on saved embeddings, logged as one pass."""
 
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import lightning_lvo
+from lightning_lvo.records.feature_tables import read_feature_table
 from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_files import read_array, read_labels
+from lightning_lvo.records.label_files import read_labels
 from lightning_lvo.records.schema import Findings, Samples
+from lightning_lvo.records.sheets import as_integer
 from lightning_lvo.records.writer import LogWriter
+from lightning_lvo.review.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
 
 
-def _codes(labels: Any, classes: list[Any]) -> np.ndarray:
-    """Each label's position in ``classes``, or -1. The filter has accepted the labels."""
-    if isinstance(labels, np.ndarray):
-        if labels.ndim == 2:
-            labels = labels[:, 0] if labels.shape[1] == 1 else np.where(labels.any(1), labels.argmax(1), -1)
-        labels = (labels.astype(str) if labels.dtype.kind == "S" else labels).tolist()
-    position = {value: code for code, value in enumerate(classes)}
-    return np.array([position.get(label, -1) for label in labels])
+@dataclass(frozen=True)
+class Inputs:
+    """The files to read. ``unlabeled`` is the one spelling of no label, in place of the usual ones."""
+
+    features: Path
+    labels: Path
+    groups: Path | None
+    encoding: str | None
+    unlabeled: str | None
 
 
-def find_in_files(features_file: Path, labels_file: Path, dirpath: Path, options: dict[str, Any]) -> Path:
-    """Run the filter, and return the folder of the new log."""
-    features = read_array(features_file)
+def _read(inputs: Inputs) -> tuple[np.ndarray, Any, Any]:
+    """The features, the labels, and the value among those that means no label."""
+    labels: Any = read_array(inputs.labels, LABEL_NAMES, 1) if is_array_file(inputs.labels) else None
+    if is_array_file(inputs.features):
+        features = read_array(inputs.features, FEATURE_NAMES, 2)
+    else:
+        features = read_feature_table(inputs.features, None if labels is None else len(labels))
     if features.ndim != 2:
-        raise RecordError(f"{features_file} has the shape {features.shape}. Save one row of numbers for each sample.")
-    labels = read_labels(labels_file, len(features))
+        raise RecordError(f"{inputs.features} has the shape {features.shape}. Save one row of numbers for each sample.")
+    if labels is None:
+        return features, read_labels(inputs.labels, len(features), inputs.encoding, inputs.unlabeled), None
+    if inputs.unlabeled is None:
+        return features, labels, -1
+    number = as_integer(inputs.unlabeled)
+    return features, labels, (inputs.unlabeled or None) if number is None else number
+
+
+def find_in_files(inputs: Inputs, dirpath: Path, options: dict[str, Any]) -> Path:
+    """Run the filter, and return the folder of the new log."""
+    features, labels, unlabeled = _read(inputs)
+    groups = None if inputs.groups is None else read_array(inputs.groups, ("groups",), 1)
     find_noisy_labels = lightning_lvo.find_noisy_labels  # This loads torch, which no other command needs.
     started = time.perf_counter()
-    report = find_noisy_labels(features, labels, **options)
+    report = find_noisy_labels(features, labels, groups=groups, unlabeled=unlabeled, **options)
     seconds = round(time.perf_counter() - started, 4)
-    codes = _codes(labels, report.classes.tolist())
+
+    from lightning_lvo.filtering.report import given_codes
+
+    codes = given_codes(report)
     samples = Samples(report.classes.tolist(), None, codes, codes, np.zeros(len(codes), dtype=bool))
-    found = Findings.of(report, samples, codes >= 0, codes[:0], codes[:0])
-    entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0])}
     log = LogWriter.start(dirpath, samples, {"action": "flag", **options})
-    log.add_pass({**entry, "noise_rate": report.noise_rate, "seconds": seconds}, found, {})
+    log.add_only_pass(report, Findings.of(report, samples, codes >= 0, codes[:0], codes[:0]), seconds, {})
     return log.folder

@@ -12,14 +12,18 @@ import numpy as np
 
 from lightning_lvo.records.files import replacing
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import ACTIONS, Findings
+from lightning_lvo.records.schema import ACTIONS, Findings, Samples
 from lightning_lvo.records.sheets import inert
+from lightning_lvo.review.pictures import pictures_of
 
 # More cards than anyone reviews by hand, and few enough to load at once.
 _MOST_CARDS = 30_000
 # A larger matrix cannot be read; it then shows the classes with the most noise.
 _MOST_MATRIX_CLASSES = 30
 _BINS = 40
+# The lists of groups and of an audit's findings are for a look, not for decisions.
+_MOST_LISTED, _MOST_IN_GROUP = 200, 12
+_SCRIPTS = ("dom", "charts", "choices", "sheets", "pictures", "cards", "gallery", "tables", "controls")
 
 
 def _matrix(found: Findings, n_classes: int) -> dict[str, Any]:
@@ -38,41 +42,91 @@ def _histogram(found: Findings) -> dict[str, Any]:
     return {"all": everyone.tolist(), "flagged": suspects.tolist(), "cut": cut}
 
 
-def _csv_cell(value: object) -> str:
-    """A label as the page writes it to the corrections file; as text, since JavaScript would round a large id."""
-    cell = inert(value)
-    return '"' + cell.replace('"', '""') + '"' if isinstance(cell, str) else str(cell)
+def _flags(log: RunLog, found: Findings, epoch: int, most: int) -> dict[str, list[Any]]:
+    rows = found.indices[:most]
+    witnesses = found.witnesses[:most]
+    return {
+        "index": rows.tolist(),
+        "given": log.samples.corrected[rows].tolist(),
+        "suggested": found.suggested[:most].tolist(),
+        "score": found.scores[rows].astype(float).round(4).tolist(),
+        "confidence": found.confidence[:most].astype(float).round(4).tolist(),
+        "action": [ACTIONS[action] for action in found.actions[:most].tolist()],
+        "times": log.times_flagged(epoch)[rows].tolist(),
+        "witnesses": witnesses.tolist(),
+        "witnessLabels": log.samples.corrected[witnesses].tolist(),
+    }
+
+
+def _outliers(samples: Samples, found: Findings) -> dict[str, list[Any]]:
+    rows = found.outliers[:_MOST_CARDS]
+    scores = found.outlier_scores[rows].astype(float).round(4)
+    return {"index": rows.tolist(), "given": samples.corrected[rows].tolist(), "score": scores.tolist()}
+
+
+def _groups(samples: Samples, found: Findings) -> dict[str, Any]:
+    largest = [
+        {
+            "size": len(rows),
+            "index": rows[:_MOST_IN_GROUP].tolist(),
+            "given": samples.corrected[rows[:_MOST_IN_GROUP]].tolist(),
+        }
+        for rows in found.largest_groups(_MOST_LISTED)
+    ]
+    return {**found.group_counts(), "largest": largest}
+
+
+def _audit(split: str, audit: RunLog, training: Samples) -> dict[str, Any]:
+    entry = audit.entry(None)
+    found = audit.findings(entry["epoch"])
+    flags = _flags(audit, found, entry["epoch"], _MOST_LISTED)
+    rows, twins = found.leaks[:_MOST_LISTED].T
+    leaks = {"index": rows.tolist(), "given": audit.samples.corrected[rows].tolist()}
+    leaks |= {"twin": twins.tolist(), "twinGiven": training.corrected[twins].tolist()}
+    return {
+        "split": split,
+        "pass": entry,
+        "names": audit.samples.shown(np.arange(len(audit.samples.classes))),
+        "flags": flags,
+        "leaks": leaks,
+        "nLeaks": len(found.leaks),
+        **pictures_of(audit, flags["index"] + leaks["index"]),
+    }
 
 
 def _page_data(log: RunLog, epoch: int | None) -> dict[str, Any]:
-    entry, samples = log.entry(epoch), log.samples
-    found, codes = log.findings(entry["epoch"]), np.arange(len(samples.classes))
-    rows, witnesses = found.indices[:_MOST_CARDS], found.witnesses[:_MOST_CARDS]
-    on_page, earlier = set(np.union1d(rows, witnesses).tolist()), np.flatnonzero(samples.settled)
+    entry = log.entry(epoch)
+    samples = log.samples
+    found = log.findings(entry["epoch"])
+    codes = np.arange(len(samples.classes))
+    flags = _flags(log, found, entry["epoch"], _MOST_CARDS)
+    outliers = _outliers(samples, found)
+    groups = _groups(samples, found)
+    audits = [_audit(split, audit, samples) for split, audit in log.audits().items()]
+    earlier = np.flatnonzero(samples.settled)
+    lists = [flags["index"], *flags["witnesses"], outliers["index"], earlier.tolist()]
+    lists += [group["index"] for group in groups["largest"]] + [audit["leaks"]["twin"] for audit in audits]
     return {
         "runId": log.summary["run_id"],
         "title": "/".join(log.folder.resolve().parts[-2:]),
         "samples": len(samples.given),
+        "check": samples.row_check(),
         "action": log.summary["settings"]["action"],
         "names": samples.shown(codes),
-        "cells": list(map(_csv_cell, samples.classes)),
+        # As text, since JavaScript would round a large id.
+        "values": [str(inert(value)) for value in samples.classes],
+        "hasPaths": bool(samples.paths),
+        "sizes": np.bincount(samples.corrected[found.judged], minlength=len(codes)).tolist(),
         "passes": log.passes,
         "pass": entry,
         "matrix": _matrix(found, len(codes)),
         "histogram": _histogram(found),
-        "flags": {
-            "index": rows.tolist(),
-            "given": samples.corrected[rows].tolist(),
-            "suggested": found.suggested[:_MOST_CARDS].tolist(),
-            "score": found.scores[rows].astype(float).round(4).tolist(),
-            "action": [ACTIONS[action] for action in found.actions[:_MOST_CARDS].tolist()],
-            "times": log.times_flagged(entry["epoch"])[rows].tolist(),
-            "witnesses": witnesses.tolist(),
-            "witnessLabels": samples.corrected[witnesses].tolist(),
-            "path": [samples.paths[row] for row in rows.tolist()] if samples.paths else None,
-        },
-        "previews": {row: preview for row, preview in log.previews().items() if row in on_page},
+        "flags": flags,
+        "outliers": outliers,
+        "groups": groups,
+        "audits": audits,
         "earlier": dict(zip(earlier.tolist(), samples.corrected[earlier].tolist(), strict=True)),
+        **pictures_of(log, (row for rows in lists for row in rows)),
     }
 
 
@@ -83,7 +137,7 @@ def write_report(log: RunLog, epoch: int | None, output: Path) -> None:
     def part(name: str) -> str:
         return (files("lightning_lvo.review") / "page" / name).read_text(encoding="utf-8")
 
-    script = "".join(map(part, ("dom.js", "charts.js", "choices.js", "gallery.js")))
+    script = "".join(part(f"{name}.js") for name in _SCRIPTS)
     page = Template(part("page.html")).substitute(
         style=part("page.css"),
         script=script,

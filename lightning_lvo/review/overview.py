@@ -36,10 +36,43 @@ def _worst(samples: Samples, found: Findings) -> list[dict[str, Any]]:
     ]
 
 
+def _sample(samples: Samples, row: int) -> dict[str, Any]:
+    name = samples.shown(samples.corrected[[row]])[0]
+    return {"index": row, "given_name": name, "path": samples.paths[row] if samples.paths else None}
+
+
+def _groups(samples: Samples, found: Findings) -> dict[str, Any]:
+    largest = [
+        {
+            "size": len(rows),
+            "rows": rows[:_TOP].tolist(),
+            "flagged": int(np.isin(rows, found.indices).sum()),
+            "names": sorted(set(samples.shown(samples.corrected[rows]))),
+        }
+        for rows in found.largest_groups(_TOP)
+    ]
+    return {**found.group_counts(), "largest": largest}
+
+
+def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
+    entry = audit.entry(None)
+    found = audit.findings(entry["epoch"])
+    leaks = [
+        {**_sample(audit.samples, row), "training": _sample(training, twin)}
+        for row, twin in found.leaks[:_TOP].tolist()
+    ]
+    counts = {name: entry[name] for name in ("judged", "flagged", "noise_rate")}
+    return {**counts, "worst": _worst(audit.samples, found), "n_leaks": len(found.leaks), "leaks": leaks}
+
+
 def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
     """All the passes, and the details of the one after ``epoch``, by default the latest."""
     entry = log.entry(epoch)
     found = log.findings(entry["epoch"])
+    outliers = [
+        {**_sample(log.samples, row), "score": round(float(found.outlier_scores[row]), 6)}
+        for row in found.outliers[:_TOP].tolist()
+    ]
     return {
         "folder": str(log.folder),
         "n_samples": len(log.samples.given),
@@ -48,6 +81,12 @@ def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
         "epochs": log.summary["passes"],
         "epoch": entry["epoch"],
         "reason": entry.get("reason"),
+        "noise_rate": entry["noise_rate"],
+        "noise_rate_upper": entry.get("noise_rate_upper"),
         "confused": _confusions(log.samples, found),
         "worst": _worst(log.samples, found),
+        "n_outliers": len(found.outliers),
+        "outliers": outliers,
+        "groups": _groups(log.samples, found),
+        "audits": {split: _audit(audit, log.samples) for split, audit in log.audits().items()},
     }

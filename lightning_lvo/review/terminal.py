@@ -19,26 +19,70 @@ def _table(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str,
     return "\n".join([title, *(f"  {line}".rstrip() for line in body)])
 
 
+_LABELS = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}
+_INDEX = {"index": ("index", "d")}
+
+
+def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> list[str]:
+    """A table of samples, with what leads back to the user's data; none if there are no ``rows``."""
+    if not rows:
+        return []
+    places = {"source index": ("source_index", "d"), "path": ("path", "")}
+    known = {heading: column for heading, column in places.items() if rows[0].get(column[0]) is not None}
+    return [_table(title, rows, _INDEX | columns | known)]
+
+
+def _verdict(facts: dict[str, Any]) -> list[str]:
+    epoch = facts["epoch"]
+    parts = [f"After epoch {epoch}: {printable(facts['reason'])}."] if facts["reason"] else []
+    if facts["noise_rate_upper"] is not None:
+        parts.append(
+            f"About {facts['noise_rate']:.1%} of the labels are wrong; {facts['noise_rate_upper']:.1%} if every "
+            "disagreement with the other labels is a mistake."
+        )
+    if not facts["worst"]:
+        return [*parts, f"Nothing was flagged after epoch {epoch}."]
+    parts.append(
+        _table(f"Most confused after epoch {epoch}", facts["confused"], {**_LABELS, "samples": ("count", ",")})
+    )
+    columns = {**_LABELS, "score": ("score", ".4f"), "action": ("action", "")}
+    return parts + _samples(f"Worst samples after epoch {epoch}", facts["worst"], columns)
+
+
+def _groups(groups: dict[str, Any]) -> list[str]:
+    rows = [
+        {**group, "names": ", ".join(group["names"][:5]), "rows": " ".join(map(str, group["rows"]))}
+        for group in groups["largest"]
+    ]
+    columns = {"size": ("size", ","), "flagged": ("flagged", ","), "labels": ("names", ""), "first rows": ("rows", "")}
+    title = f"Groups and near copies: {groups['rows']:,} samples in {groups['groups']:,} groups"
+    return [_table(title, rows, columns)] if rows else []
+
+
+def _audit(split: str, audit: dict[str, Any]) -> list[str]:
+    summary = (
+        f"The {split} set: {audit['flagged']:,} of {audit['judged']:,} labels flagged, and {audit['n_leaks']:,} near "
+        "copies of training samples. Its labels are never changed."
+    )
+    leaks = [{**leak, "twin": leak["training"]["path"] or str(leak["training"]["index"])} for leak in audit["leaks"]]
+    return [
+        summary,
+        *_samples(f"Worst {split} samples", audit["worst"], {**_LABELS, "score": ("score", ".4f")}),
+        *_samples(f"Leaks into the {split} set", leaks, {"given": ("given_name", ""), "in training": ("twin", "")}),
+    ]
+
+
 def render(facts: dict[str, Any]) -> str:
     """What ``show`` prints."""
     counts = {name: (name, ",") for name in ("flagged", "new", "restored", "masked", "relabeled")}
     columns = {"epoch": ("epoch", "d"), **counts, "noise rate": ("noise_rate", ".1%"), "mode": ("mode", "")}
+    outlier_columns = {"given": ("given_name", ""), "score": ("score", ".4f")}
     parts = [
         f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {facts['n_classes']:,} classes",
         _table("Epochs", facts["epochs"], columns),
+        *_verdict(facts),
+        *_samples(f"Outliers, far from every class: {facts['n_outliers']:,}", facts["outliers"], outlier_columns),
+        *_groups(facts["groups"]),
+        *(part for split, audit in facts["audits"].items() for part in _audit(split, audit)),
     ]
-    if facts["reason"]:
-        parts.append(f"After epoch {facts['epoch']}: {printable(str(facts['reason']))}.")
-    if not facts["worst"]:
-        return "\n\n".join([*parts, f"Nothing was flagged after epoch {facts['epoch']}."])
-    labels = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}
-    worst = {"index": ("index", "d"), **labels, "score": ("score", ".4f"), "action": ("action", "")}
-    if facts["worst"][0]["source_index"] is not None:
-        worst["source index"] = ("source_index", "d")
-    if facts["worst"][0]["path"] is not None:
-        worst["path"] = ("path", "")
-    parts.append(
-        _table(f"Most confused after epoch {facts['epoch']}", facts["confused"], {**labels, "samples": ("count", ",")})
-    )
-    parts.append(_table(f"Worst samples after epoch {facts['epoch']}", facts["worst"], worst))
     return "\n\n".join(parts)

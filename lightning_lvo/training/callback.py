@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.training.auditing import try_audit
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset, source_of
 from lightning_lvo.training.decisions.passes import COUNTS
@@ -52,6 +53,7 @@ class LVOCallback(_Base):
         corrections: A corrections file, as the report downloads it.
         groups: One source id for each training sample. A label is judged without its whole group.
         full_passes: Whether every pass embeds every row. By default, later passes over a large set take turns.
+        audit: Whether to judge the validation and test labels too, at the end of ``fit`` and of ``test``.
         verbose: Whether to print a line for each pass.
 
     Raises:
@@ -86,9 +88,10 @@ class LVOCallback(_Base):
         collate_fn: Callable[..., Any] | None = None,
         verbose: bool = True,
         label_key: int | str | tuple[int | str, ...] | None = None,
-        corrections: str | os.PathLike[str] | None = None,
+        corrections: str | os.PathLike[str] | dict[Any, Any] | None = None,
         groups: Any = None,
         full_passes: bool = False,
+        audit: bool = True,
     ) -> None:
         options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
@@ -106,6 +109,7 @@ class LVOCallback(_Base):
             corrections=corrections,
             groups=groups,
             full_passes=full_passes,
+            audit=audit,
         )
         self._kept = Results()
         self._mailbox = Mailbox()
@@ -131,6 +135,11 @@ class LVOCallback(_Base):
     @report.setter
     def report(self, report: LabelReport | None) -> None:
         self._results.report = report
+
+    @property
+    def audits(self) -> dict[str, LabelReport]:
+        """The verdicts on the ``"validation"`` and ``"test"`` labels, each in its own dataset's rows."""
+        return self._results.audits
 
     @property
     def dataset(self) -> LVODataset | None:
@@ -174,6 +183,13 @@ class LVOCallback(_Base):
         if self._metrics:
             pl_module.log_dict(self._metrics, sync_dist=True, reduce_fx="max")
             self._metrics = {}
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if trainer.val_dataloaders is not None and self.report is not None:
+            self._audit(trainer, "validation")
+
+    def on_test_end(self, trainer: Any, pl_module: Any) -> None:
+        self._audit(trainer, "test")
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._results.is_from_checkpoint = False
@@ -221,3 +237,14 @@ class LVOCallback(_Base):
             if is_first and outcome.report is not None:
                 tqdm.write(f"LVO: {run.prepare().description}; search: {outcome.entry['search']}; log: {self.log_dir}")
             tqdm.write(outcome.line())
+
+    def _audit(self, trainer: Any, split: str) -> None:
+        if not self._settings.audit or trainer.fast_dev_run:
+            return
+        self.audits.pop(split, None)
+        outcome = try_audit(trainer, split, self._results.training, self.report, self._settings)
+        if outcome is not None:
+            self.audits[split], leaks = outcome
+            if self._settings.verbose and trainer.is_global_zero:
+                flagged = len(self.audits[split].indices)
+                tqdm.write(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from lightning_lvo.filtering.options import is_count, require
+from lightning_lvo.training.data.cleaned import Cleaned
 from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.labels import LabelsInForce
 from lightning_lvo.training.data.recipe import Recipe
@@ -57,7 +58,7 @@ class LVODataset(Dataset[Any]):
         embed_from: The same samples without augmentation, for the embedding pass.
         unlabeled: The value that means no label, besides -1, NaN and None. With None, -1 is a class like any other.
         trusted: Rows that are never flagged, as row numbers or one boolean for each sample.
-        corrections: A CSV file with the columns ``index`` and ``label``, as the report downloads it.
+        corrections: A file as the report downloads it, an edited export, or a dict from row or path to label.
         class_names: The name of each class id, for logs and corrections. By default the dataset's own, if any.
         ignore_index: If set, a masked index serves its own sample with this label, for the loss to ignore.
         groups: One source id for each sample, such as its video or patient. A label is judged without its whole group.
@@ -82,7 +83,7 @@ class LVODataset(Dataset[Any]):
         embed_from: Any = None,
         unlabeled: Any = -1,
         trusted: Any = None,
-        corrections: str | os.PathLike[str] | None = None,
+        corrections: str | os.PathLike[str] | dict[Any, Any] | None = None,
         class_names: Sequence[str] | None = None,
         ignore_index: int | None = None,
         groups: Any = None,
@@ -147,6 +148,10 @@ class LVODataset(Dataset[Any]):
     def labels(self) -> np.ndarray:
         """(n,) a copy of the labels in force, -1 where masked or unlabeled."""
         return self._lvo.labels.decoded(self._lvo.labels.codes)
+
+    def cleaned(self) -> Dataset[Any]:
+        """A plain dataset of the kept rows, with the labels in force. Its ``indices`` are their rows in this one."""
+        return Cleaned(self._lvo)
 
 
 def source_of(dataset: LVODataset) -> Source:

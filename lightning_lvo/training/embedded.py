@@ -7,16 +7,28 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
+class Opinion:
+    """From the logits of r rows: by how much they prefer another class to the given one, and that one's probability."""
+
+    margins: np.ndarray
+    beliefs: np.ndarray
+
+
+@dataclass(frozen=True)
 class Embedded:
     """The network's view of r rows.
 
     Attributes:
         rows: (r,) their numbers in the dataset.
         vectors: (r, d) float32.
-        opinions: (r, 2) from the logits: by how much they prefer another class to the given one, and the given one's
-            probability. NaN where the logits are not known.
+        opinions: (r, 2) the two columns of an :class:`Opinion`; NaN where the logits are not known.
     """
 
     rows: np.ndarray
     vectors: Tensor
     opinions: Tensor
+
+    def opinion(self) -> Opinion | None:
+        """What the logits say, if they are known."""
+        columns = self.opinions.cpu().double().numpy().T
+        return Opinion(*columns) if np.isfinite(columns).all() else None

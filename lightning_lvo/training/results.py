@@ -12,6 +12,7 @@ from typing import Any
 
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.files import replacing
+from lightning_lvo.training.auditing import Training
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.state import State
 
@@ -24,21 +25,26 @@ class Results:
         state: What a checkpoint holds.
         is_from_checkpoint: Whether that was loaded, and has not yet been checked against the data.
         report: The verdict of the run so far.
+        audits: The verdicts on the other splits.
         dataset: The wrapper that training draws from.
+        training: What an audit needs of the training data.
     """
 
     state: State = field(default_factory=State)
     is_from_checkpoint: bool = False
     report: LabelReport | None = None
+    audits: dict[str, LabelReport] = field(default_factory=dict)
     dataset: LVODataset | None = None
+    training: Training | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "dataset": None}  # A pickled callback should not hold the training set.
+        return {**vars(self), "dataset": None, "training": None}  # A pickled callback should not hold the training set.
 
     def start_over(self, fingerprint: str = "") -> None:
         """Forget the run."""
         self.state = State(fingerprint)
         self.report = None
+        self.audits = {}
 
 
 class Mailbox:

@@ -14,14 +14,14 @@ from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.search.backends import choose_backend
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.adoption import adopt, is_lazy, require_right_guess
+from lightning_lvo.training.auditing import Training
 from lightning_lvo.training.data.handover import Handover, Loaders
-from lightning_lvo.training.data.loaders import Feed, indices_by_loader, wrappers_in
+from lightning_lvo.training.data.loaders import Feed, drawn_by_any_rank, wrappers_in
 from lightning_lvo.training.data.phases import FITTING
 from lightning_lvo.training.data.previews import Previews, find_tokenizer
 from lightning_lvo.training.decisions.passes import Judge, Outcome
 from lightning_lvo.training.decisions.state import State
 from lightning_lvo.training.decisions.turns import rows_in_turn
-from lightning_lvo.training.embedded import Embedded
 from lightning_lvo.training.embedding.embedding import Embedder
 from lightning_lvo.training.embedding.steps import Stage
 from lightning_lvo.training.ranks import Team
@@ -66,13 +66,6 @@ def _groups_of(feed: Feed, settings: Settings) -> Groups | None:
     return feed.source.groups
 
 
-def _drawn_by_any_rank(team: Team, loaders: Loaders) -> dict[int, np.ndarray]:
-    """A sampler of the user's own may give each rank its part."""
-    mine = team.together(lambda: indices_by_loader(loaders.flat))
-    by_rank = team.exchange(mine)
-    return {at: np.unique(np.concatenate([theirs.get(at, mine[at]) for theirs in by_rank])) for at in mine}
-
-
 class Run:
     """Lives from ``setup`` to ``teardown``, and writes what it finds to ``results``."""
 
@@ -93,7 +86,7 @@ class Run:
 
     def _adopt(self, loaders: Loaders) -> dict[int, Any]:
         team = Team(self.trainer)
-        indices = _drawn_by_any_rank(team, loaders)
+        indices = drawn_by_any_rank(team, loaders.flat)
         return team.together(lambda: self._take_up(loaders, indices))
 
     def _take_up(self, loaders: Loaders, indices: dict[int, np.ndarray]) -> dict[int, Any]:
@@ -138,6 +131,7 @@ class Run:
         # `log_dir` broadcasts, so every rank must ask for it.
         dirpath = self.settings.dirpath or os.path.join(self.trainer.log_dir or self.trainer.default_root_dir, "lvo")
         state.log_folder, state.run_id = team.lead(lambda _: self._open_log(feed, os.fspath(dirpath)))
+        self.results.training = Training(feed, self._loaders, self.judge)
         self.embedder = embedder
         self._is_rehearsed = False
         return embedder
@@ -206,8 +200,7 @@ class Run:
         state = replace(self.results.state, last_pass=moment)
         team = Team(self.trainer)
         rows = feed.rows if self.settings.full_passes else rows_in_turn(feed, state)
-        mine = team.together(lambda: embedder(rows))
-        embedded = Embedded(rows, team.collect(mine.vectors), team.collect(mine.opinions))
+        embedded = embedder(rows)
         outcome = team.lead(lambda runner: cast(Judge, self.judge).run(feed, embedded, state, started, runner))
         self._enforce(feed, outcome.state)
         self.results.state = outcome.state

@@ -32,6 +32,7 @@ class Settings:
     corrections: Any = None
     groups: Any = None
     full_passes: bool = False
+    audit: bool = True
 
     def __post_init__(self) -> None:
         embed = self.embed
@@ -45,7 +46,8 @@ class Settings:
         require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
         is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
         require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
-        require(isinstance(self.full_passes, bool), "full_passes", "True or False", self.full_passes)
+        for name, switch in (("full_passes", self.full_passes), ("audit", self.audit)):
+            require(isinstance(switch, bool), name, "True or False", switch)
         if self.groups is not None:
             self.options.require_room_for_groups()
         for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):

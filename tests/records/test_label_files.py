@@ -19,6 +19,9 @@ def read(text, encoding="utf-8"):
         "7.000000e+00\n2.0\nnan\n7\n\n",
         "Labels of May\n\n Label \n7\n2\n\n-1\n7\n",
         "file;label\na;7,0\nb;2\nc;\n;\nd;7\n",
+        ",label\n3,7\n1,2\n0,7\n2,NA\n",
+        "Unnamed: 0,label\n0,7\n1,2\n2,?\n3,7\n",
+        '"","label"\n"1",7\n"2",2\n"3",NULL\n"4",7\n',
         "label\tindex\n7\t3\n2\t1\n7\t0\n",
     ],
 )
@@ -46,3 +49,32 @@ def test_words_that_differ_in_case_are_one_class_but_letters_are_not():
 def test_a_bad_file_is_refused(text, message):
     with pytest.raises(RecordError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("word", ["NA", "N/A", "?", "None", "null"])
+def test_the_usual_words_for_no_label(word):
+    assert read(f"label\ncat\ndog\n{word}\ncat\n") == ["cat", "dog", None, "cat"]
+
+
+def test_such_a_word_can_be_a_class():
+    with pytest.warns(UserWarning, match="'None', in 2 rows, is read as no label"):
+        read("label\nNone\nmild\nNone\nsevere\n")
+    assert read_labels(Path("labels.csv"), 4, unlabeled="") == ["None", "mild", "None", "severe"]
+
+
+@pytest.mark.parametrize(
+    ("word", "page"),
+    [
+        ("kočka", "cp1250"),
+        ("łoś", "cp1250"),
+        ("kůň", "cp1250"),
+        ("кот", "cp1251"),
+        ("猫", "cp932"),
+        ("猫", "cp936"),
+        ("개", "cp949"),
+    ],
+)
+def test_a_code_page_that_cannot_be_told_is_asked_for(word, page):
+    with pytest.raises(RecordError, match="--encoding"):
+        read(f"label\n{word}\ndog\ndog\n{word}\n", page)
+    assert read_labels(Path("labels.csv"), 4, page) == [word, "dog", "dog", word]

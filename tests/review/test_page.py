@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import ToTensor
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.review.cli import main
-from toy_training import DATA, NAMES, fit, tensors
+from toy_data import blobs, picture_folder
+from toy_training import DATA, NAMES, OnPictures, fit, loader, tensors, trainer
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +45,11 @@ def open_report(browser):
 
 def shown(page):
     return page.locator(".card").evaluate_all("cards => cards.map(card => Number(card.dataset.index))")
+
+
+def picture_widths(page, selector):
+    load = "image => { image.loading = 'eager'; return image.decode().then(() => image.naturalWidth); }"
+    return page.locator(selector).evaluate_all(f"images => Promise.all(images.map({load}))")
 
 
 def download(page):
@@ -111,7 +119,7 @@ def test_pictures_and_charts_fit_a_narrow_screen(open_report):
     fit(callback=LVOCallback(preview=lambda row: np.tile(DATA.x[row], (8, 1))))
     page = open_report("lvo")
     page.set_viewport_size({"width": 340, "height": 700})
-    assert page.locator(".card img").evaluate_all("images => images.map(image => image.naturalWidth)") == [8] * 60
+    assert picture_widths(page, ".card img") == [8] * 60
     assert page.locator("figure svg").count() == 3 and page.locator("#scores .cut").count() == 1
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
 
@@ -119,3 +127,96 @@ def test_pictures_and_charts_fit_a_narrow_screen(open_report):
 def test_a_run_with_no_flags(open_report):
     fit(LVODataset(tensors(), DATA.truth))
     assert "Nothing was flagged" in open_report("lvo").inner_text("#empty")
+
+
+def test_the_whole_way_from_a_noisy_folder_to_a_fixed_one(open_report):
+    def train(folder):
+        callback = LVOCallback(max_previews=2, dirpath=f"{folder}_log")
+        fit(ImageFolder(folder, ToTensor()), callback, OnPictures())
+        return callback.report
+
+    picture_folder("pictures", DATA, ["ant #1", "bee 100%", "çat"])
+    train("pictures")
+    page = open_report("pictures_log")
+    assert picture_widths(page, ".subject img") == [8] * 15
+    page.locator(".subject img").last.click()
+    assert picture_widths(page, "#zoom[open] img") == [8]
+    page.keyboard.press("Escape")
+    dropped = int(Path(page.locator(".card .path").first.text_content()).stem)
+    page.locator(".card").first.get_by_role("button", name="Drop").click()
+    page.get_by_role("button", name="Accept all 14").click()
+    download(page)
+
+    assert main(["apply", "pictures_log", "-o", "fixed", "--corrections", "corrections.csv"]) == 0
+    labels = {int(Path(path).stem): label for path, label in ImageFolder("fixed").samples}
+    assert labels == {row: label for row, label in enumerate(DATA.truth) if row != dropped}
+    assert len(train("fixed").indices) == 0
+
+    page.evaluate("localStorage.clear()")
+    page.reload()
+    page.set_input_files("#import", "corrections.csv")
+    page.get_by_text("Imported 15 decisions").wait_for()
+    assert page.locator(".card.decided").count() == 15
+
+
+def test_search_sort_bulk_decisions_and_undo(open_report):
+    data = blobs(n=900, noise=0.2, spread=0.25)
+    np.save("x.npy", data.x)
+    np.save("y.npy", np.array(["ant", "bee", "cat"])[data.given])
+    main(["find", "x.npy", "y.npy", "-o", "found"])
+    flags = np.genfromtxt("found/epoch_000.csv", delimiter=",", skip_header=1, usecols=(0, 3))
+    rows, scores = flags[:, 0].astype(int), flags[:, 1]
+    page = open_report("found")
+    assert page.inner_text("#progress").startswith(f"Showing 48 of {len(rows)} ")
+    page.select_option("#sort", "index")
+    assert shown(page) == sorted(rows)[:48]
+    page.fill("#search", f"#{rows[5]}")
+    assert shown(page) == [rows[5]]
+    page.fill("#search", "")
+    page.fill("#least", "0.9")
+    page.click("#keep-all")
+    assert f"{(scores.round(4) >= 0.9).sum()} decided" in page.inner_text("#progress")
+    page.click("#undo")
+    assert "· 0 decided" in page.inner_text("#progress")
+
+    page.click("#classes summary")
+    page.get_by_role("button", name="bee").click()
+    page.focus("#given")
+    page.keyboard.press("a")
+    assert page.input_value("#given") == "1" and set(data.given[shown(page)]) == {1}
+    assert page.locator(".card.decided").count() == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('\ufeffLabel;Index\r\n"\'=1+1";6\r\n;\r\ndrop;27\r\n', "Imported 2 decisions"),
+        ("index,label\n6,1\n27,dog\n", 'line 3 has the unknown label "dog"'),
+        ("index,label,check\n6,1,n151x00000000\n", "rows lay otherwise"),
+    ],
+)
+def test_importing_takes_all_of_a_file_or_nothing(run, open_report, content, message):
+    page = open_report("logs")
+    Path("saved.csv").write_bytes(content.encode())
+    page.set_input_files("#import", "saved.csv")
+    page.get_by_text(message).wait_for()
+    assert page.locator(".card.decided").count() == (2 if message.startswith("Imported") else 0)
+
+
+def test_outliers_near_copies_and_audits(open_report):
+    class Validated(OnPictures):
+        validation_step = OnPictures.training_step
+
+    data = DATA._replace(x=DATA.x.copy())
+    data.x[0, :3] = 1
+    data.x[3] = data.x[9]
+    picture_folder("train", data)
+    picture_folder("validation", blobs(n=60, seed=1)._replace(x=np.vstack([data.x[12], blobs(n=60, seed=1).x[1:]])))
+    trainer(LVOCallback()).fit(Validated(), *(loader(ImageFolder(f, ToTensor())) for f in ("train", "validation")))
+    page = open_report("lvo")
+    page.select_option("#view", "outliers")
+    assert page.locator(".card .path").first.text_content() == "ant/000.png"
+    for section, least in (("#groups", 2), ("#audit-validation", 8)):
+        page.click(f"{section} summary")
+        page.wait_for_selector(f"{section} img")
+        assert len(picture_widths(page, f"{section} img")) >= least

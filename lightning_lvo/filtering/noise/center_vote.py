@@ -8,7 +8,7 @@ from lightning_lvo.filtering.claims import Claims
 
 
 def center_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidates: Tensor) -> Tensor:
-    """(l, K) the log-likelihood of a Gaussian around each candidate's other claims; 0 as far as two points usually are."""
+    """(l, K) the log-likelihood of a Gaussian around each candidate's other claims; 0 at a usual distance."""
     width = coordinates.shape[1]
     sums = coordinates.new_zeros(claims.n_classes, width)
     for rows in blocks(len(claims), width, coordinates.device):

@@ -9,7 +9,7 @@ from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.noise.graph_vote import Votes
-from lightning_lvo.filtering.noise.model import Beliefs, weigh_labels
+from lightning_lvo.filtering.noise.model import Beliefs, Outset, weigh_labels
 from lightning_lvo.filtering.noise.overlap import Depth, depth_of, with_benefit_of_the_doubt
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.ruling import Ruling, Tally
@@ -91,15 +91,10 @@ def _settle_identical_rows(opinions: _Opinions, claims: Claims) -> _Opinions:
     return settled
 
 
-def by_noise_model(
-    graph: Graph, coordinates: Tensor, claims: Claims, options: Options, folds: Tensor | None, doubts: Tensor | None
-) -> Ruling:
-    """Judge every label by the probability that it is wrong. ``folds`` are the points', and ``doubts`` the rows'."""
+def by_noise_model(graph: Graph, coordinates: Tensor, claims: Claims, options: Options, outset: Outset) -> Ruling:
+    """Judge every label by the probability that it is wrong."""
     votes = Votes(graph, claims, options.alpha)
-    if doubts is not None:
-        doubts = doubts.new_zeros(len(claims)).scatter_reduce_(0, claims.of_rows, doubts[claims.rows], "amax")
-    folds = None if folds is None else folds[claims.points]
-    beliefs = weigh_labels(votes, coordinates, folds, doubts) if claims.leads.any() else None
+    beliefs = weigh_labels(votes, coordinates, outset) if claims.leads.any() else None
     depth = Depth(False, True) if beliefs is None else depth_of(beliefs.forecast, claims)
     opinions = _no_doubts(claims) if beliefs is None else _opinions(beliefs, votes)
     cut = best_cut(opinions.scores.cpu().numpy(), depth.is_proven)

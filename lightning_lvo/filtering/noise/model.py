@@ -4,7 +4,6 @@ Each round predicts every label's true class from all the other labels, counts h
 labels, and combines the two by Bayes' rule. Suspects then lose their vote for the next round.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,6 +37,21 @@ _LINEAR_SCALE = 5.0
 
 
 @dataclass(frozen=True)
+class Outset:
+    """What is known of l claims beforehand.
+
+    Attributes:
+        folds: No claim hears another of its own fold.
+        doubts: The scores of an earlier judgment, which stand in for the first round.
+        focus: Above 0 for the claims to judge, and to fit the noise to.
+    """
+
+    folds: Tensor | None
+    doubts: Tensor | None
+    focus: Tensor | None
+
+
+@dataclass(frozen=True)
 class Beliefs:
     """The noise model's result for l claims.
 
@@ -65,7 +79,7 @@ def _across_folds(vote: Callable[[Tensor], Tensor], weights: Tensor, folds: Tens
     if folds is None:
         return vote(weights)
     heard = [vote(weights * (folds != fold)) * (folds == fold)[:, None] for fold in folds.unique()]
-    return functools.reduce(torch.add, heard)
+    return torch.stack(heard).sum(0)
 
 
 def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor | None) -> Tensor:
@@ -125,16 +139,17 @@ def _weights(trust: Tensor, claims: Claims) -> Tensor:
     return trust.float().clamp(min=_LEAST_WEIGHT) * claims.leads
 
 
-def weigh_labels(votes: Votes, coordinates: Tensor, folds: Tensor | None, doubts: Tensor | None) -> Beliefs | None:
-    """Fit the noise model; None if the labels cannot be predicted from each other.
-
-    ``folds`` (l,) keeps claims from hearing each other. ``doubts`` (l,), the scores of an earlier judgment, stand in
-    for the first round.
-    """
+def weigh_labels(votes: Votes, coordinates: Tensor, outset: Outset) -> Beliefs | None:
+    """Fit the noise model; None if the labels cannot be predicted from each other."""
     claims = votes.claims
+    folds = outset.folds
+    doubts = outset.doubts
     weights = claims.leads.float() if doubts is None else _weights(1 - doubts, claims)
     evidence = _evidence(votes, coordinates, weights, folds)
     reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
+    fitted = slice(None) if outset.focus is None else outset.focus > 0
+    if outset.focus is not None:
+        reached &= outset.focus > 0
     if not reached.any():
         return None
     # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
@@ -157,7 +172,9 @@ def weigh_labels(votes: Votes, coordinates: Tensor, folds: Tensor | None, doubts
             if round_number or fit:
                 ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
             noise = Transitions(ranked).probability(votes.candidates, claims.given)
-            coefficients = fit_coefficients(evidence, votes.offsets, noise, coefficients, least)
+            coefficients = fit_coefficients(
+                evidence[:, fitted], votes.offsets[fitted], noise[fitted], coefficients, least
+            )
         logits = predicted()
         posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.

@@ -45,9 +45,9 @@ function drawMatrix() {
   byId("matrix-note").textContent = `% of each true class (row) by given label${partial}`;
   const short = (code) => {
     const letters = [...data.names[code]];
-    return letters.length > 11 ? `${letters.slice(0, 10).join("")}…` : data.names[code];
+    return letters.length > 22 ? `${letters.slice(0, 21).join("")}…` : data.names[code];
   };
-  const margin = 10 + 6.2 * Math.max(...classes.map((code) => short(code).length));
+  const margin = 10 + 6.6 * Math.max(...classes.map((code) => short(code).length));
   const width = (WIDTH - margin - 4) / size, height = Math.max(9, 205 / size), bottom = size * height;
   const slanted = margin - 10 > width, font = { style: `font-size: ${Math.min(11, height)}px` };
   const node = chart("matrix", "Share of each true class that carries each label", bottom + (slanted ? 0.75 * margin + 10 : 20));
@@ -102,6 +102,7 @@ function drawHeader() {
   document.title = `Label report: ${data.title}`;
   byId("run").textContent = `${data.title} · after epoch ${pass.epoch} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
   const figures = [["Flagged", count(pass.flagged)], ["Estimated noise", percent(pass.noise_rate)]];
+  if (pass.noise_rate_upper !== undefined) figures.push(["At most", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
   byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));

@@ -1,5 +1,7 @@
-// The user's decisions: a class position, or DROP, for each row. Kept in the browser, downloaded as CSV.
+// The user's decisions: a class position, or DROP, for each row. They are kept in the browser.
+// An imported decision on a file that is not on this page has the key `path:` and that file.
 const DROP = -1, STORE = `lightning-lvo:${data.runId}`;
+const steps = []; // For each change, what its rows held before.
 let choices = {}, canStore = true;
 
 function loadChoices() {
@@ -11,10 +13,11 @@ function loadChoices() {
   }
 }
 
-function setChoice(row, code) {
-  loadChoices(); // Another tab may have added some.
-  if (code === undefined) delete choices[row];
-  else choices[row] = code;
+function storeChoices(changes) {
+  for (const [key, code] of changes) {
+    if (code === undefined) delete choices[key];
+    else choices[key] = code;
+  }
   try {
     if (canStore) localStorage.setItem(STORE, JSON.stringify(choices));
   } catch {
@@ -23,13 +26,19 @@ function setChoice(row, code) {
   }
 }
 
-function downloadChoices() {
-  // The corrections that the run already used are included, so that the new file can replace the old.
-  const rows = Object.entries({ ...data.earlier, ...choices });
-  const lines = rows.map(([row, code]) => `${row},${code === DROP ? DROP : data.cells[code]}\n`);
-  const href = URL.createObjectURL(new Blob(["index,label\n", ...lines], { type: "text/csv" }));
-  html("a", { href, download: "corrections.csv" }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60000);
+// Makes `changes`, pairs of a key and a class, as one step that can be undone.
+function setChoices(changes) {
+  loadChoices(); // Another tab may have added some.
+  if (changes.length) steps.push(changes.map(([key]) => [key, choices[key]]));
+  storeChoices(changes);
+}
+
+// Takes back the last step, and returns its keys.
+function undoChoices() {
+  const before = steps.pop() ?? [];
+  loadChoices();
+  storeChoices(before);
+  return before.map(([key]) => key);
 }
 
 loadChoices();

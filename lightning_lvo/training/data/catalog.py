@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from tqdm.auto import tqdm
 
+from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key, plain
 
 # Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
@@ -25,12 +26,14 @@ class Catalog:
         names: The class name of each label value, where known.
         paths: n file paths, if known.
         origins: Each sample's row in the dataset that was split, if this one is a ``Subset``.
+        root: The folder that the files lie in, if the dataset names one.
     """
 
     labels: list[Any] | None
     names: dict[Any, str] = field(default_factory=dict)
     paths: list[str] | None = None
     origins: list[int] | None = None
+    root: str | None = None
 
 
 def serves_like(dataset: Any, kind: type[Any]) -> bool:
@@ -96,7 +99,10 @@ def _from_attributes(dataset: Any) -> Catalog:
     files = _files(dataset)
     paths = [path for path, _ in files] if files else getattr(dataset, "paths", getattr(dataset, "_image_files", None))
     has_paths = isinstance(paths, (list, tuple)) and len(paths) == len(dataset)
-    return Catalog(labels, names, list(map(str, paths)) if has_paths and paths else None)
+    root = getattr(dataset, "root", None)
+    if not has_paths or not paths:
+        return Catalog(labels, names)
+    return Catalog(labels, names, list(map(str, paths)), root=str(root) if isinstance(root, (str, PurePath)) else None)
 
 
 def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
@@ -120,13 +126,22 @@ def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
     return Catalog(labels, names if agree else {}, paths if any(paths) else None)
 
 
+def _from_samples(samples: Samples) -> Catalog:
+    labels = samples.values(np.where(samples.corrected < 0, samples.given, samples.corrected))
+    return Catalog(
+        labels, dict(zip(samples.classes, samples.names or (), strict=False)), samples.paths, root=samples.root
+    )
+
+
 def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+    if "_lvo" in getattr(dataset, "__dict__", ()):  # An LVODataset that another split is drawn from.
+        return _from_samples(dataset._lvo.labels.samples)
     if serves_like(dataset, Subset):
         whole = _without_loading(dataset.dataset, key, need_labels)
         rows = [int(row) % len(dataset.dataset) for row in dataset.indices]
         labels, paths = (values and [values[row] for row in rows] for values in (whole.labels, whole.paths))
         origins = rows if whole.origins is None else [whole.origins[row] for row in rows]
-        return Catalog(labels, whole.names, paths, origins)
+        return Catalog(labels, whole.names, paths, origins, whole.root)
     if serves_like(dataset, ConcatDataset):
         parts = [read_catalog(part, key, need_labels) for part in dataset.datasets]
         return _joined(parts, [len(part) for part in dataset.datasets])
@@ -138,7 +153,7 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
     catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
     is_certain = is_torchvision(dataset) and key in (None, 1)
     if need_labels and catalog.labels and not is_certain and not _serves(dataset, key, catalog.labels):
-        return Catalog(None, {}, catalog.paths)
+        return replace(catalog, labels=None, names={})
     return catalog
 
 

@@ -15,6 +15,7 @@ from lightning_lvo.training.data.samplers import drawn_indices
 from lightning_lvo.training.data.source import Source, load
 from lightning_lvo.training.dataset import LVODataset, source_of
 from lightning_lvo.training.embedding.randomness import seeded_randomness
+from lightning_lvo.training.ranks import Team
 
 # How many of the user's own wrappers may stand between the loader and the LVODataset.
 _DEEPEST = 6
@@ -131,9 +132,11 @@ def _feed(loader: DataLoader[Any], position: int, wrapper: LVODataset, indices: 
     return Feed(loader, wrapper, np.flatnonzero(outer_indices >= 0), position, outer_indices)
 
 
-def indices_by_loader(loaders: list[Any]) -> dict[int, np.ndarray]:
-    """What each map-style loader can ask for, by its position."""
-    return {position: drawn_indices(loader) for position, loader in enumerate(loaders) if _is_map_style(loader)}
+def drawn_by_any_rank(team: Team, loaders: list[Any]) -> dict[int, np.ndarray]:
+    """What each map-style loader can ask for, by its position. A sampler may give each rank its part."""
+    mine = team.together(lambda: {at: drawn_indices(one) for at, one in enumerate(loaders) if _is_map_style(one)})
+    by_rank = team.exchange(mine)
+    return {at: np.unique(np.concatenate([theirs.get(at, mine[at]) for theirs in by_rank])) for at in mine}
 
 
 def find_feed(loaders: list[Any], indices: dict[int, np.ndarray]) -> Feed | None:

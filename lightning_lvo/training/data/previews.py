@@ -20,6 +20,8 @@ from lightning_lvo.training.embedding.randomness import preserved_randomness
 
 Preview = Callable[[int], Any]
 _SIDE, _TEXT_LENGTH = 96, 400
+# Outliers, near copies and leaks each get a quarter as many previews as the flags; a group shows a few of its rows.
+_OTHERS_SHARE, _IN_A_GROUP = 4, 4
 # Anything smaller is a table of features, not a picture.
 _LEAST_SIDE = 5
 _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
@@ -119,7 +121,10 @@ class Previews:
 
     def update(self, found: Findings) -> dict[int, dict[str, str]]:
         """The previews for a pass."""
-        rows = np.union1d(found.indices[: self.most], found.witnesses[: self.most])
+        few = self.most // _OTHERS_SHARE
+        copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
+        lists = [found.indices[: self.most], found.witnesses[: self.most].ravel(), found.outliers[:few], *copies]
+        rows = np.unique(np.concatenate([*lists, found.leaks[:few, 0]]))
         try:
             with preserved_randomness():
                 made = {row: self.made.get(row) or self._make(row) for row in rows[rows >= 0].tolist()}

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_groups, as_labels, as_mask
 from lightning_lvo.filtering.options import is_count, require
-from lightning_lvo.records.corrections import read_corrections
+from lightning_lvo.records.corrections import Corrections, read_corrections
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.catalog import Catalog, is_torchvision, read_catalog
 from lightning_lvo.training.data.items import LabelKey
@@ -38,7 +37,7 @@ class Recipe:
     embed_from: Any
     unlabeled: Any
     trusted: Any
-    corrections: str | os.PathLike[str] | None
+    corrections: Corrections | None
     class_names: Sequence[str] | None
     ignore_index: int | None
     groups: Any
@@ -87,12 +86,18 @@ class Recipe:
         return encoded, names
 
     def _samples(self, labels: Labels, names: list[str] | None, catalog: Catalog) -> Samples:
-        classes = labels.classes.tolist()
-        corrected = labels.codes.copy()
-        settled = np.zeros(len(corrected), dtype=bool)
-        if self.corrections is not None:
-            for row, code in read_corrections(Path(self.corrections), len(corrected), classes, names).items():
-                corrected[row] = code
-                settled[row] = True
-        origins = None if catalog.origins is None else np.array(catalog.origins, dtype=np.int64)
-        return Samples(classes, names, labels.codes, corrected, settled, catalog.paths, origins)
+        samples = Samples(
+            classes=labels.classes.tolist(),
+            names=names,
+            given=labels.codes,
+            corrected=labels.codes.copy(),
+            settled=np.zeros(len(labels.codes), dtype=bool),
+            paths=catalog.paths,
+            origins=None if catalog.origins is None else np.array(catalog.origins, dtype=np.int64),
+            root=catalog.root and os.path.abspath(os.path.expanduser(catalog.root)),
+            working_dir=os.getcwd() if catalog.paths else None,
+        )
+        for row, code in ({} if self.corrections is None else read_corrections(self.corrections, samples)).items():
+            samples.corrected[row] = code
+            samples.settled[row] = True
+        return samples

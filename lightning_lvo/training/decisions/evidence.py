@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_lvo.filtering.verdict import Verdict
+from lightning_lvo.training.decisions.signs import Signs
+from lightning_lvo.training.embedded import Opinion
 
 # Other classes remembered for each row. A further one takes the place of the weakest.
 _RIVALS = 3
@@ -14,16 +16,12 @@ _AGE_POWER, _NOISE_POWER = 2, 3
 # Keeps a pass that sees no noise from having no weight at all.
 _LEAST_NOISE = 1e-3
 # What one unit of the network's own margin adds to the log-odds. It has trained on the label, so it counts for little.
-_MARGIN_WEIGHT = 0.25
+_MARGIN_WEIGHT = 0.4
 # Log-odds beyond this are certainty.
 _MOST_LOG_ODDS = 30.0
 _BISECTIONS = 24
-_UNSURE = 0.1
-
-
-def is_unsure(scores: np.ndarray) -> np.ndarray:
-    """Which scores lean neither way."""
-    return (scores > _UNSURE) & (scores < 1 - _UNSURE)
+# While clear-cut flags are kept from the network, its newest features are its best, and count at least this much.
+_GUARDED_SHARE = 0.6
 
 
 def times_odds(scores: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -57,6 +55,7 @@ class Evidence:
         rivals: (n, 3) the classes that were suggested in its place; -1 for none.
         support: (n, 3) the mean probability of each.
         neighbors: (n, k) the nearest rows in the last pass that doubted the label as much as the others.
+        beliefs: (n,) the network's own mean probability of the label; 0 where its logits are not known.
         outlier_scores: (n,) their mean.
         groups: (n,) the first row of each row's group, in the latest pass over all rows.
     """
@@ -66,6 +65,7 @@ class Evidence:
     rivals: np.ndarray
     support: np.ndarray
     neighbors: np.ndarray
+    beliefs: np.ndarray
     outlier_scores: np.ndarray
     groups: np.ndarray
 
@@ -78,26 +78,30 @@ class Evidence:
             rivals=np.full((n_rows, _RIVALS), -1, dtype=np.int32),
             support=np.zeros((n_rows, _RIVALS), dtype=np.float32),
             neighbors=np.full((n_rows, n_neighbors), -1, dtype=np.int32),
+            beliefs=np.zeros(n_rows, dtype=np.float32),
             outlier_scores=np.zeros(n_rows, dtype=np.float32),
             groups=np.arange(n_rows, dtype=np.int32),
         )
 
     def after(
-        self, verdict: Verdict, rows: np.ndarray, margins: np.ndarray | None, number: int, is_full: bool
+        self, verdict: Verdict, rows: np.ndarray, opinion: Opinion | None, signs: Signs, is_full: bool
     ) -> "Evidence":
-        """With the ``number``-th pass added, a verdict on ``rows``.
-
-        ``margins`` is by how much the network's logits prefer another class to each given label, if they are known.
-        """
+        """With a verdict on ``rows`` added, which ``signs`` has counted already."""
         scores = verdict.scores
-        if margins is not None:
-            scores = times_odds(scores, np.exp(np.clip(_MARGIN_WEIGHT * margins, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)))
-        weight = number**_AGE_POWER * (verdict.noise_rate + _LEAST_NOISE) ** _NOISE_POWER
+        if opinion is not None:
+            scores = times_odds(
+                scores, np.exp(np.clip(_MARGIN_WEIGHT * opinion.margins, -_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+            )
+        weight = signs.passes**_AGE_POWER * (verdict.noise_rate + _LEAST_NOISE) ** _NOISE_POWER
         new = replace(self, **{name: values.copy() for name, values in vars(self).items()})
         new.weights[rows] += weight
         share = weight / new.weights[rows]
+        if signs.guarded:
+            share = share.clip(min=_GUARDED_SHARE)
         new.scores[rows] += share * (scores - self.scores[rows])
         new.outlier_scores[rows] += share * (verdict.outlier_scores - self.outlier_scores[rows])
+        if opinion is not None:
+            new.beliefs[rows] += share * (opinion.beliefs - self.beliefs[rows])
         if is_full:
             new.groups[rows] = rows[verdict.groups]
 

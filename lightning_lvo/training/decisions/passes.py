@@ -19,7 +19,7 @@ from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.loaders import Feed
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.decisions.evidence import Evidence
-from lightning_lvo.training.decisions.policy import Plan, Policy, unchanged
+from lightning_lvo.training.decisions.policy import Course, Plan, Policy, unchanged
 from lightning_lvo.training.decisions.signs import is_memorized
 from lightning_lvo.training.decisions.standing import standing_report
 from lightning_lvo.training.decisions.state import State
@@ -49,7 +49,7 @@ class Outcome:
         )
 
 
-def _in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
+def in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
     """A report on some rows of a dataset with the classes ``given``, renumbered as rows of the whole."""
 
     def spread(values: np.ndarray, rest: np.ndarray) -> np.ndarray:
@@ -79,17 +79,13 @@ def _with_evidence(state: State, verdict: Verdict, embedded: Embedded, feed: Fee
     """``state`` with what this pass adds."""
     rows = embedded.rows
     codes = feed.labels.samples.corrected[rows]
-    margins, probabilities = embedded.opinions.cpu().double().numpy().T
-    has_logits = not np.isnan(margins[codes >= 0]).any()
-    known_margins = np.nan_to_num(margins) if has_logits else None
-
-    watched = np.isin(rows, state.watched)
-    beliefs = [1 - verdict.scores, probabilities] if has_logits else [1 - verdict.scores]
-    evidence = state.evidence or Evidence.none(len(feed.labels), verdict.neighbors.shape[1])
+    opinion = embedded.opinion()
+    is_watched = np.isin(rows, state.watched)
     is_held_out = np.isin(rows, state.changed)
-    memorized = any(is_memorized(belief, watched & ~is_held_out, watched & is_held_out) for belief in beliefs)
-    signs = state.signs.after(verdict, codes, known_margins, len(rows) / len(feed.rows), memorized)
-    evidence = evidence.after(verdict, rows, known_margins, signs.passes, is_full=len(rows) == len(feed.rows))
+    memorized = is_memorized(verdict, opinion, is_watched & ~is_held_out, is_watched & is_held_out)
+    signs = state.signs.after(verdict, codes, opinion, len(rows) / len(feed.rows), memorized, len(state.changed) > 0)
+    evidence = state.evidence or Evidence.none(len(feed.labels), verdict.neighbors.shape[1])
+    evidence = evidence.after(verdict, rows, opinion, signs, is_full=len(rows) == len(feed.rows))
     return replace(state, signs=signs, evidence=evidence)
 
 
@@ -159,7 +155,7 @@ class Judge:
         """The verdict of the run so far. Algorithm 1 has no probabilities to carry, and stands on its latest pass."""
         if state.evidence is None or not self.options.uses_noise_model:
             given = feed.labels.samples.corrected
-            return _in_dataset_rows(verdict.report(Labels(given[rows], feed.labels.classes)), rows, given)
+            return in_dataset_rows(verdict.report(Labels(given[rows], feed.labels.classes)), rows, given)
         labeled = np.flatnonzero(feed.codes >= 0)
         return standing_report(state.evidence, state.signs, feed.labels, labeled, self.options.noise_rate)
 
@@ -167,7 +163,8 @@ class Judge:
         if not informative:
             return unchanged(state.changed, state.codes, state.watched)
         is_told = self.options.noise_rate is not None or not self.options.uses_noise_model
-        return self.policy.plan(report, None if is_told else state.signs, feed.codes, state.last_pass[0])
+        course = None if is_told or state.evidence is None else Course(state.signs, state.evidence.beliefs)
+        return self.policy.plan(report, course, feed.codes, state.last_pass[0])
 
     def _record(self, entry: dict[str, Any], found: Findings | None, started: float) -> dict[str, Any]:
         previews = {} if found is None else self.previews.update(found)

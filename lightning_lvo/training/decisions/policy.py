@@ -7,15 +7,13 @@ import numpy as np
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.schema import ACTIONS
-from lightning_lvo.training.decisions.evidence import is_unsure
-from lightning_lvo.training.decisions.signs import Signs
+from lightning_lvo.training.decisions.signs import Signs, is_clear_cut
 
-# The flags are clear-cut when the unsure scores number at most this share of them.
-_MOST_UNSURE = 0.35
 # Until the network memorizes, a wrong label costs little. Each class then loses only this share of the floor.
-_CAUTIOUS_SHARE = 0.75
-# Once it does, a wrong label costs several times more than a lost right one.
-_MEMORIZING_CUT = 0.2
+_CAUTIOUS_SHARE = 0.65
+# Once it does, a wrong label costs several times more than a lost right one: suspects sit out from this score. Where
+# the flags are not clear-cut, the network has hidden wrong labels among far lower scores.
+_SUSPECT_CUT, _HIDDEN_CUT = 0.25, 0.06
 # The share of the suspects that is held out to measure memorizing.
 _CONTROL_SHARE = 0.125
 # The share of each class, and at least one sample, that keeps its label whatever the verdict.
@@ -42,6 +40,14 @@ def _is_control(groups: np.ndarray) -> np.ndarray:
     """A fixed part of all groups, spread evenly by the golden ratio."""
     chosen: np.ndarray = groups * (5**0.5 - 1) / 2 % 1 < _CONTROL_SHARE
     return chosen
+
+
+@dataclass(frozen=True)
+class Course:
+    """How the run has gone: its ``signs``, and the network's (n,) mean ``beliefs`` in the given labels."""
+
+    signs: Signs
+    beliefs: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -72,23 +78,27 @@ def _within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray
     return kept
 
 
-def _is_clear_cut(report: LabelReport) -> bool:
-    flags = len(report.indices)
-    unsure = is_unsure(report.scores)
-    return bool(unsure.sum() <= _MOST_UNSURE * flags + flags**0.5)  # A small count is given its standard error.
+def _least_believed(flagged: np.ndarray, course: Course, codes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The flags that the network itself believes least, up to a share of the floor in each class.
+
+    Where it has not yet told two classes apart it believes both labels about half, so their right labels come last.
+    """
+    ranked = flagged[np.argsort(course.beliefs[flagged], kind="stable")]
+    return _within(ranked, codes, (_CAUTIOUS_SHARE * course.signs.floor * sizes).astype(int))
 
 
 def _choose(
-    report: LabelReport, signs: Signs, codes: np.ndarray, sizes: np.ndarray
+    report: LabelReport, course: Course, codes: np.ndarray, sizes: np.ndarray
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """The mode, the rows to act on, and the further suspects to watch."""
-    if _is_clear_cut(report):
-        mode, surest = "active", report.indices
-    else:
-        mode, surest = "cautious", _within(report.indices, codes, (_CAUTIOUS_SHARE * signs.floor * sizes).astype(int))
-    suspects = np.flatnonzero(report.scores >= _MEMORIZING_CUT)
+    signs = course.signs
+    mode = "active" if is_clear_cut(report.scores, len(report.indices)) else "cautious"
+    surest = report.indices if mode == "active" else _least_believed(report.indices, course, codes, sizes)
+    suspects = np.flatnonzero(
+        report.scores >= (_HIDDEN_CUT if mode == "cautious" and signs.memorizing else _SUSPECT_CUT)
+    )
     suspects = suspects[np.argsort(-report.scores[suspects], kind="stable")]
-    suspects = suspects[: int(signs.reach * sizes.sum())]
+    suspects = suspects[: int(min(signs.reach, signs.upper) * sizes.sum())]
     others = suspects[~np.isin(suspects, surest)]
     if signs.memorizing:
         return "memorizing", np.concatenate([surest, others]), no_rows()
@@ -113,20 +123,20 @@ class Policy:
         for name, kind in (("start_epoch", int), ("every_n_epochs", int), ("min_confidence", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
-    def plan(self, report: LabelReport, signs: Signs | None, codes: np.ndarray, epoch: int) -> Plan:
+    def plan(self, report: LabelReport, course: Course | None, codes: np.ndarray, epoch: int) -> Plan:
         """What to do about ``report``, given the (n,) classes of the training rows, -1 elsewhere.
 
-        Without ``signs`` the user has said how many labels to flag, and all of those are acted on.
+        Without a ``course`` the user has said how many labels to flag, and all of those are acted on.
         """
         if epoch < self.start_epoch:
             return Plan("warm-up", _REASONS["warm-up"])
         sizes = np.bincount(codes[codes >= 0])
-        if signs is None:
+        if course is None:
             mode, acted, watched = "active", report.indices, no_rows()
         else:
-            mode, acted, watched = _choose(report, signs, codes, sizes)
+            mode, acted, watched = _choose(report, course, codes, sizes)
         if self.action == "flag":
-            if signs is not None and signs.faded:
+            if course is not None and course.signs.faded:
                 return Plan("memorizing", _FLAGGING_FROM_MEMORY)
             return Plan(mode, _ONLY_FLAGGING)
 
@@ -136,7 +146,7 @@ class Policy:
         if self.action == "relabel":
             sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)
             in_force[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        return Plan(mode, _AS_TOLD if signs is None else _REASONS[mode], changed, in_force[changed], watched)
+        return Plan(mode, _AS_TOLD if course is None else _REASONS[mode], changed, in_force[changed], watched)
 
 
 def unchanged(changed: np.ndarray, codes: np.ndarray, watched: np.ndarray) -> Plan:

@@ -6,22 +6,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_lvo.filtering.verdict import Verdict
+from lightning_lvo.training.embedded import Opinion
 
 # Wrong labels contradict even the surest fifth of each class's predictions, and those beyond doubt. Hard ones do not.
 _SUREST_SHARE, _BEYOND_DOUBT = 0.2, 0.99
 # The floor is a lower quartile over classes, since a class that is not yet learned looks like noise.
 _FLOOR_QUANTILE = 0.25
 # People's mistakes gather where classes overlap, and come to several times the floor.
-_FLOORS_IN_REACH = 5.0
+_FLOORS_IN_REACH = 7.0
 # Noise in a few classes leaves the floor at zero. It shows in the mean over all classes, which is trusted less.
 _MEANS_IN_REACH = 1.5
 # The network has learned the classes once it fits the labels about as well as they predict each other.
 _CAUGHT_UP = 0.97
 # Networks that do not memorize give a suspect that they train on up to 0.04 more probability; the others 0.1 and more.
 _LEAST_GAP = 0.08
+# The gap is tested after every epoch, so it must exceed this many standard errors.
+_GAP_ERRORS = 3
 _LEAST_CONTROLS = 5
 # Noise that falls below this share of its peak is being hidden by the network.
 _FADED = 0.75
+_UNSURE = 0.1
+# Flags are clear-cut when the unsure scores number at most this share of them.
+_MOST_UNSURE = 0.35
+
+
+def is_unsure(scores: np.ndarray) -> np.ndarray:
+    """Which scores lean neither way."""
+    return (scores > _UNSURE) & (scores < 1 - _UNSURE)
+
+
+def is_clear_cut(scores: np.ndarray, n_flags: int) -> bool:
+    """Whether few scores are unsure beside the flags. A small count is given its standard error."""
+    return bool(is_unsure(scores).sum() <= _MOST_UNSURE * n_flags + n_flags**0.5)
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,7 @@ class Signs:
         caught_up: Whether the network has learned the classes.
         faded: Whether the latest pass sees clearly less noise than the peak.
         memorizing: Whether the control group has shown that the network learns suspect labels one by one.
+        guarded: Whether the flags are clear-cut, and the network did not train on them.
     """
 
     passes: int = 0
@@ -49,11 +66,12 @@ class Signs:
     caught_up: bool = False
     faded: bool = False
     memorizing: bool = False
+    guarded: bool = False
 
     @property
     def hides_noise(self) -> bool:
         """Whether the latest pass understates the noise."""
-        return self.memorizing or self.faded
+        return (self.memorizing or self.faded) and not self.guarded
 
     @property
     def noise_rate(self) -> float:
@@ -61,14 +79,23 @@ class Signs:
         return max(self.rate, self.peak_rate) if self.hides_noise else self.rate
 
     def after(
-        self, verdict: Verdict, codes: np.ndarray, margins: np.ndarray | None, coverage: float, memorized: bool
+        self,
+        verdict: Verdict,
+        codes: np.ndarray,
+        opinion: Opinion | None,
+        coverage: float,
+        memorized: bool,
+        acted: bool,
     ) -> "Signs":
-        """With a pass added that judged the labels ``codes``, which are the share ``coverage`` of all."""
+        """With a pass added that judged the labels ``codes``, which are the share ``coverage`` of all.
+
+        ``memorized`` is what its control group showed, and ``acted`` whether any label was withheld before it.
+        """
         heard = (codes >= 0) & (verdict.predicted >= 0)
         contradicted = (verdict.predicted != codes)[heard]
         sure = ((verdict.place < _SUREST_SHARE) | (verdict.sureness > _BEYOND_DOUBT))[heard]
         floor, least_mean = _floors(verdict.predicted[heard][sure], contradicted[sure])
-        fits = margins is None or (margins[heard] < 0).sum() >= _CAUGHT_UP * (~contradicted).sum()
+        fits = opinion is None or (opinion.margins[heard] < 0).sum() >= _CAUGHT_UP * (~contradicted).sum()
         caught_up = self.caught_up or bool(fits)
         memorizing = self.memorizing or memorized
 
@@ -87,6 +114,7 @@ class Signs:
             caught_up=caught_up,
             faded=faded,
             memorizing=memorizing,
+            guarded=acted and is_clear_cut(verdict.scores, len(verdict.flagged)),
         )
 
 
@@ -103,10 +131,16 @@ def _floors(predicted: np.ndarray, contradicted: np.ndarray) -> tuple[float, flo
     return at_least(float(np.quantile(shares, _FLOOR_QUANTILE))), at_least(float(contradicted.mean()))
 
 
-def is_memorized(belief: np.ndarray, trained: np.ndarray, control: np.ndarray) -> bool:
-    """Whether ``belief`` in the given label is clearly higher for the suspects trained on than for those held out."""
-    first, second = belief[trained], belief[control]
-    if min(len(first), len(second)) < _LEAST_CONTROLS:
+def _has_gap(trained: np.ndarray, control: np.ndarray, least: float) -> bool:
+    if min(len(trained), len(control)) < _LEAST_CONTROLS:
         return False
-    error = math.sqrt(first.var() / len(first) + second.var() / len(second))
-    return bool(first.mean() - second.mean() > max(_LEAST_GAP, 2 * error))
+    error = math.sqrt(trained.var() / len(trained) + control.var() / len(control))
+    return bool(trained.mean() - control.mean() > max(least, _GAP_ERRORS * error))
+
+
+def is_memorized(verdict: Verdict, opinion: Opinion | None, trained: np.ndarray, control: np.ndarray) -> bool:
+    """Whether the given label is believed clearly more for the suspects trained on than for those held out."""
+    if opinion is not None and _has_gap(opinion.beliefs[trained], opinion.beliefs[control], _LEAST_GAP):
+        return True
+    # The logits may be unknown, or not yet scaled as the loss scales them. The features show it too, but less surely.
+    return _has_gap(1 - verdict.scores[trained], 1 - verdict.scores[control], 2 * _LEAST_GAP)

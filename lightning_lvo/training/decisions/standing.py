@@ -32,7 +32,9 @@ def standing_report(
         suggested=labels.classes[suggested[flagged]],
         scores=scores,
         noise_rate=rate,
-        noise_matrix=_noise_matrix(labels, labeled, suggested[labeled], scores[labeled]),
+        noise_matrix=noise_matrix(
+            labels.samples.corrected[labeled], suggested[labeled], scores[labeled], len(labels.classes)
+        ),
         classes=labels.classes,
         confidence=(scores * share)[flagged],
         neighbors=evidence.neighbors[flagged].astype(np.int64),
@@ -44,9 +46,9 @@ def standing_report(
     )
 
 
-def _noise_matrix(labels: LabelsInForce, rows: np.ndarray, suggested: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    given = labels.samples.corrected[rows]
-    counts = np.zeros((len(labels.classes), len(labels.classes)))
+def noise_matrix(given: np.ndarray, suggested: np.ndarray, scores: np.ndarray, n_classes: int) -> np.ndarray:
+    """(c, c) if each label is of its suggested class with the probability of its score."""
+    counts = np.zeros((n_classes, n_classes))
     np.add.at(counts, (given, given), 1 - scores)
     np.add.at(counts, (suggested, given), scores)
     return row_shares(counts)

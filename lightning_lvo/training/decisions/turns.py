@@ -3,7 +3,7 @@
 import numpy as np
 
 from lightning_lvo.training.data.loaders import Feed
-from lightning_lvo.training.decisions.evidence import is_unsure
+from lightning_lvo.training.decisions.signs import is_unsure
 from lightning_lvo.training.decisions.state import State
 
 _FULL_PASSES = 2

@@ -151,14 +151,20 @@ class Embedder:
         ) from next(iter(errors), None)
 
     def __call__(self, rows: np.ndarray, reader: Reader | None = None) -> Embedded:
-        """This rank's share of ``rows``, on the module's GPU if that has room. By default they are training rows."""
+        """``rows``, by default of the training set. All ranks share the work, and rank 0 gets all of it."""
+        team = Team(self.stage.trainer)
+        mine = team.together(lambda: self._share_of(rows, reader or self.reader))
+        return Embedded(rows, team.collect(mine.vectors), team.collect(mine.opinions))
+
+    def _share_of(self, rows: np.ndarray, reader: Reader) -> Embedded:
+        """This rank's share, on the module's GPU if that has room."""
         if self.way is None:
             self.rehearse()
         with suppress(_TurnedRandomError):
-            return self._embed(rows, reader or self.reader)
+            return self._embed(rows, reader)
         self.rehearse()
         self._must_stay_steady = False
-        return self._embed(rows, reader or self.reader)
+        return self._embed(rows, reader)
 
     def _run(self, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
         assert self.way is not None

@@ -1,0 +1,101 @@
+"""Features saved as a CSV or Parquet table, for the ``find`` command."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.columns import is_parquet, read_columns
+from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.label_files import LABEL_HEADINGS, is_row_numbers
+from lightning_lvo.records.sheets import as_integer, split_rows
+from lightning_lvo.records.text import decodings
+
+# Text takes ten times the room of the numbers; anything larger belongs in a binary file.
+_MOST_MEGABYTES = 512
+_INDEX_HEADINGS = ("", "unnamed: 0", "index")
+_NO_FEATURES = (*_INDEX_HEADINGS, *LABEL_HEADINGS, "id", "path")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+
+
+def _number(cell: str, has_decimal_comma: bool) -> float | None:
+    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    try:
+        return None if "_" in cell else float(cell.replace(",", ".") if has_decimal_comma else cell)
+    except ValueError:
+        return None
+
+
+def _delimiter(text: str) -> str:
+    sample = text.strip()[-100_000:].rpartition("\n")[2].rpartition("\r")[2]
+    return next((mark for mark in (";", "\t", ",") if mark in sample), " ")
+
+
+def _header_and_body(path: Path, rows: list[tuple[int, list[str]]], n_samples: int | None) -> tuple[list[str], Any]:
+    """The header, which is empty if there is none. Lines above it are a title."""
+    width = max((sum(bool(cell.strip()) for cell in cells) for _, cells in rows[-50:]), default=0)
+    start = next((at for at, (_, cells) in enumerate(rows) if 2 * sum(bool(c.strip()) for c in cells) > width), None)
+    if start is None:
+        raise RecordError(f"{path} holds no features. Save one row of numbers for each sample.")
+    first = [cell.strip().casefold() for cell in rows[start][1]]
+    names = [cell for cell in first if cell]
+    # pandas numbers columns that have no names.
+    is_numbered = len(names) > 1 and names == list(map(str, range(len(names)))) and len(rows) - start != n_samples
+    has_header = is_numbered or 2 * sum(_number(cell, True) is None for cell in names) >= len(names) or not first[0]
+    if not has_header and not set(names) & set(_NO_FEATURES):
+        return [], rows[start:]
+    return first, [row for row in rows[start + 1 :] if row[1] != rows[start][1]]
+
+
+def _from_text(path: Path, n_samples: int | None) -> tuple[np.ndarray, list[int | None] | None]:
+    text = next(decodings(path, _MOST_MEGABYTES))
+    rows = list(split_rows(path, text, _delimiter(text)))
+    header, body = _header_and_body(path, rows, n_samples)
+    if not body:
+        raise RecordError(f"{path} holds a header but no features. Save one row of numbers for each sample.")
+    width = len(header) or max(at + 1 for at, cell in enumerate(body[0][1]) if cell.strip())
+    columns = [at for at in range(width) if not header or header[at] not in _NO_FEATURES]
+    with_commas = [cell.strip() for _, cells in body[:1000] for cell in cells if "," in cell]
+    # If all of them look like 1,234, the comma may separate thousands, and the cells are refused.
+    has_decimal_comma = not all(map(_THOUSANDS.fullmatch, with_commas))
+    features = np.empty((len(body), len(columns)))
+    for row, (line, cells) in enumerate(body):
+        if any(cell.strip() for cell in cells[width:]):
+            raise RecordError(f"{path}, line {line}: more cells than the first row has. Check the delimiter.")
+        cells = cells + [""] * (width - len(cells))
+        numbers = [_number(cells[at], has_decimal_comma) for at in columns]
+        if None in numbers:
+            at = columns[numbers.index(None)]
+            raise RecordError(
+                f"{path}, line {line}, column {at + 1}: {cells[at][:40]!r} is not a number. Fix the cell."
+            )
+        features[row] = numbers
+    named = [at for at, name in enumerate(header) if name == "index" or (at == 0 and name in _INDEX_HEADINGS)]
+    return features, [as_integer(cells[named[-1]]) for _, cells in body] if named else None
+
+
+def _from_parquet(path: Path) -> tuple[np.ndarray, list[int | None] | None]:
+    columns = read_columns(path)
+    parts = []
+    for name, column in columns.items():
+        if name not in _NO_FEATURES:
+            try:
+                values = column.to_numpy()
+                parts.append((np.stack(values) if values.dtype == object else values[:, None]).astype(np.float64))
+            except (TypeError, ValueError):
+                raise RecordError(f"{path}: the column {name!r} does not hold numbers. Leave it out.") from None
+    if not parts:
+        raise RecordError(f"{path} holds no features. Save columns of numbers, or one column of vectors.")
+    vectors = [part for part in parts if part.ndim == 2 and part.shape[1] > 1]
+    index = columns.get("index", columns.get(""))
+    numbers = None if index is None else [as_integer(str(value)) for value in index.to_pylist()]
+    return np.hstack(vectors or [part.reshape(len(part), -1) for part in parts]), numbers
+
+
+def read_feature_table(path: Path, n_samples: int | None = None) -> np.ndarray:
+    """(n, d) features, in the order of the table's index if it has one. ``n_samples`` is n, if it is known."""
+    features, numbers = _from_parquet(path) if is_parquet(path) else _from_text(path, n_samples)
+    if numbers is not None and is_row_numbers(path, numbers, len(features)):
+        return features[np.argsort(np.array(numbers))]
+    return features

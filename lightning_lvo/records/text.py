@@ -1,0 +1,108 @@
+"""A file's bytes as text, however it was saved."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from lightning_lvo.records.files import RecordError
+
+#: Room for a million rows with their paths.
+MOST_MEGABYTES = 128
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Western European first; the others serve a reader that can tell from the content which one is right.
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp932",
+    "cp936",
+    "cp949",
+    "cp950",
+    "cp1253",
+    "cp1254",
+    "cp1257",
+    "mac-roman",
+)
+# What other code pages look like when read as Western European, and those languages never do: a run of accented
+# letters, a symbol or a capital inside a word, or an accent where it cannot stand.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f]{3}|\b[^\W\x00-\x7f]{2}\b|[a-z][À-Þ]|[A-Za-z][£¥¯³¹¼¾¿ƒ†‡‰Ÿ]|[£¥¯³¹¼¾ƒ†‡‰][A-Za-z]|[ŒŽ][^a-zA-Z]"
+    r"|[aeo]è|\b[èÈ]\w|èk|[ìòù]\w|ñ(?![aeiouáéíóú])|œ(?![iu])|ø[íá]|[ðþ]|æ\b|[wz]ê"
+)
+
+
+def _raw(path: Path, most_megabytes: int) -> bytes:
+    most = most_megabytes * 2**20
+    try:
+        with path.open("rb") as file:
+            raw = file.read(most + 1) if path.stat().st_size <= most else None
+    except OSError as error:
+        raise RecordError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if raw is None or len(raw) > most:
+        raise RecordError(
+            f"{path} is larger than the limit of {most_megabytes} MB for a text file. Check that it is the right one, "
+            "or save it as .parquet."
+        )
+    if raw.startswith(b"PAR1"):
+        raise RecordError(f"{path} is a Parquet file. Give it the ending .parquet.")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise RecordError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    return raw
+
+
+def _unicode(path: Path, raw: bytes) -> str | None:
+    """The text, if the file is in a Unicode encoding."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
+        encoding = "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise RecordError(f"{path} is damaged, or not text. Save it again as CSV in UTF-8.") from None
+        return None
+
+
+def _readings(raw: bytes) -> Iterator[tuple[str, str]]:
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            yield page, raw.decode(page)
+
+
+def decodings(path: Path, most_megabytes: int = MOST_MEGABYTES) -> Iterator[str]:
+    """The file's text: once if its encoding is certain, else under each code page that can read it."""
+    raw = _raw(path, most_megabytes)
+    text = _unicode(path, raw)
+    yield from (reading for _, reading in _readings(raw)) if text is None else [text]
+
+
+def decoded(path: Path, encoding: str | None) -> str:
+    """The text of a file whose words are not known beforehand, so that they cannot tell its code page."""
+    raw = _raw(path, MOST_MEGABYTES)
+    if encoding is not None:
+        try:
+            return raw.decode(encoding)
+        except (LookupError, UnicodeDecodeError) as error:
+            raise RecordError(f"Cannot read {path} as {encoding}: {error}. Check --encoding.") from None
+    text = _unicode(path, raw)
+    if text is not None:
+        return text
+    page, text = next(_readings(raw))
+    cure = "save it as UTF-8, or name its code page with --encoding"
+    if page == _CODE_PAGES[0] and not _NOT_WESTERN.search(text):
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as Western European. If names look wrong, {cure}.", stacklevel=2
+        )
+        return text
+    line = next(line for line in raw.splitlines() if not line.isascii())[:40]
+    samples = ", ".join(f"{page} gives {reading!r}" for page, reading in list(_readings(line))[:7])
+    raise RecordError(f"{path} is not UTF-8, and its encoding cannot be told ({samples}). Please {cure}.")

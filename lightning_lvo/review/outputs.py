@@ -1,0 +1,53 @@
+"""No command replaces a file that it did not write, or one that has been edited since."""
+
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.records.sheets import sheet_bytes
+
+# The first row's `check` cell ends with a checksum of the whole file.
+_SEAL = re.compile(rb'("n\d+x[0-9a-f]{8})-([0-9a-f]{8})"')
+# What the first release exported, which has no checksum.
+_FIRST_EXPORT = re.compile(
+    rb"index,given_label,cleaned_label,score,epochs_flagged,suggested_label(,given_name,cleaned_name)?(,path)?\n"
+)
+_PAGE_MARKS = (b"<title>Label report</title>", b"Content-Security-Policy")
+_START = 2**16
+
+
+def write_sealed(path: Path, columns: Mapping[str, Sequence[object]], check: str) -> None:
+    """Write a table with a last column ``check``, so that an edit of the file will be noticed."""
+    count = len(next(iter(columns.values())))
+    content = sheet_bytes({**columns, "check": [check] * count})
+    seal = f'"{check}-{zlib.crc32(content):08x}"'
+    with replacing(path) as file:
+        file.write(content.replace(f'"{check}"'.encode(), seal.encode(), 1))
+
+
+def _is_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(_START)
+    if _FIRST_EXPORT.match(start) or all(mark in start[:1000] for mark in _PAGE_MARKS):
+        return True
+    seal = _SEAL.search(start)
+    return seal is not None and zlib.crc32(_SEAL.sub(rb'\1"', path.read_bytes(), 1)) == int(seal[2], 16)
+
+
+def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: bool) -> None:
+    """Make ready to write ``output``, or refuse. Not even ``force`` replaces an input."""
+    target = output.resolve()
+    is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(
+        ("epoch_", "summary.", "samples.", "previews.")
+    )
+    if is_log_file or (corrections is not None and target == corrections.resolve()):
+        raise RecordError(f"Writing {output} would replace one of the inputs. Choose another name with -o.")
+    if output.is_dir():
+        raise RecordError(f"{output} is a folder. Give -o a file name.")
+    if output.exists() and not force and not (output.is_file() and (not output.stat().st_size or _is_ours(output))):
+        raise RecordError(
+            f"{output} exists, and is not as lightning-lvo wrote it. Choose another name with -o, or pass --force."
+        )
+    output.parent.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,73 @@
+// One card: a sample of `list`, which is the flags or the outliers, and the decision on it.
+const DONE = { flag: "flagged only", mask: "masked", relabel: "relabeled" };
+let list = data.flags;
+
+const rankOf = (card) => Number(card.dataset.rank);
+const choiceOf = (rank) => choices[list.index[rank]];
+
+// The class that a kind of decision means for a sample; undefined if it has no such class.
+function codeFor(rank, kind) {
+  const code = { accept: list.suggested?.[rank], keep: list.given[rank] }[kind];
+  return kind === "drop" ? DROP : code >= 0 ? code : undefined;
+}
+
+function listClasses(select) {
+  if (select.length > data.names.length) return;
+  const chosen = select.value;
+  select.replaceChildren(new Option("Other", ""), ...data.names.map((name, code) => new Option(name, code)));
+  select.value = chosen;
+}
+
+function evidence(rank) {
+  if (!list.witnesses) return [html("p", { class: "meta" }, "Far from every class")];
+  const near = list.witnesses[rank].flatMap((row, at) => (row < 0 ? [] : [sample(data, row, list.witnessLabels[rank][at])]));
+  const heading = near.length ? "Outvoted by its neighbors" : "Outvoted from beyond its nearest neighbors";
+  const times = list.times[rank];
+  return [
+    html("div", { class: "witnesses" }, html("p", {}, heading), ...near),
+    html("p", { class: "meta" }, `Flagged in ${times} ${times === 1 ? "pass" : "passes"}, ${DONE[list.action[rank]]}`),
+  ];
+}
+
+function buttons(rank) {
+  const button = (kind, name, title) => (codeFor(rank, kind) === undefined ? null : html("button", { "data-choice": kind, title }, name));
+  const other = html("select", { "aria-label": "Pick another label" }, new Option("Other", ""));
+  if (data.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
+  return html("div", { class: "choices" },
+    button("accept", "Accept", "Use the suggested label (A)"),
+    button("keep", "Keep", "Keep the given label (K)"),
+    other,
+    button("drop", "Drop", "Never train on this sample (D)"));
+}
+
+function buildCard(rank) {
+  const row = list.index[rank], text = data.previews[row]?.text;
+  const fact = (name, value, kind = "") => [html("dt", {}, name), html("dd", { class: kind }, value)];
+  const facts = html("dl", { class: "facts" },
+    ...fact("Given", nameOf(data, list.given[rank]), "given"),
+    ...(list.suggested ? fact("Suggested", nameOf(data, list.suggested[rank]), "suggested") : []),
+    ...fact("Score", list.score[rank].toFixed(3)),
+    ...fact("Index", String(row)));
+  const card = html("article", { class: "card", tabindex: 0, "data-rank": rank, "data-index": row, "aria-label": `Sample ${row}` },
+    text ? html("p", { class: "text" }, text) : null,
+    html("div", { class: "subject" }, picture(data, row), facts),
+    data.paths[row] ? html("p", { class: "path" }, data.paths[row]) : null,
+    ...evidence(rank),
+    buttons(rank));
+  paint(card);
+  return card;
+}
+
+function paint(card) {
+  const rank = rankOf(card), choice = choiceOf(rank), select = card.querySelector("select");
+  let isOther = choice !== undefined;
+  for (const button of card.querySelectorAll("button")) {
+    const pressed = choice === codeFor(rank, button.dataset.choice);
+    button.setAttribute("aria-pressed", pressed);
+    isOther &&= !pressed;
+  }
+  if (isOther) listClasses(select);
+  select.value = isOther ? choice : "";
+  select.classList.toggle("chosen", isOther);
+  card.classList.toggle("decided", choice !== undefined);
+}

@@ -1,0 +1,52 @@
+"""What the page shows of each sample: the preview that the run stored, and the picture's own file."""
+
+import base64
+import io
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from lightning_lvo.records.paths import Files
+from lightning_lvo.records.reader import RunLog
+
+_SHOWN_BY_BROWSERS = (".jpg", ".jpeg", ".png", ".gif", ".webp", ".bmp", ".avif")
+_OTHER_PICTURES = (".tif", ".tiff", ".ppm", ".pgm")
+_SIDE = 96
+
+
+def _thumbnail(path: str) -> dict[str, str] | None:
+    from PIL import Image
+
+    with suppress(OSError, ValueError, Image.DecompressionBombError), Image.open(path) as picture:
+        picture.thumbnail((_SIDE, _SIDE))
+        file = io.BytesIO()
+        picture.convert("RGB").save(file, "jpeg")
+        return {"picture": f"data:image/jpeg;base64,{base64.b64encode(file.getvalue()).decode()}"}
+    return None
+
+
+def _as_url(path: str) -> str:
+    """The part of a file URL after ``file://``."""
+    return quote(os.fsencode("/" + path.replace(os.sep, "/").lstrip("/")), safe="/:")
+
+
+def pictures_of(log: RunLog, rows: Iterable[int]) -> dict[str, Any]:
+    """By row: the ``previews``, the ``paths`` from the dataset's root, and the ``files`` that a browser can show.
+
+    A file is linked, not embedded, so that tens of thousands cost the page nothing until they scroll into view.
+    """
+    wanted = {row for row in rows if row >= 0}
+    previews = {row: preview for row, preview in log.previews().items() if row in wanted}
+    if not log.samples.paths:
+        return {"previews": previews, "paths": {}, "files": {}}
+    files = Files(log.samples)
+    linked = {}
+    for row in wanted:
+        path = files.absolute[row]
+        if path.lower().endswith(_SHOWN_BY_BROWSERS) and os.path.isfile(path):
+            linked[row] = _as_url(path)
+        elif path.lower().endswith(_OTHER_PICTURES) and row not in previews and (thumbnail := _thumbnail(path)):
+            previews[row] = thumbnail
+    return {"previews": previews, "paths": {row: files.portable(row) for row in wanted}, "files": linked}

@@ -1,0 +1,98 @@
+"""Judges the labels of a validation or test set, with the training rows as evidence."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from lightning_lvo.filtering.inputs import Labels, first_of_each
+from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.outliers import worst_outliers
+from lightning_lvo.filtering.pipeline import Hints, judge
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.search.neighbors import Runner
+from lightning_lvo.filtering.verdict import Verdict
+from lightning_lvo.records.schema import Findings, Samples
+from lightning_lvo.training.data.loaders import Feed
+from lightning_lvo.training.decisions.passes import in_dataset_rows
+from lightning_lvo.training.decisions.standing import noise_matrix
+from lightning_lvo.training.embedded import Embedded
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The report in the split's rows, and the same as its log keeps it."""
+
+    report: LabelReport
+    samples: Samples
+    found: Findings
+
+
+def _recoded(codes: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return np.where(codes >= 0, np.searchsorted(new, old)[codes], -1)
+
+
+def _in_classes(samples: Samples, training: Samples, classes: np.ndarray) -> Samples:
+    """The split's samples, with the classes of both sets."""
+    codes = _recoded(samples.given, np.array(samples.classes), classes)
+    names = {
+        value: name for one in (samples, training) for value, name in zip(one.classes, one.names or (), strict=False)
+    }
+    shown = [names.get(value, str(value)) for value in classes.tolist()] if names else None
+    return replace(samples, classes=classes.tolist(), names=shown, given=codes, corrected=codes)
+
+
+def _report(verdict: Verdict, labels: Labels, count: int) -> LabelReport:
+    """On the first ``count`` rows alone."""
+    whole = verdict.report(labels)
+    is_own = whole.indices < count
+    labeled = np.flatnonzero(labels.codes[:count] >= 0)
+    given = labels.codes[labeled]
+    predicted = verdict.predicted[labeled]
+    rate = float(whole.scores[labeled].mean())
+    return LabelReport(
+        indices=whole.indices[is_own],
+        suggested=whole.suggested[is_own],
+        scores=whole.scores[:count],
+        noise_rate=rate,
+        noise_matrix=noise_matrix(given, verdict.suggested[labeled], whole.scores[labeled], len(labels.classes)),
+        classes=labels.classes,
+        confidence=whole.confidence[is_own],
+        neighbors=np.where(whole.neighbors < count, whole.neighbors, -1)[is_own],
+        groups=first_of_each(whole.groups[:count]),
+        outliers=worst_outliers(whole.outlier_scores[:count]),
+        outlier_scores=whole.outlier_scores[:count],
+        noise_rate_upper=max(rate, float(((predicted != given) & (predicted >= 0)).mean())),
+    )
+
+
+def _leaks(groups: np.ndarray, rows: np.ndarray, training_rows: np.ndarray) -> np.ndarray:
+    """(m, 2) each of ``rows`` that shares its group with one of the ``training_rows``, which follow them; and that."""
+    twin_of_group = np.full(len(groups), -1)
+    twin_of_group[groups[len(rows) :][::-1]] = training_rows[::-1]
+    twins = twin_of_group[groups[: len(rows)]]
+    return np.column_stack([rows[twins >= 0], twins[twins >= 0]])
+
+
+def audit_split(
+    split: Feed, own: Embedded, training: Feed, theirs: Embedded, doubts: np.ndarray, options: Options, runner: Runner
+) -> Audit:
+    """``doubts`` are the run's scores of the training labels, which vote the less for them."""
+    if (split.labels.classes.dtype.kind == "U") != (training.labels.classes.dtype.kind == "U"):
+        raise ValueError("its labels are of another type than the training labels")
+    classes = np.union1d(split.labels.classes, training.labels.classes)
+    samples = _in_classes(split.labels.samples, training.labels.samples, classes)
+    training_codes = _recoded(training.labels.samples.corrected, training.labels.classes, classes)
+    labels = Labels(np.concatenate([samples.given[own.rows], training_codes[theirs.rows]]), classes)
+    count = len(own.rows)
+    focus = np.arange(len(labels.codes)) < count
+    hints = Hints(doubts=np.concatenate([np.zeros(count), doubts[theirs.rows]]), focus=focus)
+    options = replace(options, budget=None, threshold=None, noise_rate=None)  # Those describe the training labels.
+    vectors = torch.cat([own.vectors.cpu(), theirs.vectors.cpu()])
+    verdict = judge(vectors, labels, np.zeros_like(focus), options, runner, hints)
+    if not verdict.informative:
+        raise ValueError("it is too small, or the embeddings say nothing about its labels")
+
+    report = in_dataset_rows(_report(verdict, labels, count), own.rows, samples.given)
+    found = Findings.of(report, samples, split.codes >= 0, own.rows[:0], own.rows[:0])
+    return Audit(report, samples, replace(found, leaks=_leaks(verdict.groups, own.rows, theirs.rows)))

@@ -1,0 +1,157 @@
+"""Near copies, samples of no class, rare and overlapping classes, narrow features, and a class called -1."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import make_circles, make_classification
+
+from lightning_lvo import LVOCallback, LVODataset, find_noisy_labels, propagate_labels
+from lightning_lvo.review.cli import main
+from toy_data import Blobs, blobs
+from toy_training import fit, tensors
+
+RNG = np.random.default_rng
+SOURCES = blobs(n=300, classes=4, noise=0.15, spread=0.2, width=24)
+
+
+def with_copies(sizes, jitter, data=SOURCES):
+    sources = np.repeat(np.arange(len(data.x)), sizes)
+    x = data.x[sources] + jitter * RNG(0).normal(size=(len(sources), data.x.shape[1])).astype(np.float32)
+    return Blobs(x, data.given[sources], data.truth[sources]), sources
+
+
+@pytest.mark.parametrize("sizes", [2, 10, 25, RNG(0).integers(1, 31, 300)], ids=["2", "10", "25", "1 to 30"])
+def test_near_copies_are_found_and_do_not_vouch_for_each_other(sizes):
+    data, sources = with_copies(sizes, 0.03)
+    report = find_noisy_labels(data.x, data.given)
+    assert data.f1(report.indices) > 0.95
+    assert (report.groups == np.searchsorted(sources, sources)).mean() > 0.98
+
+
+def test_one_large_group_among_single_rows():
+    wrong = min(SOURCES.wrong)
+    data, sources = with_copies(np.where(np.arange(300) == wrong, 14, 1), 0.02)
+    assert set(np.flatnonzero(sources == wrong)) <= set(find_noisy_labels(data.x, data.given).indices)
+
+
+@pytest.mark.parametrize("classes", [3, 60])
+def test_a_tight_class_is_no_group(classes):
+    data = blobs(n=1200, classes=classes, spread=0.01, width=16)
+    assert find_noisy_labels(data.x, data.given).groups.tolist() == list(range(1200))
+
+
+@pytest.mark.parametrize("search", ["exact", "ivf"])
+def test_known_groups_may_hold_several_classes(search):
+    data, sources = with_copies(8, 0.15)
+    groups = [f"patient {source // 10}" for source in sources]
+    report = find_noisy_labels(data.x, data.given, groups=groups, search=search)
+    assert data.f1(report.indices) > 0.92
+    assert report.groups.tolist() == groups
+    assert not (sources[report.neighbors] // 10 == sources[report.indices, None] // 10).any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": [1, 2]}, "2 ids"),
+        ({"groups": [0] * 300}, "one group"),
+        ({"groups": range(300), "budget": 3}, "Algorithm 1"),
+    ],
+)
+def test_bad_groups_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        find_noisy_labels(SOURCES.x, SOURCES.given, **options)
+
+
+def with_strays():
+    """Rows 600 to 639 are a class of their own with random labels, and the last five lie each on its own."""
+    data = blobs(n=600, classes=6, noise=0.05, width=16)
+    cluster = np.eye(16)[10] + 0.1 * RNG(1).normal(size=(40, 16))
+    x = np.concatenate([data.x, cluster, -np.eye(16)[:5]]).astype(np.float32)
+    return x, np.concatenate([data.given, np.arange(45) % 6])
+
+
+def test_samples_of_no_class_are_reported_worst_first():
+    report = find_noisy_labels(*with_strays())
+    assert set(range(640, 645)) <= set(report.outliers) <= set(range(600, 645))
+    assert len(report.outliers) >= 35
+    assert (np.diff(report.outlier_scores[report.outliers]) <= 0).all()
+
+
+@pytest.mark.parametrize("owner", ["dataset", "callback"])
+def test_groups_and_outliers_reach_the_log_and_outliers_are_not_acted_on(owner, capsys):
+    data, sources = with_copies(4, 0.03, blobs(n=150))
+    data.x[:4] = -1 + 0.03 * RNG(0).normal(size=(4, 8))
+    groups = {owner: {"groups": sources + 1000}}
+    callback = LVOCallback(verbose=False, **groups.get("callback", {}))
+    model = fit(LVODataset(tensors(data), trusted=range(4), **groups.get("dataset", {})), callback)
+    assert not model.rows(1) & (data.wrong - set(range(4))) and model.rows(1) >= set(range(4))
+    assert callback.report.groups.tolist() == (sources + 1000).tolist()
+    main(["show", "lvo", "--json"])
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["groups"]["groups"], [row["index"] for row in facts["outliers"]][:4]) == (150, [0, 1, 2, 3])
+    main(["export", "lvo"])
+    table = pd.read_csv(Path("labels.csv"))
+    assert table.group.tolist() == (4 * sources).tolist() and table.outlier[:4].all()
+
+
+@pytest.mark.filterwarnings("ignore:The features predict")
+@pytest.mark.parametrize("width", [1, 3, 12])
+def test_classes_that_differ_in_size_alone(width):
+    truth = np.arange(600) % 3
+    x = 50 * (truth[:, None] + 1) + RNG(0).normal(0, 4, (600, width))
+    given = np.where(np.arange(600) < 30, (truth + 1) % 3, truth)
+    assert set(find_noisy_labels(x, given).indices) == set(range(30))
+    assert Blobs(x, given, truth).f1(find_noisy_labels(x, given, metric="cosine").indices) < 0.7
+
+
+def test_two_labels_spread_around_two_circles():
+    x, truth = make_circles(600, noise=0.02, factor=0.5, random_state=0)
+    labels = np.where(np.isin(np.arange(600), [truth.argmin(), truth.argmax()]), truth, -1)
+    assert propagate_labels(x, labels).tolist() == truth.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:The features predict")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_clean_rare_class_that_overlaps_is_not_noise(seed):
+    x, y = make_classification(4000, 12, n_informative=6, weights=[0.98], flip_y=0, random_state=seed)
+    flagged = find_noisy_labels(x, y).indices
+    assert y[flagged].sum() <= 0.1 * y.sum() and len(flagged) < 20
+
+
+@pytest.mark.filterwarnings("ignore:The features predict")
+@pytest.mark.parametrize("inside", [0.3, 0.7])
+def test_a_clean_rare_class_among_identical_rows(inside):
+    columns = RNG(0).integers(0, 3, (4000, 3))
+    y = (RNG(1).random(4000) < np.where((columns == 0).all(1), inside, 0.001)).astype(int)
+    flagged = find_noisy_labels(np.eye(3)[columns].reshape(4000, 9), y).indices
+    assert len(flagged) <= 0.1 * y.sum()
+
+
+def test_overlap_is_flagged_sparingly_and_shows_in_the_upper_bound():
+    x, y = make_classification(1500, 10, n_informative=6, flip_y=0, random_state=0)
+    report = find_noisy_labels(x, y)
+    assert len(report.indices) < 0.025 * 1500
+    assert report.noise_rate_upper > 2 * report.noise_rate
+
+
+def test_many_classes_that_few_neighbors_share():
+    truth = np.repeat(np.arange(300), 20)
+    x = 1.5 * RNG(0).normal(size=(300, 20))[truth] + RNG(1).normal(size=(6000, 20))
+    data = Blobs(x, np.where(RNG(2).random(6000) < 0.2, RNG(3).integers(300, size=6000), truth), truth)
+    assert data.f1(find_noisy_labels(x, data.given).indices) > 0.95
+
+
+def test_minus_one_can_be_a_class():
+    data = blobs(classes=2)
+    signs = 2 * data.given - 1
+    with pytest.warns(UserWarning, match=r"-1 means unlabeled.*unlabeled=None"):
+        find_noisy_labels(data.x, signs)
+    report = find_noisy_labels(data.x, signs, unlabeled=None)
+    assert set(report.indices) == data.wrong and report.classes.tolist() == [-1, 1]
+    few = np.where(np.arange(300) < 20, 2 * data.truth - 1, 0)
+    assert propagate_labels(data.x, few, unlabeled=0).tolist() == (2 * data.truth - 1).tolist()
+    assert LVODataset(list(data.x), signs, unlabeled=None).cleaned().targets == signs.tolist()

@@ -1,6 +1,6 @@
 PYTHON ?= python3
-# Set FAISS=cpu or FAISS=gpu to overrule the detection. The faiss-gpu package exists for Linux only.
-FAISS ?= $(shell [ "$$(uname)" = Linux ] && nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo gpu || echo cpu)
+# Set FAISS=cpu or FAISS=gpu to overrule the detection. The faiss-gpu package exists for x86-64 Linux only.
+FAISS ?= $(shell [ "$$(uname -sm)" = "Linux x86_64" ] && nvidia-smi -L 2>/dev/null | grep -q '^GPU' && echo gpu || echo cpu)
 BIN := .venv/bin
 INSTALLED := .venv/installed-$(FAISS)
 

@@ -1,4 +1,4 @@
-"""How well flags match the wrong labels. Both arguments are boolean masks."""
+"""How well flags match the wrong labels. ``flags`` and ``wrong`` are boolean masks."""
 
 import numpy as np
 
@@ -13,3 +13,9 @@ def recall(flags: np.ndarray, wrong: np.ndarray) -> float:
 
 def f1(flags: np.ndarray, wrong: np.ndarray) -> float:
     return float(2 * (flags & wrong).sum() / max(1, flags.sum() + wrong.sum()))
+
+
+def calibration_error(scores: np.ndarray, wrong: np.ndarray) -> float:
+    """How far the mean score is from the share of wrong labels, on average over ten equal ranges of the score."""
+    ranges = np.minimum(scores * 10, 9).astype(int)
+    return float(abs(np.bincount(ranges, scores - wrong)).sum() / len(scores))

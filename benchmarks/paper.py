@@ -1,4 +1,4 @@
-"""Rerun the paper's experiments, and write their tables and plots. Experiment 1 takes five times the seeds."""
+"""Rerun the paper's experiments, and write their tables and plots. Experiment 1 takes ten times the seeds."""
 
 from pathlib import Path
 
@@ -11,11 +11,12 @@ def main() -> None:
     options.add_argument("--experiments", nargs="+", type=int, choices=(1, 2, 3), default=[1, 2, 3])
     options.add_argument("--seeds", type=int, default=20)
     options.add_argument("--output", type=Path, default=ROOT / "runs/paper")
+    options.add_argument("--systems", nargs="+", choices=isolet.SYSTEMS, default=isolet.SYSTEMS, help="in experiment 2")
     args = options.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     experiments = {
-        1: lambda: precision.run(args.output, 5 * args.seeds),
-        2: lambda: isolet.run(args.data_dir, args.seeds),
+        1: lambda: precision.run(args.output, 10 * args.seeds),
+        2: lambda: isolet.run(args.data_dir, args.seeds, args.systems),
         3: lambda: budget.run(args.data_dir, args.output, args.seeds),
     }
     for number in args.experiments:

@@ -1,32 +1,37 @@
 """Time, stage by stage, and peak memory. Each case runs in its own process; times are medians of --repeats.
 
 peer     60,000 x 128 CNN features with 40% noise, beside cleanlab's Datalab
-paper    Algorithm 1 on the same features
-epoch    what the callback adds to an epoch of a small CNN on 60,000 images
+paper    Algorithm 1 on the same features, beside the default
+batches  its batched form beside the exact one, on 2,000 of them
+growth   Algorithm 1 on 200,000 x 128 beside 20,000 x 128, and on 40,000 in 1,000 classes
+run      what the callback adds to 20 epochs of a small CNN on 20,000 images
+jpeg     the same for 5,000 JPEG files, which take longer to read than to train on
+page     how long a report with 20,000 flags takes to open
 million  1,000,000 x 128 beside 100,000 x 128
 classes  200,000 x 128 in 5,000 classes
 wide     50,000 x 2,048 beside 50,000 x 128
 """
 
-import json
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+from costs import jpeg, page, run
+from lightning_lvo import find_noisy_labels
 from lightning_lvo.filtering.inputs import as_features, as_labels
+from lightning_lvo.filtering.lgc import judge as algorithm_1
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.pipeline import judge
 from measures import f1
-from sources import corrupt, images, parser
+from sources import corrupt, parser
 
 Data = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -86,35 +91,29 @@ def peer(args: Namespace) -> None:
 
 
 def paper(args: Namespace) -> None:
-    _timed(_fashion(args), 1, threshold=0.8)
+    data = _fashion(args)
+    default = _timed(data, args.repeats)
+    for options in ({"budget": 0.4}, {"threshold": 0.8}):
+        print(f"  {options}: {_timed(data, args.repeats, **options) / default:.1f} times the default's time")
 
 
-def epoch(args: Namespace) -> None:
-    import torch
-    from torch.utils.data import TensorDataset
+def batches(args: Namespace) -> None:
+    x, given, truth = (values[:2000] for values in _fashion(args))
+    for options in ({"budget": 0.4}, {"threshold": 0.8}):
+        exact = np.isin(np.arange(2000), find_noisy_labels(x, given, **options).indices)
+        with mock.patch.multiple(algorithm_1, _MAX_EXACT_LABELS=0, _LEAST_ROUGH_LABELS=0):
+            batched = np.isin(np.arange(2000), find_noisy_labels(x, given, **options).indices)
+        shared = (exact & batched).sum() / (exact | batched).sum()
+        wrong = given != truth
+        print(
+            f"  {options}: {shared:.1%} of the removals shared; F1 {f1(exact, wrong):.3f}, batched {f1(batched, wrong):.3f}"
+        )
 
-    from lightning_lvo import LVOCallback, LVODataset
-    from networks import SmallCNN, fit, standardize
 
-    pixels, truth = images("fashion", args.data_dir)
-    dataset = TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", 0.4, 0)))
-
-    def seconds(channels_last: bool, log: str | None) -> float:
-        torch.manual_seed(0)
-        model, start = SmallCNN(channels_last=channels_last), time.perf_counter()
-        callbacks = [LVOCallback(dirpath=log, verbose=False)] if log else []
-        fit(model, LVODataset(dataset) if log else dataset, 2, [*callbacks])
-        return (time.perf_counter() - start) / 2
-
-    for channels_last in (False, True):
-        added = []
-        for _ in range(args.repeats):
-            with tempfile.TemporaryDirectory() as log:
-                without, with_callback = seconds(channels_last, None), seconds(channels_last, log)
-                stages = json.loads(Path(log, "summary.json").read_text())["passes"][-1]["stage_seconds"]
-            print(f"  an epoch: {without:.2f} s without, {with_callback:.2f} s with ({_stages(stages)})", flush=True)
-            added.append(with_callback / without - 1)
-        print(f"  {median(added):+.0%} for the CNN in {'channels-last' if channels_last else 'the default'} layout")
+def growth(args: Namespace) -> None:
+    small = _timed(_clusters(20_000, 128, 10), 1, budget=0.2)
+    print(f"  {_timed(_clusters(200_000, 128, 10), 1, budget=0.2) / small:.1f} times the time")
+    _timed(_clusters(40_000, 128, 1000), 1, budget=0.2)
 
 
 def million(args: Namespace) -> None:
@@ -132,7 +131,7 @@ def wide(args: Namespace) -> None:
 
 
 CASES: dict[str, Callable[[Namespace], None]] = {
-    case.__name__: case for case in (peer, paper, epoch, million, classes, wide)
+    case.__name__: case for case in (peer, paper, batches, growth, run, jpeg, page, million, classes, wide)
 }
 
 

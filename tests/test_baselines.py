@@ -3,13 +3,14 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 from baselines import ldst
 from baselines.graphs import differences, knn_weights, smoothest
 from baselines.gtf import gtf
 from baselines.lssc import lssc
 from baselines.siis import SIIS
-from toy_data import blobs
+from toy_data import blobs, dense_propagation
 
 DATA = blobs(n=45, noise=0.15, spread=0.4, width=3)
 WEIGHTS = knn_weights(DATA.x.astype(float), k=6, sigma=1.0)
@@ -46,13 +47,14 @@ def test_lssc_is_the_minimizer():
     np.testing.assert_allclose(lssc(values, vectors, ROWS, TARGETS, 0.5), vectors @ a.value, atol=1e-4)
 
 
-@pytest.mark.parametrize("weight", [0.003, 0.1])
+@pytest.mark.parametrize("weight", [0.003, 0.07])
 def test_gtf_reaches_the_minimum(weight):
-    scores = cp.Variable((45, 3))
-    cost = cp.sum_squares(scores[ROWS] - TARGETS) / 2 + weight * cp.sum(cp.abs(EDGES @ scores))
+    scores, laplacian = cp.Variable((45, 3)), sparse.csr_array(sparse.csgraph.laplacian(WEIGHTS))
+    cost = cp.sum_squares(scores[ROWS] - TARGETS) / 2 + 0.01 * cp.sum_squares(scores[24:] - 1 / 3) / 2
+    cost += weight * cp.sum(cp.abs(laplacian @ scores))
     least = minimum(cost)
-    scores.value = gtf(EDGES, ROWS, TARGETS, weight).astype(float)
-    assert cost.value == pytest.approx(least, rel=2e-3)
+    scores.value = gtf(laplacian, ROWS, TARGETS, weight).astype(float)
+    assert cost.value == pytest.approx(least, rel=1.1e-3)
 
 
 def test_ldst_follows_the_finite_difference_gradient():
@@ -64,11 +66,15 @@ def test_ldst_follows_the_finite_difference_gradient():
         best = np.linalg.solve(laplacian + mu * np.eye(45), mu * labels)
         return (np.trace(best.T @ laplacian @ best) + mu * ((best - labels) ** 2).sum()) / 2
 
-    labels = np.pad(TARGETS, ((0, 21), (0, 0))) * degrees[:, None]
-    labels /= labels.sum(0)
+    labels = np.pad(TARGETS, ((0, 21), (0, 0))) / 24
     steps = 1e-4 * np.eye(135).reshape(135, 45, 3)
     gradient = np.reshape([(cost(labels + step) - cost(labels - step)) / 2e-4 for step in steps], (45, 3))
-    operator = ldst.gradient_operator(np.eye(45) - laplacian, 0.9)
+    operator = ldst.gradient_operator(ldst.propagation_matrix(np.eye(45) - laplacian, mu), mu)
     np.testing.assert_allclose(operator @ labels, gradient, atol=1e-9)
     first = np.where(TARGETS == 0, gradient[ROWS], np.inf).min(1).argmin()
-    assert ldst.removal_order(operator[np.ix_(ROWS, ROWS)], degrees[ROWS], DATA.given[ROWS], 1).tolist() == [first]
+    assert ldst.removal_order(operator[np.ix_(ROWS, ROWS)], DATA.given[ROWS], 1).tolist() == [first]
+
+
+def test_the_authors_filter_picks_each_wrong_label_once():
+    data = blobs(n=90, spread=0.2, width=3)
+    assert set(ldst.relabeling_order(dense_propagation(data.x), data.given, 9)) == data.wrong

@@ -20,7 +20,7 @@ FORBIDDEN = {
     "records": ("filtering", "training", "review", "torch"),
     "review": ("training", "filtering"),
 }
-EXCEPTIONS = {("review/find.py", "filtering")}
+EXCEPTIONS = {("review/find.py", "filtering"), ("review/doctor.py", "filtering")}
 
 
 def imported(path):

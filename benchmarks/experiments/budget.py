@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from experiments.common import PaperGraph, accuracies, algorithm_1, default_filter, lgc, panels, save
+from experiments.common import PaperGraph, accuracies, algorithm_1, lgc, panels, save
 from experiments.isolet import draw
 from sources import corrupt, images, isolet, keep_labels
 from tables import markdown
@@ -24,7 +24,7 @@ def _sweep(
     name: str, x: np.ndarray, truth: np.ndarray, labels_for: Callable[[int], np.ndarray], seeds: int, axes: list[Axes]
 ) -> list[list[str]]:
     """Draw one data set's three panels, and return its rows of the table."""
-    paper, curves, q_values, defaults = PaperGraph(x), [], [], []
+    paper, curves, q_values = PaperGraph(x), [], []
     for seed in range(seeds):
         labels = labels_for(seed)
         rows = np.flatnonzero(labels >= 0)
@@ -33,15 +33,11 @@ def _sweep(
         removed, q = algorithm_1(columns[rows], given, 2 * n_wrong)
         curves.append([accuracies(lgc(columns, given, removed[:count]), rows, truth) for count in counts])
         q_values.append(np.pad(np.sort(q), (0, 2 * n_wrong - len(q))))
-        flagged = default_filter(x, labels)[0]
-        defaults.append((len(flagged), *accuracies(lgc(columns, given, flagged), rows, truth)))
-    accuracy, default = np.array(curves), np.mean(defaults, 0)
+    accuracy = np.array(curves)
     for side, title in enumerate(("unlabeled", "labeled")):
         _band(axes[side], counts, accuracy[..., side], "LGC+LVOf")
-        axes[side].plot(default[0], default[1 + side], "o", color="C3", label="LGC after the default")
         axes[side].set(title=f"{name}, {title} rows", xlabel="labels removed", ylabel="accuracy (%)")
     _band(axes[2], np.arange(1, 2 * n_wrong + 1), np.array(q_values), "Q")
-    axes[2].axvline(default[0], color="C3", linestyle=":")
     axes[2].set(title=f"{name}, sorted Q", xlabel="labels removed", ylabel="Q")
     for panel in axes:
         panel.axvline(n_wrong, color="gray", linestyle="--", label="true number of wrong labels")
@@ -51,7 +47,7 @@ def _sweep(
         "the true count": _POINTS // 2,
         "twice the true count": _POINTS,
     }
-    lines = [[stop, counts[at], *accuracy[:, at].mean(0)] for stop, at in stops.items()] + [["the default's", *default]]
+    lines = [[stop, counts[at], *accuracy[:, at].mean(0)] for stop, at in stops.items()]
     return [
         [name, stop, f"{count:.0f}", f"{unlabeled:.1f}", f"{labeled:.1f}"] for stop, count, unlabeled, labeled in lines
     ]

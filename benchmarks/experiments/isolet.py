@@ -1,5 +1,6 @@
 """Experiment 2: five classifiers on ISOLET with 40 labels per class."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +13,7 @@ from baselines.graphs import differences, knn_weights, smoothest
 from baselines.gtf import gtf
 from baselines.lssc import lssc
 from baselines.siis import SIIS
-from experiments.common import PaperGraph, accuracies, algorithm_1, default_filter, lgc
+from experiments.common import PaperGraph, accuracies, algorithm_1, lgc
 from sources import corrupt, isolet, keep_labels
 from tables import markdown
 
@@ -25,6 +26,7 @@ PUBLISHED = {
     "LSSC": ((84.8, 82.8, 78.5, 67.5), (89.9, 87.7, 82.9, 71.8)),
     "GTF": ((70.1, 69.9, 59.8, 54.8), (95.8, 79.8, 63.3, 55.3)),
 }
+SYSTEMS = tuple(PUBLISHED)
 Classifier = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -42,41 +44,39 @@ def _tuned(name: str, method: Callable[..., np.ndarray], weights: Sequence[float
     return partial(method, weight=best)
 
 
-def _baselines(x: np.ndarray, truth: np.ndarray) -> dict[str, Classifier]:
+def _classifier(name: str, x: np.ndarray, truth: np.ndarray) -> Classifier:
     weights = knn_weights(x, k=10, sigma=100)
+    if name == "GTF":
+        return partial(gtf, sparse.csr_array(sparse.csgraph.laplacian(weights)))
+    if name == "LSSC":
+        return _tuned(name, partial(lssc, *smoothest(weights, 300, normalized=True)), (0.03, 0.1, 0.3, 1), truth)
     edges = differences(weights)
-    return {
-        # Its smoothness term has a row for each entry of W, so every edge counts in both directions.
-        "SIIS": SIIS(sparse.vstack([edges, -edges], "csr"), *smoothest(weights, 300, normalized=False)).scores,
-        "LSSC": _tuned("LSSC", partial(lssc, *smoothest(weights, 300, normalized=True)), (0.03, 0.1, 0.3, 1), truth),
-        "GTF": _tuned("GTF", partial(gtf, edges), (0.001, 0.003, 0.01, 0.03, 0.1), truth),
-    }
+    # Its smoothness term has a row for each entry of W, so every edge counts in both directions.
+    return SIIS(sparse.vstack([edges, -edges], "csr"), *smoothest(weights, 300, normalized=False)).scores
 
 
-def run(data_dir: Path, seeds: int) -> str:
+def run(data_dir: Path, seeds: int, systems: Sequence[str]) -> str:
     """Return the two tables."""
     x, truth = isolet(data_dir)
-    propagation, baselines = PaperGraph(x).columns(np.arange(len(x))), _baselines(x, truth)
+    baselines = {name: _classifier(name, x, truth) for name in systems if not name.startswith("LGC")}
+    propagation = PaperGraph(x).columns(np.arange(len(x))) if len(baselines) < len(systems) else None
     results: dict[str, list[tuple[float, float]]] = defaultdict(list)
-    for seed in range(seeds):
-        for rate in RATES:
-            labels = draw(truth, rate, seed)
-            rows = np.flatnonzero(labels >= 0)
-            columns, given = propagation[:, rows], labels[rows]
-            scores = {
-                "LGC": lgc(columns, given, rows[:0]),
-                "LGC+LVOf": lgc(columns, given, algorithm_1(columns[rows], given, (given != truth[rows]).sum())[0]),
-                **{name: classify(rows, np.eye(26)[given]) for name, classify in baselines.items()},
-                "LGC after the default": lgc(columns, given, default_filter(x, labels)[0]),
-            }
-            for name, values in scores.items():
-                results[name].append(accuracies(values, rows, truth))
+    for seed, rate, name in itertools.product(range(seeds), RATES, systems):
+        labels = draw(truth, rate, seed)
+        rows = np.flatnonzero(labels >= 0)
+        given = labels[rows]
+        if name in baselines:
+            scores = baselines[name](rows, np.eye(26)[given])
+        else:
+            count = (given != truth[rows]).sum() if name == "LGC+LVOf" else 0
+            scores = lgc(propagation[:, rows], given, algorithm_1(propagation[np.ix_(rows, rows)], given, count)[0])
+        results[name].append(accuracies(scores, rows, truth))
     tables = []
     for side, title in enumerate(("Unlabeled rows", "Labeled rows")):
         lines = []
         for name, values in results.items():
             by_rate = np.reshape(values, (seeds, len(RATES), 2))[..., side].T
-            theirs = [f" ({value:.1f})" for value in PUBLISHED[name][side]] if name in PUBLISHED else [""] * len(RATES)
+            theirs = [f" ({value:.1f})" for value in PUBLISHED[name][side]]
             lines.append([name, *(f"{v.mean():.1f} ± {v.std():.1f}{t}" for v, t in zip(by_rate, theirs, strict=True))])
         tables.append(markdown([f"{title} (published)", *(f"{rate:.0%} wrong" for rate in RATES)], lines))
     return "\n\n".join(tables)

@@ -16,6 +16,8 @@ from lightning_lvo.filtering.search.points import MAX_AXES, MAX_SEARCH_AXES
 
 _Result = TypeVar("_Result")
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+# cuSOLVER that cannot make its handle reports an internal error.
+_OUT_OF_MEMORY = ("out of memory", "cudamalloc", "_status_alloc_failed", "cusolver_status_internal_error")
 # Bytes for each sample and neighbor while the graph is sorted, and for each sample and class in the noise model.
 _PER_NEIGHBOR, _PER_CANDIDATE = 70, 60
 
@@ -58,25 +60,41 @@ def require_memory(n_rows: int, width: int, n_classes: int, options: Options, ex
         )
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether a GPU library has run out. Only torch's own allocator has a type for that."""
+    return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _OUT_OF_MEMORY)
+
+
 def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: str, device: torch.device) -> _Result:
     """``work(backend, device)``; again on the CPU, with a warning, if the GPU runs out of memory."""
     try:
         return work(backend, device)
-    except RuntimeError as error:  # torch's OutOfMemoryError is one, and FAISS raises a plain one.
-        if device.type != "cuda" or not any(sign in str(error) for sign in ("out of memory", "cudaMalloc")):
+    except RuntimeError as error:
+        if device.type != "cuda" or not is_out_of_memory(error):
             raise
     torch.cuda.empty_cache()
     warnings.warn("The GPU ran out of memory, so the label filter continues on the CPU.", stacklevel=2)
     return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
 
 
+def _on_host(features: torch.Tensor) -> torch.Tensor:
+    """``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
+    if not features.is_cuda:
+        return features
+    span = 1 + sum((size - 1) * stride for size, stride in zip(features.shape, features.stride(), strict=True))
+    return features.as_strided((span,), (1,)).cpu().as_strided(features.shape, features.stride(), 0)
+
+
 def on_best_device(
-    work: Callable[[str, torch.device], _Result], features: torch.Tensor, n_classes: int, options: Options
+    work: Callable[[torch.Tensor, str, torch.device], _Result], features: torch.Tensor, n_classes: int, options: Options
 ) -> _Result:
-    """``work(backend, device)`` with the best backend for ``features``, if the job fits in memory."""
+    """``work(features, backend, device)`` with the best backend for ``features``, if the job fits in memory."""
     require_memory(len(features), features.shape[1], n_classes, options)
-    backend, device = choose_backend(options.backend, features.device, options.n_neighbors)
-    return falling_back_to_cpu(work, backend, device)
+
+    def attempt(backend: str, device: torch.device) -> _Result:
+        return work(_on_host(features) if device.type == "cpu" else features, backend, device)
+
+    return falling_back_to_cpu(attempt, *choose_backend(options.backend, features.device, options.n_neighbors))
 
 
 def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:

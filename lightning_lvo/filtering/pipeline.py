@@ -12,7 +12,7 @@ from lightning_lvo.filtering.claims import Claims, gather_claims
 from lightning_lvo.filtering.groups import find_sources, folds_of, group_of_rows
 from lightning_lvo.filtering.inputs import Labels
 from lightning_lvo.filtering.lgc.graph import Graph, build_graph, edge_lengths, gaussian_weights, local_weights
-from lightning_lvo.filtering.lgc.judge import by_algorithm_1
+from lightning_lvo.filtering.lgc.judge import at_needed_precision, by_algorithm_1
 from lightning_lvo.filtering.lgc.propagation import strongest_classes
 from lightning_lvo.filtering.memory import on_best_device
 from lightning_lvo.filtering.noise.graph_vote import Votes, is_sparse
@@ -72,17 +72,17 @@ def judge(
     hints: Hints | None = None,
 ) -> Verdict:
     """Judge every label. ``runner`` carries out the neighbor search, and may share it with other processes."""
-    work = partial(_judge, features, labels, trusted, options, runner, hints or Hints())
+    work = partial(_judge, labels, trusted, options, runner, hints or Hints())
     return on_best_device(work, features, len(labels.classes), options)
 
 
 def _judge(
-    features: Tensor,
     labels: Labels,
     trusted: np.ndarray,
     options: Options,
     runner: Runner,
     hints: Hints,
+    features: Tensor,
     backend: str,
     device: torch.device,
 ) -> Verdict:
@@ -152,6 +152,7 @@ def _ruling(graph: Graph, near: _Neighborhood, claims: Claims, options: Options,
         folds = None if near.folds is None else near.folds[claims.points]
         outset = Outset(folds, claims.highest(hints.doubts), claims.highest(hints.focus))
         return by_noise_model(graph, near.points.full, claims, options, outset)
+    graph = at_needed_precision(graph, claims)
     informative = labels_predict_each_other(Votes(graph, claims, options.alpha), claims)
     return by_algorithm_1(graph, claims, options, informative)
 
@@ -181,10 +182,10 @@ def _neighbor_rows(graph: Graph, points: Points, claims: Claims) -> np.ndarray:
 
 def classify(features: Tensor, labels: Labels, options: Options) -> np.ndarray:
     """(n,) LGC's class code for every row; -1 where no label arrives."""
-    return on_best_device(partial(_classify, features, labels, options), features, len(labels.classes), options)
+    return on_best_device(partial(_classify, labels, options), features, len(labels.classes), options)
 
 
-def _classify(features: Tensor, labels: Labels, options: Options, backend: str, device: torch.device) -> np.ndarray:
+def _classify(labels: Labels, options: Options, features: Tensor, backend: str, device: torch.device) -> np.ndarray:
     with Stopwatch(device).stage("classify"):
         points = _points(features, labels, options, False, device)
         given = torch.tensor(labels.codes, device=device)

@@ -2,9 +2,36 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """TF32, which Lightning advises, leaves matrix products three digits: too few to rank distances."""
+    with ExitStack() as restore:
+        try:
+            before = torch.get_float32_matmul_precision()
+        except RuntimeError:  # The user has set it for each backend, and torch refuses a mix of the two ways.
+            backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+            for matmul in (backend.matmul for backend in backends):
+                restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
+                matmul.fp32_precision = "ieee"
+        else:
+            if before != "highest":
+                restore.callback(torch.set_float32_matmul_precision, before)
+                torch.set_float32_matmul_precision("highest")
+        yield
+
+
+@contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """No gradients, no mixed precision and no TF32."""
+    # The search's threads do not inherit inference mode, and could not write to tensors made under it.
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False), _full_precision():
+        yield
 
 
 class Stopwatch:
@@ -16,9 +43,8 @@ class Stopwatch:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Run a stage without gradients or mixed precision, and add its time to ``name``."""
+        """Run a stage in plain arithmetic, and keep its time as ``name``."""
         start = time.perf_counter()
-        # The search's threads do not inherit inference mode, and could not write to tensors made under it.
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with plain_arithmetic(self.device):
             yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+        self.seconds[name] = time.perf_counter() - start

@@ -35,7 +35,8 @@ _CODE_PAGES = (
 # What other code pages look like when read as Western European, and those languages never do: a run of accented
 # letters, a symbol or a capital inside a word, or an accent where it cannot stand.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f]{3}|\b[^\W\x00-\x7f]{2}\b|[a-z][À-Þ]|[A-Za-z][£¥¯³¹¼¾¿ƒ†‡‰Ÿ]|[£¥¯³¹¼¾ƒ†‡‰][A-Za-z]|[ŒŽ][^a-zA-Z]"
+    r"[^\x00-\x7f]{3}|(?<![A-Za-z])([^\x00-\x7f]{2}|[\u201d\u2019\u2022\u2013\u2014\u02dc\u2122\u02c6][@-~])"
+    r"|[a-z][À-Þ]|[A-Za-z][£¥¯³¹¼¾¿ƒ†‡‰Ÿ]|[£¥¯³¹¼¾ƒ†‡‰][A-Za-z]"
     r"|[aeo]è|\b[èÈ]\w|èk|[ìòù]\w|ñ(?![aeiouáéíóú])|œ(?![iu])|ø[íá]|[ðþ]|æ\b|[wz]ê"
 )
 

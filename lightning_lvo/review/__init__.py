@@ -1,4 +1,4 @@
 """The command line and the report page. A run log comes in; tables, CSV files and the page go out.
 
-It may import ``records``, and ``filtering`` for ``find`` alone. It never imports ``training``.
+It may import ``records``, and ``filtering`` for ``find`` and ``doctor`` alone. It never imports ``training``.
 """

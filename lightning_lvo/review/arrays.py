@@ -58,8 +58,9 @@ def read_array(path: Path, names: tuple[str, ...], dimensions: int) -> np.ndarra
     except OSError as error:
         raise RecordError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
     except (ValueError, EOFError, RuntimeError, KeyError, pickle.UnpicklingError, zipfile.BadZipFile, zlib.error):
+        kind = path.suffix if is_array_file(path) else ".npy"
         raise RecordError(
-            f"{path} is not a whole {path.suffix} file of numbers or strings. Save plain arrays or tensors, without "
+            f"{path} is not a whole {kind} file of numbers or strings. Save plain arrays or tensors, without "
             "other Python objects."
         ) from None
     if not isinstance(stored, dict):

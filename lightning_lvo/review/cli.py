@@ -72,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     find.add_argument("--metric", choices=("auto", "cosine", "euclidean"), default="auto", help="default: %(default)s")
     find.add_argument("--sigma", type=float, help="the kernel's width (default: from the data)")
     find.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
+    commands.add_parser("doctor", help="print the versions, and try the search and the filter on every backend")
     return parser
 
 
@@ -117,7 +118,19 @@ def _apply(args: argparse.Namespace) -> str:
     return f"Wrote {printable(str(args.output))}: {counts}"
 
 
-_COMMANDS = {"find": _find, "show": _show, "export": _export, "report": _report, "apply": _apply}
+def _doctor(args: argparse.Namespace) -> str:
+    from lightning_lvo.review.doctor import examine  # It loads torch.
+
+    is_well = True
+    for line, is_good in examine():
+        print(printable(line), flush=True)
+        is_well &= is_good
+    if not is_well:
+        raise ValueError("a backend failed. Pass one that is ok as `backend=`, and report the lines above.")
+    return "Every backend that is present works."
+
+
+_COMMANDS = {"doctor": _doctor, "find": _find, "show": _show, "export": _export, "report": _report, "apply": _apply}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -127,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A class name may not exist in the terminal's encoding.
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             print(_COMMANDS[args.command](args))
             sys.stdout.flush()

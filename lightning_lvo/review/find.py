@@ -16,6 +16,8 @@ from lightning_lvo.records.sheets import as_integer
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.review.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
 
+_TABLES = (".csv", ".tsv", ".txt", ".parquet", ".pq")
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -30,10 +32,10 @@ class Inputs:
 
 def _read(inputs: Inputs) -> tuple[np.ndarray, Any, Any]:
     """The features, the labels, and the value among those that means no label."""
+    is_table = inputs.features.suffix.lower() in _TABLES
+    features: Any = None if is_table else read_array(inputs.features, FEATURE_NAMES, 2)
     labels: Any = read_array(inputs.labels, LABEL_NAMES, 1) if is_array_file(inputs.labels) else None
-    if is_array_file(inputs.features):
-        features = read_array(inputs.features, FEATURE_NAMES, 2)
-    else:
+    if is_table:
         features = read_feature_table(inputs.features, None if labels is None else len(labels))
     if features.ndim != 2:
         raise RecordError(f"{inputs.features} has the shape {features.shape}. Save one row of numbers for each sample.")

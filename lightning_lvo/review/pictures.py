@@ -49,4 +49,5 @@ def pictures_of(log: RunLog, rows: Iterable[int]) -> dict[str, Any]:
             linked[row] = _as_url(path)
         elif path.lower().endswith(_OTHER_PICTURES) and row not in previews and (thumbnail := _thumbnail(path)):
             previews[row] = thumbnail
-    return {"previews": previews, "paths": {row: files.portable(row) for row in wanted}, "files": linked}
+    shown = {row: files.portable(row) if log.samples.root else files.paths[row] for row in wanted}
+    return {"previews": previews, "paths": shown, "files": linked}

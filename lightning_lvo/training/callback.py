@@ -11,8 +11,10 @@ from lightning.pytorch import Callback
 from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.training.auditing import try_audit
+from lightning_lvo.training.bars import bar_of
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset, source_of
 from lightning_lvo.training.decisions.passes import COUNTS
@@ -228,7 +230,8 @@ class LVOCallback(_Base):
     def _run_pass(self, trainer: Any) -> None:
         run = self._running()
         is_first = self.report is None
-        outcome = run.run_pass()
+        with shown_by(bar_of(trainer)):
+            outcome = run.run_pass()
         if outcome is None:
             return
         if outcome.report is not None:
@@ -242,7 +245,8 @@ class LVOCallback(_Base):
         if not self._settings.audit or trainer.fast_dev_run:
             return
         self.audits.pop(split, None)
-        outcome = try_audit(trainer, split, self._results.training, self.report, self._settings)
+        with shown_by(bar_of(trainer)):
+            outcome = try_audit(trainer, split, self._results.training, self.report, self._settings)
         if outcome is not None:
             self.audits[split], leaks = outcome
             if self._settings.verbose and trainer.is_global_zero:

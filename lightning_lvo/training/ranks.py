@@ -11,12 +11,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from lightning_lvo.filtering.memory import allocate
-from lightning_lvo.filtering.search.backends import choose_backend
+from lightning_lvo.filtering.search.backends import choose_backend, obstacle
 from lightning_lvo.filtering.search.neighbors import Plan, Runner, run_share
+from lightning_lvo.filtering.stopwatch import plain_arithmetic
 
 _Result = TypeVar("_Result")
-# Values in one message, 64 MB, so that sending needs little room on a GPU.
-_MESSAGE_VALUES = 2**24
+# The sizes to try for one message, so that sending needs little room on a GPU.
+_STAGING_BYTES = (2**26, 2**22, 2**18)
 
 
 class RankError(RuntimeError):
@@ -25,6 +26,12 @@ class RankError(RuntimeError):
 
 def _describe(error: Exception, rank: int) -> str:
     return f"LVOCallback failed on rank {rank}: {type(error).__name__}: {error}"
+
+
+def _in_messages(values: Tensor, staging: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Contiguous ``values`` in pieces, each with as much of ``staging``. Nothing is allocated."""
+    buffer = staging.view(values.dtype)
+    return [(piece, buffer[: len(piece)]) for piece in values.view(-1).split(len(buffer)) if len(piece)]
 
 
 class Team:
@@ -65,42 +72,55 @@ class Team:
         """This rank's part of ``rows``. The parts differ in size by one at most, and repeat nothing."""
         return np.array_split(rows, self.size)[self.rank]
 
+    def _staging(self) -> Tensor:
+        """Bytes on the wire's device for every message to pass through, as many as all ranks have room for.
+
+        An allocation between two collectives could fail on one rank alone, so it comes first and the ranks agree.
+        """
+        buffer = torch.zeros(0, dtype=torch.uint8, device="cpu")
+        for size in _STAGING_BYTES:
+            try:
+                buffer = torch.empty(size, dtype=torch.uint8, device=self.wire)
+                break
+            except torch.OutOfMemoryError:
+                continue
+        size = min(self.exchange(len(buffer)))
+        if not size:
+            raise torch.OutOfMemoryError("A rank is out of memory for LVOCallback's messages. Lower the batch size.")
+        return buffer[:size]
+
     def collect(self, part: Tensor) -> Tensor:
-        """On rank 0, the ranks' (rows, d) parts one after the other."""
+        """On rank 0, the ranks' (rows, d) float32 parts one after the other."""
         if self.size == 1:
             return part
         shapes = self.exchange(tuple(part.shape))
-        total, width = sum(shape[0] for shape in shapes), shapes[0][1]
-        whole = self.together(lambda: allocate((total, width), part.device) if self.rank == 0 else part)
-        step = max(1, _MESSAGE_VALUES // width)
-        for rank, target in enumerate(whole.split([shape[0] for shape in shapes]) if self.rank == 0 else ()):
-            if rank == 0:
-                target.copy_(part)
-            for piece in target.split(step) if rank and len(target) else ():
-                buffer = torch.empty_like(piece, device=self.wire)
-                dist.recv(buffer, src=rank)
-                piece.copy_(buffer)
-        for piece in part.split(step) if self.rank and len(part) else ():
-            dist.send(piece.to(self.wire), dst=0)
+        sizes = [shape[0] for shape in shapes]
+        whole = self.together(lambda: allocate((sum(sizes), shapes[0][1]), part.device) if self.rank == 0 else part)
+        staging = self._staging()
+        if self.rank:
+            for piece, message in _in_messages(part, staging):
+                dist.send(message.copy_(piece), dst=0)
+            return whole
+        own, *others = whole.split(sizes)
+        own.copy_(part)
+        for rank, target in enumerate(others, 1):
+            for piece, message in _in_messages(target, staging):
+                dist.recv(message, src=rank)
+                piece.copy_(message)
         return whole
-
-    def _broadcast(self, values: Tensor) -> None:
-        for piece in values.view(-1).split(_MESSAGE_VALUES) if values.numel() else ():
-            buffer = piece.to(self.wire)
-            dist.broadcast(buffer, src=0)
-            if self.rank:
-                piece.copy_(buffer)
 
     def _search(self, prepare: Callable[[], tuple[Plan, str]]) -> Tensor:
         plan, backend = self.together(prepare)
+        staging = self._staging()
         for values in vars(plan).values():
-            if isinstance(values, Tensor):
-                self._broadcast(values)
+            for piece, message in _in_messages(values, staging) if isinstance(values, Tensor) else ():
+                dist.broadcast(message if self.rank else message.copy_(piece), src=0)
+                if self.rank:
+                    piece.copy_(message)
         neighbors = self.together(lambda: run_share(plan, backend, self.rank, self.size))
-        for piece in neighbors.view(-1).split(_MESSAGE_VALUES):
-            buffer = piece.to(self.wire)
-            dist.reduce(buffer, dst=0)
-            piece.copy_(buffer)
+        for piece, message in _in_messages(neighbors, staging):
+            dist.reduce(message.copy_(piece), dst=0)
+            piece.copy_(message)
         return neighbors
 
     def _search_with_all(self, plan: Plan, backend: str) -> Tensor:
@@ -111,12 +131,13 @@ class Team:
     def _help_search(self, layout: dict[str, Any], k: int, backend: str, on_gpu: bool) -> None:
         def prepare() -> tuple[Plan, str]:
             wanted = self.device if on_gpu and self.device.type == "cuda" else torch.device("cpu")
-            chosen, device = choose_backend(backend, wanted, k)
+            # A backend that the user asked for has been tried on every rank. One that rank 0 chose may not run here.
+            chosen, device = choose_backend("auto" if obstacle(backend, wanted, k) else backend, wanted, k)
             tensors = {name: torch.empty(shape, dtype=dtype, device=device) for name, (shape, dtype) in layout.items()}
             return Plan(k=k, **tensors), chosen
 
         # Rank 0 hears of a failure too, and either tries again on the CPU or announces it.
-        with suppress(Exception):
+        with suppress(Exception), plain_arithmetic(self.wire):
             self._search(prepare)
 
     def lead(self, work: Callable[[Runner], _Result]) -> _Result:

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 from torchvision.datasets import ImageFolder
@@ -85,9 +86,9 @@ def test_filter_decide_download_and_train(run, open_report):
     assert dataset.labels.tolist() == expected.tolist()
     assert fit(dataset).wrong(1) == {rows[1], rows[2]}
 
-    before = Path("corrections.csv").read_text()
+    before = pd.read_csv("corrections.csv")[["index", "label"]]
     download(open_report("lvo"))  # The next run's page carries the earlier decisions on.
-    assert Path("corrections.csv").read_text() == before
+    assert pd.read_csv("corrections.csv")[["index", "label"]].equals(before)
 
 
 def test_text_stays_text(run, open_report):

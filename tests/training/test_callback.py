@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import Dataset
 
 from lightning_lvo import LVOCallback, LVODataset
-from lightning_lvo.training.embedding import embedding
+from lightning_lvo.filtering import progress
 from toy_data import blobs
 from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, same_weights, tensors, trainer
 
@@ -158,11 +159,17 @@ def test_the_log_the_metrics_and_the_console(capsys):
     assert capsys.readouterr().out.count("15 of 151 flagged") == 2
 
 
-@pytest.mark.parametrize("enabled", [True, False])
-def test_the_progress_bar_follows_the_trainers(enabled, capsys, monkeypatch):
-    monkeypatch.setattr(embedding, "_BAR_DELAY_SECONDS", 0)
-    fit(enable_progress_bar=enabled, max_epochs=1)
-    assert ("LVO embedding" in capsys.readouterr().err) == enabled
+@pytest.mark.parametrize("kind", [TQDMProgressBar, RichProgressBar, None])
+def test_the_progress_bar_follows_the_trainers(kind, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setenv("FORCE_COLOR", "1")  # Rich draws only on a terminal.
+    bars = [kind()] if kind else []
+    trainer(LVOCallback(), *bars, enable_progress_bar=bool(kind), max_epochs=1).fit(Model(), loader())
+    output = capsys.readouterr()
+    assert ("LVO embedding" in output.err, "LVO embedding" in output.out) == (
+        kind is TQDMProgressBar,
+        kind is RichProgressBar,
+    )
 
 
 @pytest.mark.parametrize(

@@ -57,8 +57,10 @@ def _outvoted(claims: Claims) -> tuple[Tensor, Tensor]:
     has_no_home &= claims.points[-1] > claims.points[0]
     # Slips come at one rate. Many more at one point mean that the features there fit both classes.
     repeated = claims.leads & (rows_at > 1)
-    rates = 1 - by_class(claims.copies, repeated) / by_class(rows_at, repeated)
-    expected = rates[claims.given[majority]] * rows_at[minority]
+    elsewhere = rows_at[repeated].sum() - rows_at[minority]
+    outvoted_here = rows_at[minority] - claims.copies[majority]
+    outvoted_elsewhere = (rows_at - claims.copies)[repeated].sum() - outvoted_here
+    expected = torch.where(elsewhere > 0, outvoted_elsewhere / elsewhere * rows_at[minority], outvoted_here)
     is_too_many = claims.copies[minority] > expected + 3 * expected.sqrt() + 2
     is_overlap = (has_no_home[claims.given[minority]] | is_too_many) & ~claims.trusted[majority]
     return minority[~is_overlap], minority[is_overlap]

@@ -42,7 +42,7 @@ class Outset:
 
     Attributes:
         folds: No claim hears another of its own fold.
-        doubts: The scores of an earlier judgment, which stand in for the first round.
+        doubts: The scores of an earlier judgment, which stand in for the first round, or for the claims out of focus.
         focus: Above 0 for the claims to judge, and to fit the noise to.
     """
 
@@ -144,7 +144,9 @@ def weigh_labels(votes: Votes, coordinates: Tensor, outset: Outset) -> Beliefs |
     claims = votes.claims
     folds = outset.folds
     doubts = outset.doubts
+    is_warm = doubts is not None and outset.focus is None
     weights = claims.leads.float() if doubts is None else _weights(1 - doubts, claims)
+    first_weights = weights
     evidence = _evidence(votes, coordinates, weights, folds)
     reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
     fitted = slice(None) if outset.focus is None else outset.focus > 0
@@ -165,7 +167,7 @@ def weigh_labels(votes: Votes, coordinates: Tensor, outset: Outset) -> Beliefs |
     def predicted() -> Tensor:
         return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
 
-    for round_number, fits in enumerate(_FITS_IN_ROUND if doubts is None else _FITS_AFTER_DOUBTS):
+    for round_number, fits in enumerate(_FITS_AFTER_DOUBTS if is_warm else _FITS_IN_ROUND):
         if round_number:
             evidence = _evidence(votes, coordinates, weights, folds)
         for fit in range(fits):
@@ -178,8 +180,10 @@ def weigh_labels(votes: Votes, coordinates: Tensor, outset: Outset) -> Beliefs |
         logits = predicted()
         posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
-        is_blunt = round_number == 0 and doubts is None
+        is_blunt = round_number == 0 and not is_warm
         weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, claims)
+        if outset.focus is not None:
+            weights = torch.where(outset.focus > 0, weights, first_weights)
     prediction = _softmax(logits)
     strength = float(prediction.amax(1)[reached].mean())
     return Beliefs(posterior, scores, informative, strength, _forecast(ranked, prediction, agreement, reached, votes))

@@ -22,26 +22,44 @@ def _has_faiss() -> bool:
     return importlib.util.find_spec("faiss") is not None
 
 
+def obstacle(backend: str, device: torch.device, n_neighbors: int) -> str | None:
+    """Why ``backend`` cannot search features on ``device``; None if it can."""
+    if backend == "torch":
+        return None
+    if not _has_faiss():
+        return "FAISS is not installed"
+    return faiss_gpu.obstacle(device, n_neighbors + 1) if backend == "faiss-gpu" else None
+
+
 def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tuple[str, torch.device]:
     """The backend to use for features on ``device``, and the device to compute on.
 
     Raises:
         RuntimeError: If the requested backend cannot run here.
     """
-    if requested in ("auto", "faiss-gpu"):
-        obstacle = faiss_gpu.obstacle(device, n_neighbors + 1) if _has_faiss() else "FAISS is not installed"
-        if obstacle is None:
-            return "faiss-gpu", device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
-        if requested == "faiss-gpu":
-            raise RuntimeError(
-                f"backend='faiss-gpu' cannot run: {obstacle}. It needs a CUDA GPU and the faiss-gpu package; "
-                "backend='auto' uses what is there."
-            )
-        # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash together.
-        return "faiss-cpu" if _has_faiss() and sys.platform != "darwin" else "torch", device
-    if requested == "faiss-cpu" and not _has_faiss():
+    backend = "faiss-gpu" if requested == "auto" else requested
+    reason = obstacle(backend, device, n_neighbors)
+    if reason is None:
+        needs_move = backend == "faiss-gpu" and device.type != "cuda"
+        return backend, torch.device("cuda", torch.cuda.current_device()) if needs_move else device
+    if requested == "faiss-gpu":
+        raise RuntimeError(
+            f"backend='faiss-gpu' cannot run: {reason}. It needs a CUDA GPU and the faiss-gpu package; "
+            "backend='auto' uses what is there."
+        )
+    if requested == "faiss-cpu":
         raise RuntimeError("backend='faiss-cpu' needs FAISS: run `pip install faiss-cpu`, or use backend='auto'.")
-    return requested, device
+    # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash together.
+    is_faiss_best = _has_faiss() and sys.platform != "darwin" and device.type != "cuda"
+    return "faiss-cpu" if is_faiss_best else "torch", device
+
+
+def in_words(backend: str, device: torch.device, n_neighbors: int) -> str:
+    """The backend; and on a machine with a GPU, where it runs and why it is not faiss-gpu."""
+    if backend == "faiss-gpu" or not torch.cuda.is_available():
+        return backend
+    reason = obstacle("faiss-gpu", device, n_neighbors)
+    return f"{backend} on {device}" + (f" (not faiss-gpu: {reason})" if reason else "")
 
 
 def _torch_nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
@@ -64,6 +82,8 @@ def nearest(backend: str, queries: Tensor, base: Tensor, k: int) -> Tensor:
 
 def run_jobs(backend: str, work: Callable[[_Job], None], jobs: Iterable[_Job]) -> None:
     """Run many small searches. FAISS's CPU code spreads one poorly over cores, so each thread takes whole ones."""
+    if backend == "faiss-gpu":
+        torch.cuda.empty_cache()  # FAISS allocates outside torch's cache, which holds what training has freed.
     if backend != "faiss-cpu":
         for job in jobs:
             work(job)

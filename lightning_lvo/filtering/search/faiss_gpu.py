@@ -13,8 +13,11 @@ from torch import Tensor
 
 # FAISS aborts the process above this k.
 MAX_K = 2048
-# FAISS would reserve up to 1.5 GB, which training needs; it works in tiles that fit what it is given.
+# FAISS would reserve up to 1.5 GB, which training needs.
 _SCRATCH_BYTES = 256 * 2**20
+# The scratch does not bound FAISS's tiles of distances; the size of a call does. Two such tiles fill half of it.
+_DISTANCES_PER_CALL = 2**24
+_RESOURCES: dict[int, Any] = {}
 _TRIAL = (
     "import faiss, numpy; x = numpy.eye(8, dtype='float32'); r = faiss.StandardGpuResources(); r.noTempMemory(); "
     "assert faiss.knn_gpu(r, x, x, 2, device={index})[1][3, 0] == 3"
@@ -46,8 +49,7 @@ def obstacle(device: torch.device, k: int) -> str | None:
     return None
 
 
-@cache
-def _resources(index: int) -> Any:
+def _new_resources() -> Any:
     import faiss
 
     resources = faiss.StandardGpuResources()
@@ -56,11 +58,10 @@ def _resources(index: int) -> Any:
     return resources
 
 
-def nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
-    """The (q, k) positions in ``base`` closest to each query. Both are float32 on one CUDA device."""
+def _search(resources: Any, queries: Tensor, base: Tensor, k: int) -> Tensor:
     import faiss
 
-    queries, base, index = queries.contiguous(), base.contiguous(), base.device.index
+    index = base.device.index
     distances = queries.new_empty(len(queries), k)
     positions = queries.new_empty(len(queries), k, dtype=torch.int64)
     call = faiss.GpuDistanceParams()
@@ -76,6 +77,17 @@ def nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
     with torch.cuda.device(index):
         # On torch's stream, the search is ordered after the work that wrote its input and before what reads it.
         stream = faiss.cast_integer_to_cudastream_t(torch.cuda.current_stream().cuda_stream)
-        _resources(index).setDefaultStream(index, stream)
-        faiss.bfKnn(_resources(index), call)
+        resources.setDefaultStream(index, stream)
+        faiss.bfKnn(resources, call)
     return positions
+
+
+def nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
+    """The (q, k) positions in ``base`` closest to each query. Both are float32 on one CUDA device."""
+    # Resources whose first allocation failed crash the process when used again, so they are put back only on success.
+    resources = _RESOURCES.pop(base.device.index, None) or _new_resources()
+    base = base.contiguous()
+    parts = queries.contiguous().split(max(1, _DISTANCES_PER_CALL // len(base)))
+    found = torch.cat([_search(resources, part, base, k) for part in parts])
+    _RESOURCES[base.device.index] = resources
+    return found

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.search.backends import nearest, run_jobs
+from lightning_lvo.filtering.progress import progress
+from lightning_lvo.filtering.search.backends import in_words, nearest, run_jobs
 
 # Up to here an exact search takes about as long as building the cells.
 _EXACT_ON_CPU, _EXACT_ON_GPU = 8_000, 200_000
@@ -76,8 +77,11 @@ def run_share(plan: Plan, backend: str, rank: int = 0, ranks: int = 1) -> Tensor
             found[span] = _take(candidates, nearest(backend, queries, _take(plan.points, candidates), plan.k + 1))
         else:
             found[span] = nearest(backend, queries, plan.points, plan.k + 1)
+        advance(1)
 
-    run_jobs(backend, work, [j for j in range(rank, len(query_ends) - 1, ranks) if query_ends[j] < query_ends[j + 1]])
+    jobs = [job for job in range(rank, len(query_ends) - 1, ranks) if query_ends[job] < query_ends[job + 1]]
+    with progress("neighbors", len(jobs)) as advance:
+        run_jobs(backend, work, jobs)
     neighbors = found.new_empty(len(found), plan.k)
     neighbors[plan.queries] = _without_self(found, plan.queries)
     return neighbors
@@ -192,7 +196,7 @@ def find_neighbors(
 ) -> tuple[Tensor, str]:
     """The (m, k) nearest neighbors of each point, outside its one of ``folds``; and the kind of search in words."""
     exact = is_exact(search, points, backend)
-    description = f"{'exact' if exact else 'IVF'}, {backend}"
+    description = f"{'exact' if exact else 'IVF'}, {in_words(backend, points.device, n_neighbors)}"
     _announce(description)
     k = min(n_neighbors, len(points) - 1)
     if not k:  # A lone point is its own neighbor, so that its copies still vote on each other.

@@ -24,7 +24,7 @@ _LEAST_GAP = 0.08
 _GAP_ERRORS = 3
 _LEAST_CONTROLS = 5
 # Noise that falls below this share of its peak is being hidden by the network.
-_FADED = 0.75
+_FADED = 0.5
 _UNSURE = 0.1
 # Flags are clear-cut when the unsure scores number at most this share of them.
 _MOST_UNSURE = 0.35

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.memory import allocate
+from lightning_lvo.filtering.progress import progress
 from lightning_lvo.training.data.items import locate
 from lightning_lvo.training.data.label_places import as_key, sample_rows
 from lightning_lvo.training.data.loaders import Feed
@@ -31,7 +31,6 @@ from lightning_lvo.training.ranks import Team
 Embed = Callable[[Any, Any], Tensor]
 # Enough items to tell a label from a length, and a sorted batch from one in order.
 _REHEARSED_ITEMS = 32
-_BAR_DELAY_SECONDS = 2.0
 
 
 class _TurnedRandomError(Exception):
@@ -187,21 +186,16 @@ class Embedder:
         vectors = torch.zeros(0, 0)
         said = torch.empty(len(share), 2, dtype=torch.float32, device="cpu")
         done = 0
-        with self._shielded():
+        with progress("embedding", len(batches)) as advance, self._shielded():
             reader.refresh()
-            for batch, batch_rows in self._with_progress(zip(reader.batches(batches), batches, strict=True), batches):
+            for batch, batch_rows in zip(reader.batches(batches), batches, strict=True):
+                advance(1)
                 part, logits = self._run(batch, len(batch_rows))
                 if not done:
                     vectors = allocate((len(share), part.shape[1]), part.device)
                 if done < len(share):
                     span = slice(done, done + len(part))
                     vectors[span] = part
-                    said[span] = opinions(logits, labels.classes, labels.samples.corrected[batch_rows]).cpu()
+                    said[span] = opinions(logits, labels.classes, labels.samples.corrected[batch_rows])
                     done = span.stop
         return Embedded(share, vectors, said)
-
-    def _with_progress(self, steps: Any, batches: list[list[int]]) -> Any:
-        trainer = self.stage.trainer
-        bar = trainer.progress_bar_callback
-        is_hidden = bar is None or not getattr(bar, "is_enabled", True) or not trainer.is_global_zero
-        return tqdm(steps, "LVO embedding", len(batches), leave=False, delay=_BAR_DELAY_SECONDS, disable=is_hidden)

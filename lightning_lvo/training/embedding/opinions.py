@@ -21,6 +21,7 @@ def opinions(logits: Tensor | None, classes: np.ndarray, codes: np.ndarray) -> T
         columns = codes.clip(min=0)
     else:
         return unknown
-    own = torch.as_tensor(columns, device=logits.device)[:, None]
+    logits = logits.cpu()
+    own = torch.from_numpy(columns)[:, None]
     margins = logits.scatter(1, own, -torch.inf).amax(1, keepdim=True) - logits.gather(1, own)
     return torch.cat([margins, logits.softmax(1).gather(1, own)], 1)

@@ -1,9 +1,8 @@
 """Runs the user's code as if validating, and leaves no trace of it on the training run."""
 
-import io
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -84,7 +83,7 @@ def observing(trainer: Any) -> Iterator[None]:
 
 @contextmanager
 def sandboxed(trainer: Any) -> Iterator[None]:
-    """As :func:`observing`; and a step cannot log, print, update a metric, optimize, or change the module."""
+    """As :func:`observing`; and a step cannot log, update a metric, optimize, or change the module."""
     module = trainer.lightning_module
     with ExitStack() as stack:
         stack.enter_context(observing(trainer))
@@ -98,5 +97,4 @@ def sandboxed(trainer: Any) -> Iterator[None]:
                 stack.enter_context(shadowed(metric, name, _zero))
         stack.enter_context(shadowed(trainer, "_loggers", [DummyLogger() for _ in trainer.loggers]))
         stack.enter_context(register_optimizer_step_pre_hook(_stop))  # For a step that goes to the trainer's own.
-        stack.enter_context(redirect_stdout(io.StringIO()))
         yield

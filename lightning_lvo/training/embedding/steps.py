@@ -1,8 +1,9 @@
 """The ways to run the user's module on a batch: its own steps, or else ``forward``."""
 
 import inspect
+import io
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -141,7 +142,8 @@ class Stage:
             batch = self._prepared(self._combined(batch) if step.combined else batch)
             if step.channels_last:
                 batch = _channels_last(batch)
-            with self.trainer.precision_plugin.forward_context():
+            silence = nullcontext() if step.name == "embed" else redirect_stdout(io.StringIO())
+            with self.trainer.precision_plugin.forward_context(), silence:
                 return self._through_root(step.call, batch) if self.is_sharded else step.call(batch)
         return None
 

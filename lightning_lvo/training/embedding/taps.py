@@ -43,7 +43,10 @@ def as_vectors(output: Any, count: int) -> Tensor:
     if vectors.ndim > 3:
         side = max(1, math.isqrt(_MAP_VALUES // vectors.shape[1]))
         vectors = vectors.flatten(2, -2)
-        vectors = nn.functional.adaptive_avg_pool2d(vectors, (min(side, vectors.shape[2]), min(side, vectors.shape[3])))
+        size = (min(side, vectors.shape[2]), min(side, vectors.shape[3]))
+        if vectors.device.type == "mps" and (vectors.shape[2] % size[0] or vectors.shape[3] % size[1]):
+            vectors = vectors.cpu()  # MPS pools only to sizes that divide.
+        vectors = nn.functional.adaptive_avg_pool2d(vectors, size)
     return vectors.reshape(count, -1)
 
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from lightning_lvo import find_noisy_labels, propagate_labels
-from lightning_lvo.filtering.lgc import leave_one_out, propagation
+from lightning_lvo.filtering import progress
+from lightning_lvo.filtering.lgc import batches, judge, propagation
 from lightning_lvo.filtering.lgc.graph import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.search.neighbors import plan_search, run_share
 from toy_data import blobs, dense_propagation
@@ -57,8 +58,8 @@ def test_rows_that_no_label_reaches_stay_unlabeled():
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_each_removal_has_the_least_support(labels, matrix_free, monkeypatch):
     if matrix_free:
-        monkeypatch.setattr(leave_one_out, "_MAX_EXACT_LABELS", 0)
-        monkeypatch.setattr(leave_one_out, "_BATCH_SHARE", 0)
+        monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
+        monkeypatch.setattr(batches, "_BATCH_SHARE", 0)
     report = find_noisy_labels(DATA.x, labels, budget=25, metric="euclidean")
     exact, labeled = dense_propagation(DATA.x), set(np.flatnonzero(labels >= 0))
 
@@ -79,8 +80,8 @@ def test_each_removal_has_the_least_support(labels, matrix_free, monkeypatch):
 def test_the_batched_form_agrees_with_the_submatrix(monkeypatch):
     data = blobs(n=900, noise=0.25, spread=0.3, width=4)
     exact = find_noisy_labels(data.x, data.given, threshold=0.8)
-    monkeypatch.setattr(leave_one_out, "_MAX_EXACT_LABELS", 0)
-    monkeypatch.setattr(leave_one_out, "_DIAGONAL_WORK", 0)
+    monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
+    monkeypatch.setattr(batches, "_DIAGONAL_WORK", 0)
     batched = find_noisy_labels(data.x, data.given, threshold=0.8)
     assert len(set(exact.indices) ^ set(batched.indices)) <= 0.03 * len(exact.indices)
     assert np.median(abs(exact.scores - batched.scores)) < 0.005
@@ -111,3 +112,26 @@ def test_a_label_that_no_other_reaches_is_never_removed():
     labels = np.where(data.truth == 2, -1, data.given)
     labels[2] = 0
     assert 2 not in find_noisy_labels(data.x, labels, budget=1000).indices
+
+
+def test_rough_solves_follow_the_submatrix_and_reach_a_far_outlier(monkeypatch):
+    data = blobs(n=900, noise=0.25, spread=0.25, width=4)
+    right = min(set(range(900)) - data.wrong)
+    data.x[right] *= 12
+    data.given[right] = (data.given[right] + 1) % 3
+    exact = find_noisy_labels(data.x, data.given, budget=0.25, metric="euclidean")
+    monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
+    monkeypatch.setattr(judge, "_LEAST_ROUGH_LABELS", 0)
+    rough = find_noisy_labels(data.x, data.given, budget=0.25, metric="euclidean")
+    assert len(set(exact.indices) & set(rough.indices)) >= 0.96 * 225
+    assert right in exact.indices and right in rough.indices
+
+
+@pytest.mark.parametrize("options", [{"budget": 0.2}, {"threshold": 0.8}])
+def test_many_labels_in_many_classes(options, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    data = blobs(n=4000, classes=100, noise=0.2, spread=0.05, width=32)
+    report = find_noisy_labels(data.x, data.given, **options)
+    assert data.f1(report.indices) > 0.98
+    assert (report.suggested == data.truth[report.indices]).mean() > 0.98
+    assert "LVO removing labels" in capsys.readouterr().err

@@ -1,0 +1,144 @@
+"""Algorithm 1 without the submatrix of P: solve, remove a batch of the least supported labels, and repeat."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.lgc.graph import Graph
+from lightning_lvo.filtering.lgc.leave_one_out import Suspicion, normalized
+from lightning_lvo.filtering.lgc.propagation import (
+    COLUMNS,
+    ROUNDING,
+    column_blocks,
+    estimated_diagonal,
+    probed_diagonal,
+    spread,
+)
+from lightning_lvo.filtering.progress import progress
+
+# Points x columns spent on P's diagonal, and the least number of columns. Its error is about 1 / columns.
+_DIAGONAL_WORK, _MIN_DIAGONAL_GROUPS = 16_000_000, 128
+# Among few labels the votes are small beside a label's own, and need the finer tolerance and float64.
+_FINE_TOLERANCE, _ROUGH_TOLERANCE = 1e-5, 1e-3
+# This share of the labels may always go between two solves: few enough that they rarely affect each other.
+_BATCH_SHARE = 0.01
+# Among many labels, so may this share of those that are still to go: the worst are far from the cut.
+_ROUGH_SHARE = 0.3
+# There, a label waits only for a worse neighbor with at least this entry of S: a weaker one barely sways it.
+_SWAYING_AFFINITY = 0.2
+# A far outlier's row of S is scaled up to this, which float32 can hold. Its votes are normalized, and so the same.
+_FAINTEST = 1e-10
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """The l labels at ``points``, on a graph whose (P - I) has the (l,) ``diagonal`` there."""
+
+    graph: Graph
+    points: Tensor
+    diagonal: Tensor
+    alpha: float
+    is_rough: bool
+
+    def suspicion(self, given: Tensor, weights: Tensor) -> Suspicion:
+        """From F = P Y - diag(P) Y, a few classes at a time."""
+        own, total, rival_votes = (torch.zeros_like(weights) for _ in range(3))
+        rival = (given == 0).long()
+        own_vote = self.diagonal * weights
+        tolerance = _ROUGH_TOLERANCE if self.is_rough else _FINE_TOLERANCE
+        for start, seeds in column_blocks(self.graph, self.points, given, weights, int(given.max()) + 1):
+            inside = ((given >= start) & (given < start + seeds.shape[1])).nonzero()[:, 0]
+            at = (inside, given[inside] - start)
+            votes = spread(self.graph, seeds, self.alpha, tolerance).index_select(0, self.points)
+            twins = seeds.index_select(0, self.points)  # The other labels at the same point.
+            twins[at] -= weights[inside]
+            votes[at] -= own_vote[inside]
+            votes = (votes + twins).clamp(min=0)
+            total += votes.sum(1)
+            own[inside] = votes[at]
+            votes[at] = 0
+            strongest, column = votes.max(1)
+            rival = torch.where(strongest > rival_votes, column + start, rival)
+            rival_votes = rival_votes.maximum(strongest)
+        return normalized(own, torch.where(total > ROUNDING * own_vote, total, 0), rival, rival_votes)
+
+    def independent(self, batch: Tensor, given: Tensor) -> Tensor:
+        """Those labels of a batch, sorted worst first, that have no worse one of another class as a neighbor.
+
+        Removing such a neighbor raises a label's support, so the label waits for the next solve.
+        """
+        graph = self.graph
+        points = self.points[batch]
+        ranks = torch.arange(len(batch), device=batch.device)
+        rank_at = ranks.new_full((len(graph),), len(batch)).scatter_reduce_(0, points, ranks, "amin")
+        neighbors = graph.neighbors[points].long()
+        if self.is_rough:
+            edges = graph.ends[points, None] + torch.arange(neighbors.shape[1], device=batch.device)
+            neighbors = torch.where(graph.affinity[edges] >= _SWAYING_AFFINITY, neighbors, points[:, None])
+        worse = rank_at[torch.cat([points[:, None], neighbors], 1)].minimum(ranks[:, None])
+        return batch[(given[batch][worse] == given[batch, None]).all(1)]
+
+
+def in_float32(graph: Graph) -> Graph:
+    """The graph for rough solves."""
+    sizes = graph.ends.diff()
+    strongest = torch.segment_reduce(graph.affinity, "max", lengths=sizes)
+    boost = (_FAINTEST / strongest).clamp(min=1).repeat_interleave(sizes)
+    return replace(graph, affinity=(graph.affinity * boost).float())
+
+
+def _solver(graph: Graph, points: Tensor, alpha: float) -> _Solver:
+    if graph.affinity.dtype == torch.float32:
+        return _Solver(graph, points, estimated_diagonal(graph, alpha)[points], alpha, is_rough=True)
+    distinct, of_label = points.unique(return_inverse=True)
+    groups = max(_MIN_DIAGONAL_GROUPS, _DIAGONAL_WORK // len(graph))
+    diagonal = probed_diagonal(graph, distinct, alpha, _FINE_TOLERANCE, groups)[of_label]
+    return _Solver(graph, points, diagonal, alpha, is_rough=False)
+
+
+def _shared_columns(given: Tensor, turn: int) -> Tensor:
+    """A column for each label's class, of few. Classes that share one in this turn are apart in the next."""
+    order = torch.randperm(int(given.max()) + 1, generator=torch.Generator().manual_seed(turn), device="cpu")
+    return order.to(given.device)[given] % COLUMNS
+
+
+def remove_in_batches(
+    graph: Graph,
+    points: Tensor,
+    given: Tensor,
+    weights: Tensor,
+    trusted: Tensor,
+    alpha: float,
+    budget: int,
+    threshold: float,
+) -> tuple[Tensor, Suspicion]:
+    """Returns the removed labels, in order. A float32 graph asks for rough solves and large batches."""
+    solver = _solver(graph, points, alpha)
+    labeled = torch.ones_like(trusted)
+    removed = given.new_zeros(0)
+    # The order needs only each label's own support, which classes that share a column barely raise.
+    shares_columns = solver.is_rough and int(given.max()) >= COLUMNS
+
+    def solve(earlier: Suspicion | None) -> Suspicion:
+        columns = _shared_columns(given, len(removed)) if shares_columns else given
+        suspicion = solver.suspicion(columns, weights * labeled)
+        return suspicion if earlier is None else suspicion.keeping(removed, earlier)
+
+    suspicion = solve(None)
+    with progress("removing labels", min(budget, int((suspicion.scores >= threshold).sum()))) as advance:
+        while len(removed) < budget:
+            scores = torch.where(labeled & ~trusted, suspicion.scores, 0)
+            waiting = min(budget - len(removed), int(((scores > 0) & (scores >= threshold)).sum()))
+            if not waiting:
+                break
+            size = max(1, int(_BATCH_SHARE * len(given)), int(_ROUGH_SHARE * waiting * solver.is_rough))
+            batch = solver.independent(scores.argsort(descending=True, stable=True)[: min(size, waiting)], given)
+            labeled[batch] = False
+            removed = torch.cat([removed, batch])
+            advance(len(batch))
+            suspicion = solve(suspicion)
+    if shares_columns:
+        named = solver.suspicion(given, weights * labeled)
+        suspicion = replace(named, scores=suspicion.scores)
+    return removed, suspicion

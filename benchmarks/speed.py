@@ -105,9 +105,7 @@ def batches(args: Namespace) -> None:
             batched = np.isin(np.arange(2000), find_noisy_labels(x, given, **options).indices)
         shared = (exact & batched).sum() / (exact | batched).sum()
         wrong = given != truth
-        print(
-            f"  {options}: {shared:.1%} of the removals shared; F1 {f1(exact, wrong):.3f}, batched {f1(batched, wrong):.3f}"
-        )
+        print(f"  {options}: {shared:.1%} shared; F1 {f1(exact, wrong):.3f}, batched {f1(batched, wrong):.3f}")
 
 
 def growth(args: Namespace) -> None:

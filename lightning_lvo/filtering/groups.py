@@ -29,40 +29,50 @@ _TIGHT = 0.3
 _FOLDS = 8
 
 
-def _sources_among(copies: Tensor, points: Points, codes: Tensor, groups: Tensor | None) -> tuple[Tensor, Tensor]:
-    alone = torch.arange(len(copies), device=copies.device)
-    if groups is not None:
-        _, parts = (copies * len(groups) + groups[points.first_row]).unique(return_inverse=True)
-        copies = torch.zeros_like(copies).scatter_reduce_(0, parts, alone, "amin", include_self=False)[parts]
+def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows in clusters of several points; and for each, how many rows of its cluster have its label, or none."""
     rows = (points.of_row >= 0).nonzero()[:, 0]
-    rows = rows[torch.bincount(copies)[copies[points.of_row[rows]]] > 1]
-    if not len(rows):
-        return alone, alone
+    rows = rows[torch.bincount(clusters)[clusters[points.of_row[rows]]] > 1]
+    pairs = clusters[points.of_row[rows]] * (int(codes.max()) + 2) + codes[rows] + 1
+    _, of_row, counts = pairs.unique(return_inverse=True, return_counts=True)
+    return rows, counts[of_row]
 
-    clusters = copies[points.of_row[rows]]
-    classes = codes[rows] + 1  # The unlabeled rows count as a class.
-    n_classes = int(codes.max()) + 2
-    pairs, of_row, counts = (clusters * n_classes + classes).unique(return_inverse=True, return_counts=True)
-    too_large = counts > _MOST_OF_A_CLASS * torch.bincount(codes + 1)[pairs % n_classes]
-    is_source = torch.bincount(pairs[too_large] // n_classes, minlength=len(copies)) == 0
-    labeled = torch.bincount(clusters[classes > 0], minlength=len(copies))
-    dissents = (classes > 0) & (counts[of_row] < _LEAST_AGREEMENT * labeled[clusters])
-    stays = torch.bincount(points.of_row[rows[dissents]], minlength=len(copies)) > 0
 
-    sources = torch.where(is_source[copies], copies, alone)
-    first_to_merge = alone.scatter_reduce(0, sources[~stays], alone[~stays], "amin", include_self=False)
-    return sources, torch.where(stays, alone, first_to_merge[sources])
+def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: Tensor) -> Tensor:
+    """(m,) ``clusters``, but ``otherwise`` in those that are too large to be one source of a class."""
+    rows, alike = _census(clusters, points, codes)
+    too_large = rows[alike > _MOST_OF_A_CLASS * torch.bincount(codes + 1)[codes[rows] + 1]]
+    is_class = torch.bincount(clusters[points.of_row[too_large]], minlength=len(clusters)) > 0
+    return torch.where(is_class[clusters], otherwise, clusters)
+
+
+def _first_with(ids: Tensor, eligible: Tensor) -> Tensor:
+    """(m,) for each ``eligible`` point, the lowest such point with its id; for the others, themselves."""
+    alone = torch.arange(len(ids), device=ids.device)
+    _, of_point = ids.unique(return_inverse=True)
+    firsts = alone.scatter_reduce(0, of_point[eligible], alone[eligible], "amin", include_self=False)
+    return torch.where(eligible, firsts[of_point], alone)
+
+
+def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
+    """(m,) the point that each merges into. One whose label its source does not share stays on its own."""
+    rows, alike = _census(sources, points, codes)
+    is_labeled = codes[rows] >= 0
+    of_rows = sources[points.of_row[rows]]
+    labeled = torch.bincount(of_rows[is_labeled], minlength=len(sources))
+    dissenters = rows[is_labeled & (alike < _LEAST_AGREEMENT * labeled[of_rows])]
+    return _first_with(sources, torch.bincount(points.of_row[dissenters], minlength=len(sources)) == 0)
 
 
 def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Tensor:
-    """``copies``, and each of the (m,) ``groups`` whole if its points are mostly each other's neighbors."""
+    """``copies`` within each of the (m,) ``groups``; a whole group if its points are mostly each other's neighbors."""
     sizes = torch.bincount(groups)
     room = (sizes[groups] - 1).clamp(1, neighbors.shape[1])
     filled = torch.bincount(groups, (groups[neighbors] == groups[:, None]).sum(1) / room)
     is_tight = (filled > _TIGHT * sizes)[groups] & (sizes[groups] <= _GROWTH * neighbors.shape[1])
     points = torch.arange(len(copies), device=copies.device)
-    first_points = torch.zeros_like(sizes).scatter_reduce_(0, groups, points, "amin", include_self=False)[groups]
-    return linked(len(copies), torch.cat([points, points[is_tight]]), torch.cat([copies, first_points[is_tight]]))
+    joined = linked(len(copies), points.repeat(2), torch.cat([copies, _first_with(groups, is_tight)]))
+    return _first_with(joined * len(sizes) + groups, torch.ones_like(is_tight))
 
 
 def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
@@ -74,7 +84,10 @@ def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
 
 def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agrees: Tensor) -> Tensor:
     """``sources``, joined by mutual neighbors that share a label and lie about as close as the known copies do."""
-    usual = lengths[sources[neighbors] == sources[:, None]][:_SAMPLE].quantile(_USUAL_SPAN)
+    spans = lengths[sources[neighbors] == sources[:, None]][:_SAMPLE]
+    if not len(spans):
+        return sources
+    usual = spans.quantile(_USUAL_SPAN)
     first, column = agrees.nonzero().T
     second = neighbors[first, column].long()
     is_mutual = (neighbors[second] == first[:, None]).any(1)
@@ -91,17 +104,19 @@ def find_sources(
     points: Points, neighbors: Tensor, lengths: Tensor, codes: Tensor, groups: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """(m,) twice: the lowest point of each point's source, and the point that it merges into."""
-    copies = find_copies(points.search, neighbors, lengths)
-    if groups is not None:
-        copies = _with_tight_groups(copies, groups[points.first_row], neighbors)
-    sources, targets = _sources_among(copies, points, codes, groups)
+    alone = torch.arange(len(neighbors), device=neighbors.device)
+    small, with_large = find_copies(points.search, neighbors, lengths)
+    sources = _unless_a_class(with_large, _unless_a_class(small, alone, points, codes), points, codes)
     class_at = codes[points.first_row]
     agrees = (class_at[neighbors] == class_at[:, None]) & (class_at[:, None] >= 0)
-    if not _is_made_of_copies(sources, agrees):
-        return sources, targets
     if groups is not None:
-        agrees &= groups[points.first_row][neighbors] == groups[points.first_row, None]
-    return _sources_among(_with_loose_copies(sources, neighbors, lengths, agrees), points, codes, groups)
+        group_at = groups[points.first_row]
+        sources = _unless_a_class(_with_tight_groups(sources, group_at, neighbors), alone, points, codes)
+    if _is_made_of_copies(sources, agrees):
+        if groups is not None:
+            agrees &= group_at[neighbors] == group_at[:, None]
+        sources = _unless_a_class(_with_loose_copies(sources, neighbors, lengths, agrees), sources, points, codes)
+    return sources, _merge_targets(sources, points, codes)
 
 
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:

@@ -155,3 +155,9 @@ def test_minus_one_can_be_a_class():
     few = np.where(np.arange(300) < 20, 2 * data.truth - 1, 0)
     assert propagate_labels(data.x, few, unlabeled=0).tolist() == (2 * data.truth - 1).tolist()
     assert LVODataset(list(data.x), signs, unlabeled=None).cleaned().targets == signs.tolist()
+
+
+def test_copies_inside_a_tight_class_are_found():
+    data = blobs()
+    data.x[3] = data.x[9] + 1e-3
+    assert find_noisy_labels(data.x, data.given).groups[[3, 6, 9]].tolist() == [3, 6, 3]

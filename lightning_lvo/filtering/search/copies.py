@@ -76,14 +76,22 @@ def _large_groups(points: Tensor, neighbors: Tensor, lengths: Tensor, has_gap: T
     return members[is_member], roots[of_member[is_member]]
 
 
-def find_copies(points: Tensor, neighbors: Tensor, lengths: Tensor) -> Tensor:
-    """(m,) for each point, the lowest of its near copies and itself, from its (m, k) neighbors and their distances."""
+def find_copies(points: Tensor, neighbors: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """(m,) for each point, the lowest of its near copies and itself, from its (m, k) neighbors and their distances.
+
+    First for the copies before a gap alone, and then with the large groups, which may also be tight classes.
+    """
     if neighbors.shape[1] < 3:
-        return torch.arange(len(points), device=points.device)
+        alone = torch.arange(len(points), device=points.device)
+        return alone, alone
     first, column = _before_a_gap(lengths).nonzero().T
     second = neighbors[first, column].long()
     # A lone point beside a group sees a gap behind it too, but lies outside what the group's own points span.
     spans = lengths.new_zeros(len(points)).scatter_reduce_(0, first, lengths[first, column], "amax")
     is_within = _CLOSE * lengths[first, column] <= spans[second]
     members, roots = _large_groups(points, neighbors, lengths, spans > 0)
-    return linked(len(points), torch.cat([first[is_within], members]), torch.cat([second[is_within], roots]))
+    first = first[is_within]
+    second = second[is_within]
+    return linked(len(points), first, second), linked(
+        len(points), torch.cat([first, members]), torch.cat([second, roots])
+    )

@@ -1,4 +1,4 @@
-"""Rerun the paper's experiments, and write their tables and plots. Experiment 1 takes ten times the seeds."""
+"""Rerun the paper's experiments, and write their tables and plots."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ def main() -> None:
     args = options.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     experiments = {
-        1: lambda: precision.run(args.output, 10 * args.seeds),
+        1: lambda: precision.run(args.output, args.seeds),
         2: lambda: isolet.run(args.data_dir, args.seeds, args.systems),
         3: lambda: budget.run(args.data_dir, args.output, args.seeds),
     }

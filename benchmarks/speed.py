@@ -8,7 +8,7 @@ run      what the callback adds to 20 epochs of a small CNN on 20,000 images
 jpeg     the same for 5,000 JPEG files, which take longer to read than to train on
 page     how long a report with 20,000 flags takes to open
 million  1,000,000 x 128 beside 100,000 x 128
-classes  200,000 x 128 in 5,000 classes
+classes  200,000 x 128 in 5,000 classes, and 200,000 x 24, where they overlap
 wide     50,000 x 2,048 beside 50,000 x 128
 """
 
@@ -121,6 +121,11 @@ def million(args: Namespace) -> None:
 
 def classes(args: Namespace) -> None:
     _timed(_clusters(200_000, 128, 5000), 1)
+    rng = np.random.default_rng(0)
+    truth = np.arange(200_000) % 5000
+    x = 1.5 * rng.standard_normal((5000, 24), dtype=np.float32)[truth]
+    x += rng.standard_normal(x.shape, dtype=np.float32)
+    _timed((x, corrupt(truth, "uniform", 0.2, 0), truth), 1)
 
 
 def wide(args: Namespace) -> None:

@@ -4,12 +4,13 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 
 from baselines import ldst
 from baselines.graphs import knn_weights
 from experiments.common import PaperGraph, algorithm_1, default_filter, panels, save
-from sources import chapelle, corrupt, keep_labels
+from sources import chapelle
 from tables import markdown
 
 LABELS, WRONG, REMOVALS = 150, 30, 60
@@ -45,7 +46,14 @@ def _recall_at_80(precision: np.ndarray) -> str:
 
 
 def _draw(truth: np.ndarray, seed: int) -> np.ndarray:
-    return corrupt(keep_labels(truth, LABELS, seed), "uniform", WRONG / LABELS, seed)
+    """As the authors draw: both classes have their share of the labels, and of the wrong ones."""
+    rows = np.sort(train_test_split(np.arange(len(truth)), train_size=LABELS, stratify=truth, random_state=seed)[0])
+    shuffled = rows[np.random.RandomState(seed).permutation(LABELS)]
+    labels = np.full_like(truth, -1)
+    labels[rows] = truth[rows]
+    for label, members in enumerate((shuffled[truth[shuffled] == 0][::-1], shuffled[truth[shuffled] == 1])):
+        labels[members[: round(len(members) * WRONG / LABELS)]] = 1 - label
+    return labels
 
 
 def _authors_affinity(x: np.ndarray, sigma: float) -> np.ndarray:
@@ -66,7 +74,7 @@ def _curves(name: str, seeds: int) -> dict[tuple[str, float], np.ndarray]:
         ours = paper.columns(np.arange(len(x)), alpha)
         theirs = ldst.propagation_matrix(affinity, mu)
         operator = ldst.gradient_operator(theirs, mu)
-        for seed, labels in enumerate(draws):
+        for labels in draws:
             rows = np.flatnonzero(labels >= 0)
             given = labels[rows]
             block = np.ix_(rows, rows)
@@ -76,7 +84,7 @@ def _curves(name: str, seeds: int) -> dict[tuple[str, float], np.ndarray]:
                 LDST: ldst.removal_order(operator[block], given, REMOVALS),
                 RAW: _without_normalization(ours[block], given),
             }
-            if alpha == ALPHAS[0] and seed < seeds // 10:  # It builds its graph anew each time.
+            if alpha == ALPHAS[0]:
                 orders[DEFAULT] = default_filter(x, labels)[1]
             for system, order in orders.items():
                 curves[system, alpha].append(_precision(order, given != truth[rows]))

@@ -8,12 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.inputs import first_of_each
+from lightning_lvo.filtering.ruling import Ruling
 from lightning_lvo.filtering.search.copies import find_copies, linked
 from lightning_lvo.filtering.search.points import Points
 
 # A cluster with more than this share of its label's rows is that class itself, not one of its sources.
 _MOST_OF_A_CLASS = 0.2
+# So is one with this share, where such clusters hold most of the class: they are too few to outvote each other.
+_LARGE_PART = 0.08
 # Near copies that disagree more than this were labeled one by one, and are evidence for each other.
 _LEAST_AGREEMENT = 0.85
 # Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
@@ -25,6 +29,8 @@ _REACHES, _USUAL_SPAN, _GROWTH = (0.4, 0.55, 0.75, 1.0, 1.4), 0.9, 2
 _SAMPLE = 100_000
 # A small group of the user's is one of copies if its own points fill this share of the neighbors that they could.
 _TIGHT = 0.3
+# Sources must predict each other's labels this much of the way from chance to certainty, to be judged as sources.
+_LEAST_KAPPA = 0.3
 # Each label is judged without the other labels of its fold. More folds keep more labels and take more time.
 _FOLDS = 8
 
@@ -41,7 +47,12 @@ def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Te
 def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: Tensor) -> Tensor:
     """(m,) ``clusters``, but ``otherwise`` in those that are too large to be one source of a class."""
     rows, alike = _census(clusters, points, codes)
-    too_large = rows[alike > _MOST_OF_A_CLASS * torch.bincount(codes + 1)[codes[rows] + 1]]
+    classes = codes[rows] + 1
+    sizes = torch.bincount(codes + 1)
+    shares = alike / sizes[classes]
+    is_large = shares > _LARGE_PART
+    has_few_parts = 2 * torch.bincount(classes[is_large], minlength=len(sizes)) > sizes
+    too_large = rows[(shares > _MOST_OF_A_CLASS) | (is_large & has_few_parts[classes])]
     is_class = torch.bincount(clusters[points.of_row[too_large]], minlength=len(clusters)) > 0
     return torch.where(is_class[clusters], otherwise, clusters)
 
@@ -75,9 +86,13 @@ def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Ten
     return _first_with(joined * len(sizes) + groups, torch.ones_like(is_tight))
 
 
+def _share_with_copies(sources: Tensor) -> float:
+    return float((torch.bincount(sources)[sources] > 1).float().mean())
+
+
 def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
     """Whether copies are everywhere, so that many will be too loose to show a gap. ``agrees`` is (m, k)."""
-    share = float((torch.bincount(sources)[sources] > 1).float().mean())
+    share = _share_with_copies(sources)
     nearest, farthest = (float((~agrees[:, column]).float().mean()) for column in (0, -1))
     return share > _MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
 
@@ -117,6 +132,26 @@ def find_sources(
             agrees &= group_at[neighbors] == group_at[:, None]
         sources = _unless_a_class(_with_loose_copies(sources, neighbors, lengths, agrees), sources, points, codes)
     return sources, _merge_targets(sources, points, codes)
+
+
+def are_parts_of_classes(sources: Tensor, claims: Claims, ruling: Ruling) -> bool:
+    """Whether the data is made of clusters that say little about each other, as ``ruling`` found with each left out.
+
+    Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
+    judge its labels.
+    """
+    if _share_with_copies(sources) <= _MANY_COPIES:
+        return False
+    if ruling.forecast is None:
+        return True
+    heard = ruling.forecast.classes >= 0
+    predicted = ruling.forecast.classes[heard]
+    given = claims.given[claims.of_rows][heard]
+    given_shares, predicted_shares = (
+        torch.bincount(classes, minlength=claims.n_classes) / len(classes) for classes in (given, predicted)
+    )
+    chance = given_shares @ predicted_shares
+    return bool((predicted == given).float().mean() - chance < _LEAST_KAPPA * (1 - chance))
 
 
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:

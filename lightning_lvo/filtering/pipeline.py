@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.claims import Claims, gather_claims
-from lightning_lvo.filtering.groups import find_sources, folds_of, group_of_rows
+from lightning_lvo.filtering.groups import are_parts_of_classes, find_sources, folds_of, group_of_rows
 from lightning_lvo.filtering.inputs import Labels
 from lightning_lvo.filtering.lgc.graph import Graph, build_graph, edge_lengths, gaussian_weights, local_weights
 from lightning_lvo.filtering.lgc.judge import at_needed_precision, by_algorithm_1
@@ -101,16 +101,22 @@ def _judge(
         known = None if hints.groups is None else torch.tensor(hints.groups, device=device)
         sources, targets = find_sources(points, near.neighbors, near.lengths, codes, known)
         groups = group_of_rows(points, sources) if hints.groups is None else hints.groups
-        if not paper:
-            near = _without_copies(near, targets, known, search)
-    with watch.stage("graph"):
-        claims = gather_claims(near.points.of_row, codes, torch.tensor(trusted, device=device), n_classes)
-        graph = _graph(near, claims, options.sigma, paper)
+        merged = near if paper else _without_copies(near, targets, known, search)
+
+    def ruled(among: _Neighborhood) -> tuple[_Neighborhood, Claims, Graph, Ruling]:
+        with watch.stage("graph"):
+            claims = gather_claims(among.points.of_row, codes, torch.tensor(trusted, device=device), n_classes)
+            graph = _graph(among, claims, options.sigma, paper)
+        with watch.stage("judge"):
+            return among, claims, graph, _ruling(graph, among, claims, options, hints)
+
+    judged, claims, graph, ruling = ruled(merged)
+    if not paper and known is None and are_parts_of_classes(sources, claims, ruling):
+        judged, claims, graph, ruling = ruled(near)
     with watch.stage("judge"):
-        ruling = _ruling(graph, near, claims, options, hints)
-        verdict = Verdict.of(ruling, claims, _neighbor_rows(graph, near.points, claims), n_classes)
-        outlier_scores = _outlier_scores(near, claims, ruling)
-    return replace(verdict, groups=groups, outlier_scores=outlier_scores, search=near.search, seconds=watch.seconds)
+        verdict = Verdict.of(ruling, claims, _neighbor_rows(graph, judged.points, claims), n_classes)
+        outlier_scores = _outlier_scores(judged, claims, ruling)
+    return replace(verdict, groups=groups, outlier_scores=outlier_scores, search=judged.search, seconds=watch.seconds)
 
 
 def _points(features: Tensor, labels: Labels, options: Options, reduce: bool, device: torch.device) -> Points:

@@ -43,8 +43,8 @@ class Stopwatch:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Run a stage in plain arithmetic, and keep its time as ``name``."""
+        """Run a stage in plain arithmetic, and add its time to ``name``."""
         start = time.perf_counter()
         with plain_arithmetic(self.device):
             yield
-        self.seconds[name] = time.perf_counter() - start
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

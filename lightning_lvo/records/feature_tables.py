@@ -42,7 +42,7 @@ def _header_and_body(path: Path, rows: list[tuple[int, list[str]]], n_samples: i
     names = [cell for cell in first if cell]
     # pandas numbers columns that have no names.
     is_numbered = len(names) > 1 and names == list(map(str, range(len(names)))) and len(rows) - start != n_samples
-    has_header = is_numbered or 2 * sum(_number(cell, True) is None for cell in names) >= len(names) or not first[0]
+    has_header = is_numbered or 2 * sum(_number(cell, True) is None for cell in names) >= len(names)
     if not has_header and not set(names) & set(_NO_FEATURES):
         return [], rows[start:]
     return first, [row for row in rows[start + 1 :] if row[1] != rows[start][1]]

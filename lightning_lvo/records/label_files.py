@@ -40,10 +40,15 @@ def _label_rows(path: Path, encoding: str | None) -> list[Row]:
 
 
 def is_row_numbers(path: Path, numbers: list[int | None], n_samples: int) -> bool:
-    """Whether an unnamed first column, as pandas writes its index, says which sample each row is."""
+    """Whether an unnamed column, as pandas writes its index, says which sample each row is."""
     is_usable = len(set(numbers)) == len(numbers) and all(n is not None and 0 <= n < n_samples for n in numbers)
+    whole = [number for number in numbers if number is not None]
+    if len(numbers) / 2 < len(whole) < len(numbers) and whole != sorted(whole):
+        raise RecordError(
+            f"The index column of {path} has a cell that is not a whole number. Fix it, or delete the column."
+        )
     if is_usable and numbers != list(range(n_samples)):
-        warnings.warn(f"The unnamed first column of {path} is read as each row's index.", stacklevel=2)
+        warnings.warn(f"The unnamed column of {path} is read as each row's index.", stacklevel=2)
     return is_usable
 
 

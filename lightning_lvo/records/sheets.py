@@ -98,8 +98,6 @@ def read_rows(path: Path, text: str, required: Sequence[str], optional: Sequence
         return None
     _, header_line, _, header, rows = min(found, key=lambda option: option[:3])
     columns = {name: header.index(name) for name in (*required, *optional) if name in header}
-    if columns.get("", 0):  # Only the first column is pandas' index.
-        del columns[""]
     for name in filter(None, columns):
         if header.count(name) > 1:
             raise RecordError(f"{path}, line {header_line}: two columns are named '{name}'. Keep one.")

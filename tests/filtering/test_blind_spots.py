@@ -161,3 +161,24 @@ def test_copies_inside_a_tight_class_are_found():
     data = blobs()
     data.x[3] = data.x[9] + 1e-3
     assert find_noisy_labels(data.x, data.given).groups[[3, 6, 9]].tolist() == [3, 6, 3]
+
+
+@pytest.mark.parametrize("parts", [8, 30])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_class_of_unrelated_clusters_is_judged_within_each(parts, noise):
+    rng = np.random.default_rng(0)
+    clusters = np.repeat(np.arange(5 * parts), 20)
+    x = rng.normal(size=(5 * parts, 32))[clusters] + 0.2 * rng.normal(size=(len(clusters), 32))
+    wrong = rng.random(len(x)) < noise
+    given = (clusters + wrong * rng.integers(1, 5, len(x))) % 5
+    assert sorted(find_noisy_labels(x, given).indices) == np.flatnonzero(wrong).tolist()
+
+
+def test_one_of_a_classs_few_clusters_may_lie_among_another_classs():
+    rng = np.random.default_rng(0)
+    clusters = np.repeat(np.arange(40), 25)
+    given = clusters % 5
+    centers = 3 * rng.normal(size=(5, 32))[np.arange(40) % 5] + rng.normal(size=(40, 32))
+    centers[0] = centers[1] + rng.normal(size=32)
+    x = centers[clusters] + 0.2 * rng.normal(size=(len(clusters), 32))
+    assert len(find_noisy_labels(x, given).indices) == 0

@@ -20,6 +20,7 @@ def read(text, encoding="utf-8"):
         "Labels of May\n\n Label \n7\n2\n\n-1\n7\n",
         "file;label\na;7,0\nb;2\nc;\n;\nd;7\n",
         ",label\n3,7\n1,2\n0,7\n2,NA\n",
+        "label,\n7,3\n2,1\n7,0\nNA,2\n",
         "Unnamed: 0,label\n0,7\n1,2\n2,?\n3,7\n",
         '"","label"\n"1",7\n"2",2\n"3",NULL\n"4",7\n',
         "label\tindex\n7\t3\n2\t1\n7\t0\n",
@@ -43,6 +44,7 @@ def test_words_that_differ_in_case_are_one_class_but_letters_are_not():
         ("label\n1\n2.5\n0.5\n1\n", "line 3: .*2.5"),
         ("index,label\n0,1\n4,1\n", "line 3: the index '4'"),
         ("index,label\n0,1\n0,2\n", "line 3: index 0 has another label on line 2"),
+        (",label\n3,1\nx,2\n0,1\n1,1\n", "index column.*not a whole number"),
         ("a,1\nb,2\nc,1\nd,2\n", "line 1: several columns"),
     ],
 )

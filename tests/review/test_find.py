@@ -72,6 +72,7 @@ class Trap:
         ("x.pt", lambda name: torch.save(Trap(), name), "without other Python objects"),
         ("x.npz", lambda name: np.savez(name, a=DATA.x, b=DATA.x), "Name the one to use 'features'"),
         ("x.csv", lambda name: Path(name).write_text("a,b\n1,2\n3,x\n"), "line 3, column 2: 'x' is not a number"),
+        ("x.csv", lambda name: Path(name).write_text(",2,4\n3,5,7\n"), "line 1, column 1: '' is not a number"),
         ("x.parquet", lambda name: Path(name).write_text("1,2"), "not a whole Parquet file"),
     ],
 )

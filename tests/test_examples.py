@@ -54,12 +54,12 @@ def test_a_failed_download_says_what_to_do(example, monkeypatch):
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
 def test_each_config_trains(config, example):
     example("cli.py", "--config", config, "--trainer.max_epochs=1", "--trainer.limit_train_batches=20")
-    logs = list(Path("runs", config.stem).rglob("summary.json"))
+    logs = list(Path("runs", config.stem).rglob("lvo/summary.json"))
     assert [passes(log.parent)[0]["flagged"] > 0 for log in logs] == ([] if config.stem == "baseline" else [True])
 
 
 def last_flags(epoch):
-    (table,) = Path("lightning_logs").rglob(f"epoch_{epoch:03d}.csv")
+    (table,) = Path("lightning_logs").rglob(f"lvo/epoch_{epoch:03d}.csv")
     return list(csv.DictReader(table.read_text().splitlines()))
 
 
@@ -83,5 +83,5 @@ def test_a_text_classifier_with_dict_batches(example):
     Path("news.csv").write_text("text,label\n" + "".join(map("{},{}\n".format, texts, DATA.given)))
     example("text.py", "news.csv", "--epochs=2")
     assert {int(row["index"]) for row in last_flags(1)} == DATA.wrong
-    (previews,) = Path("lightning_logs").rglob("previews.json")
+    (previews,) = Path("lightning_logs").rglob("lvo/previews.json")
     assert all(json.loads(previews.read_text())[str(row)]["text"] == texts[row] for row in DATA.wrong)

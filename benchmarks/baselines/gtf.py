@@ -4,38 +4,38 @@ It minimizes |F - Y|^2 / 2 on the labeled rows, plus prior * |F - 1/c|^2 / 2 on 
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 #: The cost is then within this share of the minimum.
 TOLERANCE = 1e-3
-_STEPS_BETWEEN_CHECKS, _MOST_STEPS = 50, 100_000
+# ADMM's penalty and over-relaxation. They change the number of steps, and not the result.
+_PENALTY, _RELAXATION = 0.5, 1.8
+_MOST_STEPS = 10_000
 
 
 def gtf(
     laplacian: sparse.csr_array, rows: np.ndarray, targets: np.ndarray, weight: float = 0.07, prior: float = 0.01
 ) -> np.ndarray:
-    """(n, c) F, for one-hot ``targets`` at ``rows``; by accelerated projected ascent on the dual."""
-    laplacian = laplacian.astype(np.float32)
-    anchors = np.full((laplacian.shape[0], targets.shape[1]), 1 / targets.shape[1], dtype=np.float32)
+    """(n, c) F, for one-hot ``targets`` at ``rows``; by ADMM."""
+    anchors = np.full((laplacian.shape[0], targets.shape[1]), 1 / targets.shape[1])
     anchors[rows] = targets
-    firmness = np.full((len(anchors), 1), prior, dtype=np.float32)
+    firmness = np.full((len(anchors), 1), prior)
     firmness[rows] = 1
-    # The row sums of the dual's curvature bound it, and give each row a safe step.
-    steps = 1 / (abs(laplacian) @ (abs(laplacian).sum(1)[:, None] / firmness))
+    system = _PENALTY * laplacian @ laplacian + sparse.diags_array(firmness[:, 0])
+    factor = linalg.cho_factor(system.toarray(order="F"), overwrite_a=True)
 
-    def primal(duals: np.ndarray) -> np.ndarray:
-        return anchors - laplacian @ duals / firmness
+    kinks = duals = np.zeros_like(anchors)
+    for _ in range(_MOST_STEPS):
+        pull = firmness * anchors + laplacian @ (_PENALTY * kinks - duals)
+        scores = linalg.cho_solve(factor, pull, check_finite=False)
+        trend = laplacian @ scores
+        ahead = duals + _PENALTY * (_RELAXATION * trend + (1 - _RELAXATION) * kinks)
+        duals = ahead.clip(-weight, weight)
+        kinks = (ahead - duals) / _PENALTY
 
-    duals = ahead = np.zeros_like(anchors)
-    for step in range(1, _MOST_STEPS):
-        previous = duals
-        duals = (ahead + steps * (laplacian @ primal(ahead))).clip(-weight, weight)
-        ahead = duals + step / (step + 3) * (duals - previous)
-        if step % _STEPS_BETWEEN_CHECKS == 0:
-            scores = primal(duals)
-            trend = laplacian @ scores
-            penalty = weight * abs(trend).sum(dtype=np.float64)
-            cost = (firmness * (scores - anchors) ** 2).sum(dtype=np.float64) / 2 + penalty
-            if penalty - (duals * trend).sum(dtype=np.float64) <= TOLERANCE * cost:
-                return scores
+        cost = (firmness * (scores - anchors) ** 2).sum() / 2 + weight * abs(trend).sum()
+        force = laplacian @ duals
+        bound = (force * anchors).sum() - (force**2 / firmness).sum() / 2
+        if cost - bound <= TOLERANCE * cost:
+            return scores
     raise RuntimeError(f"GTF did not converge in {_MOST_STEPS:,} steps")

@@ -20,6 +20,8 @@ _MOST_OF_A_CLASS = 0.2
 _LARGE_PART = 0.08
 # Near copies that disagree more than this were labeled one by one, and are evidence for each other.
 _LEAST_AGREEMENT = 0.85
+# So were those of which less than this share has a label: a source's label would have reached them all.
+_LEAST_LABELED = 0.25
 # Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
 # disagrees with a label this much less often than the farthest, which wrong labels drawn one by one never do.
 _MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
@@ -72,7 +74,9 @@ def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
     of_rows = sources[points.of_row[rows]]
     labeled = torch.bincount(of_rows[is_labeled], minlength=len(sources))
     dissenters = rows[is_labeled & (alike < _LEAST_AGREEMENT * labeled[of_rows])]
-    return _first_with(sources, torch.bincount(points.of_row[dissenters], minlength=len(sources)) == 0)
+    is_sparse = (labeled > 1) & (labeled < _LEAST_LABELED * torch.bincount(of_rows, minlength=len(sources)))
+    is_shared = torch.bincount(points.of_row[dissenters], minlength=len(sources)) == 0
+    return _first_with(sources, is_shared & ~is_sparse[sources])
 
 
 def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Tensor:

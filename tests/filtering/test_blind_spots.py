@@ -182,3 +182,15 @@ def test_one_of_a_classs_few_clusters_may_lie_among_another_classs():
     centers[0] = centers[1] + rng.normal(size=32)
     x = centers[clusters] + 0.2 * rng.normal(size=(len(clusters), 32))
     assert len(find_noisy_labels(x, given).indices) == 0
+
+
+def test_a_few_labels_in_a_cluster_vouch_for_each_other():
+    rng = np.random.default_rng(0)
+    clusters = np.repeat(np.arange(100), 30)
+    centers = 3 * rng.normal(size=(5, 32))[np.arange(100) % 5] + rng.normal(size=(100, 32))
+    centers[0] = centers[1] + rng.normal(size=32)
+    x = centers[clusters] + 0.2 * rng.normal(size=(len(clusters), 32))
+    given = np.where(np.arange(len(x)) % 5 == 0, clusters % 5, -1)
+    report = find_noisy_labels(x, given)
+    assert len(np.unique(report.groups)) == 100
+    assert len(report.indices) == 0

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lightning_lvo.records.corrections import DROPPED, read_corrections
+from lightning_lvo.records.quotas import in_place_of_draw
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Findings, Samples
 from lightning_lvo.review.outputs import write_sealed
@@ -28,14 +29,18 @@ def is_open(status: np.ndarray) -> np.ndarray:
     return np.asarray(status == "kept")
 
 
-def _as_the_run_left_them(log: RunLog, found: Findings, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def _as_the_run_left_them(
+    log: RunLog, found: Findings, is_drawn: bool, corrections: Path | None
+) -> tuple[np.ndarray, np.ndarray]:
     """A run that only flags has its flagged labels taken out."""
     labels, status = decided_labels(log.samples, corrections)
     undecided = is_open(status)
     only_flags = log.summary["settings"]["action"] == "flag"
+    masked = np.concatenate([found.also_masked, found.indices[found.actions == MASK]])
+    if is_drawn:
+        masked = in_place_of_draw(masked, found.indices, log.samples.corrected)
     changes = [
-        ("masked", found.also_masked, DROPPED),
-        ("masked", found.indices[found.actions == MASK], DROPPED),
+        ("masked", masked, DROPPED),
         ("relabeled", found.indices[found.actions == RELABEL], found.suggested[found.actions == RELABEL]),
         ("flagged", found.indices[(found.actions == FLAG) & only_flags], DROPPED),
     ]
@@ -53,10 +58,11 @@ def _rounded(scores: np.ndarray) -> list[float]:
 def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Path | None) -> None:
     """Write the labels as they stood after ``epoch``."""
     samples = log.samples
-    epoch = int(log.entry(epoch)["epoch"])
+    entry = log.entry(epoch)
+    epoch = int(entry["epoch"])
     found = log.findings(epoch)
     rows = np.arange(len(samples.given))
-    cleaned, status = _as_the_run_left_them(log, found, corrections)
+    cleaned, status = _as_the_run_left_them(log, found, bool(entry.get("drawn")), corrections)
     suggested = np.full(len(rows), DROPPED)
     suggested[found.indices] = found.suggested
     columns: dict[str, Sequence[object]] = {

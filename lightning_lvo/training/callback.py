@@ -44,7 +44,8 @@ class LVOCallback(_Base):
         start_epoch: Passes after earlier epochs only log.
         every_n_epochs: Epochs between passes.
         dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
-        min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead.
+        min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead, as are all
+            while the flags are not clear-cut and nothing shows memorizing.
         budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
         noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.

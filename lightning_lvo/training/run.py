@@ -12,6 +12,7 @@ import numpy as np
 from lightning_lvo.filtering.inputs import Groups, as_groups
 from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.search.backends import choose_backend
+from lightning_lvo.records.quotas import in_place_of_draw
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.adoption import adopt, is_lazy, require_right_guess
 from lightning_lvo.training.auditing import Training
@@ -81,8 +82,12 @@ class Run:
         self._handover = Handover(trainer, self._adopt)
 
     def end(self) -> None:
-        """Leave the trainer as it was."""
+        """Leave the trainer as it was, and the dataset with labels that are worth keeping."""
         self._handover.remove()
+        feed, state = self.feed, self.results.state
+        if feed is not None and state.drawn and feed.labels.fingerprint() == state.fingerprint:
+            surest = in_place_of_draw(state.changed, state.flagged, feed.labels.samples.corrected)
+            self._enforce(feed, replace(state, changed=surest, codes=np.full(len(surest), -1)))
 
     def _adopt(self, loaders: Loaders) -> dict[int, Any]:
         team = Team(self.trainer)

@@ -55,8 +55,8 @@ class Evidence:
         rivals: (n, 3) the classes that were suggested in its place; -1 for none.
         support: (n, 3) the mean probability of each.
         neighbors: (n, k) the nearest rows in the last pass that doubted the label as much as the others.
-        beliefs: (n,) the network's own mean probability of the label; 0 where its logits are not known.
-        outlier_scores: (n,) their mean.
+        latest: (n,) the filter's score in the last pass that judged the row.
+        outlier_scores: (n,) the mean outlier score.
         groups: (n,) the first row of each row's group, in the latest pass over all rows.
     """
 
@@ -65,9 +65,18 @@ class Evidence:
     rivals: np.ndarray
     support: np.ndarray
     neighbors: np.ndarray
-    beliefs: np.ndarray
+    latest: np.ndarray
     outlier_scores: np.ndarray
     groups: np.ndarray
+
+    def __setstate__(self, attributes: dict[str, np.ndarray]) -> None:
+        vars(self).update(vars(Evidence.restored(attributes)))
+
+    @classmethod
+    def restored(cls, stored: dict[str, np.ndarray]) -> "Evidence":
+        """From its fields. Format 2 lacks the latest scores, for which the means stand in until the next pass."""
+        stored = {"latest": stored["scores"].astype(np.float32), **stored}
+        return cls(**{name: stored[name] for name in cls.__dataclass_fields__})
 
     @classmethod
     def none(cls, n_rows: int, n_neighbors: int) -> "Evidence":
@@ -78,7 +87,7 @@ class Evidence:
             rivals=np.full((n_rows, _RIVALS), -1, dtype=np.int32),
             support=np.zeros((n_rows, _RIVALS), dtype=np.float32),
             neighbors=np.full((n_rows, n_neighbors), -1, dtype=np.int32),
-            beliefs=np.zeros(n_rows, dtype=np.float32),
+            latest=np.zeros(n_rows, dtype=np.float32),
             outlier_scores=np.zeros(n_rows, dtype=np.float32),
             groups=np.arange(n_rows, dtype=np.int32),
         )
@@ -100,8 +109,7 @@ class Evidence:
             share = share.clip(min=_GUARDED_SHARE)
         new.scores[rows] += share * (scores - self.scores[rows])
         new.outlier_scores[rows] += share * (verdict.outlier_scores - self.outlier_scores[rows])
-        if opinion is not None:
-            new.beliefs[rows] += share * (opinion.beliefs - self.beliefs[rows])
+        new.latest[rows] = verdict.scores
         if is_full:
             new.groups[rows] = rows[verdict.groups]
 

@@ -117,12 +117,12 @@ class Judge:
         judged = (feed.codes >= 0) & ~labels.trusted
         found = Findings.of(report, labels.samples, judged, plan.changed, plan.codes)
         stages = {"embed": embedding_seconds, **verdict.seconds}
-        entry |= {"mode": plan.mode, "reason": plan.reason, **found.counts(state.flagged)}
+        entry |= {"mode": plan.mode, "reason": plan.reason, "drawn": plan.drawn, **found.counts(state.flagged)}
         entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
         entry |= {"floor": state.signs.floor, "strength": verdict.strength}
         entry |= {"embedded": len(embedded.rows), "search": verdict.search}
         entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
-        state = replace(state, changed=plan.changed, codes=plan.codes, watched=plan.watched)
+        state = replace(state, changed=plan.changed, codes=plan.codes, watched=plan.watched, drawn=plan.drawn)
         state = replace(state, flagged=report.indices.copy(), seed=epoch)
         if feed.groups is not None:
             report = replace(report, groups=feed.groups.values)
@@ -161,9 +161,9 @@ class Judge:
 
     def _plan(self, feed: Feed, state: State, report: LabelReport, informative: bool) -> Plan:
         if not informative:
-            return unchanged(state.changed, state.codes, state.watched)
+            return unchanged(state.changed, state.codes, state.watched, state.drawn)
         is_told = self.options.noise_rate is not None or not self.options.uses_noise_model
-        course = None if is_told or state.evidence is None else Course(state.signs, state.evidence.beliefs)
+        course = None if is_told or state.evidence is None else Course(state.signs, state.evidence.latest)
         return self.policy.plan(report, course, feed.codes, state.last_pass[0])
 
     def _record(self, entry: dict[str, Any], found: Findings | None, started: float) -> dict[str, Any]:

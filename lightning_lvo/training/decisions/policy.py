@@ -6,23 +6,20 @@ import numpy as np
 
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.quotas import within
 from lightning_lvo.records.schema import ACTIONS
+from lightning_lvo.training.decisions.draws import chances, is_control, lots
 from lightning_lvo.training.decisions.signs import Signs, is_clear_cut
 
-# Until the network memorizes, a wrong label costs little. Each class then loses only this share of the floor.
-_CAUTIOUS_SHARE = 0.65
-# Once it does, a wrong label costs several times more than a lost right one: suspects sit out from this score. Where
-# the flags are not clear-cut, the network has hidden wrong labels among far lower scores.
-_SUSPECT_CUT, _HIDDEN_CUT = 0.25, 0.06
-# The share of the suspects that is held out to measure memorizing.
-_CONTROL_SHARE = 0.125
+# A row is a suspect from this score.
+_SUSPECT_CUT = 0.25
 # The share of each class, and at least one sample, that keeps its label whatever the verdict.
 _LEAST_KEPT = 0.02
 
 _REASONS = {
     "uninformative": "the embeddings say nothing about the labels",
     "warm-up": "changing no label before start_epoch",
-    "cautious": "no sign of memorizing, so acting only on the surest flags",
+    "cautious": "no sign of memorizing, so doubtful labels only take turns to sit out",
     "memorizing": "the network memorizes labels, so doubtful ones sit out too",
     "active": "the flags are clear-cut, so acting on all of them",
 }
@@ -36,18 +33,12 @@ def no_rows() -> np.ndarray:
     return np.zeros(0, dtype=np.int64)
 
 
-def _is_control(groups: np.ndarray) -> np.ndarray:
-    """A fixed part of all groups, spread evenly by the golden ratio."""
-    chosen: np.ndarray = groups * (5**0.5 - 1) / 2 % 1 < _CONTROL_SHARE
-    return chosen
-
-
 @dataclass(frozen=True)
 class Course:
-    """How the run has gone: its ``signs``, and the network's (n,) mean ``beliefs`` in the given labels."""
+    """How the run has gone: its ``signs``, and the (n,) score that each row got in its ``latest`` pass."""
 
     signs: Signs
-    beliefs: np.ndarray
+    latest: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -60,6 +51,7 @@ class Plan:
         changed: The rows whose label is not to be served.
         codes: The class to serve instead; -1 to mask.
         watched: Suspects that are not acted on yet. The controls among them are masked, and the others trained on.
+        drawn: Whether chance chose the changed rows.
     """
 
     mode: str
@@ -67,42 +59,39 @@ class Plan:
     changed: np.ndarray = field(default_factory=no_rows)
     codes: np.ndarray = field(default_factory=no_rows)
     watched: np.ndarray = field(default_factory=no_rows)
+    drawn: bool = False
 
 
-def _within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The first ``room[c]`` of ``rows`` in each class c, in their order."""
-    order = np.argsort(codes[rows], kind="stable")
-    classes = codes[rows[order]]
-    turn = np.arange(len(rows)) - np.searchsorted(classes, classes)
-    kept: np.ndarray = rows[np.sort(order[turn < room[classes]])]
-    return kept
+def _worst_first(rows: np.ndarray, report: LabelReport) -> np.ndarray:
+    ranked: np.ndarray = rows[np.argsort(-report.scores[rows], kind="stable")]
+    return ranked
 
 
-def _least_believed(flagged: np.ndarray, course: Course, codes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The flags that the network itself believes least, up to a share of the floor in each class.
-
-    Where it has not yet told two classes apart it believes both labels about half, so their right labels come last.
-    """
-    ranked = flagged[np.argsort(course.beliefs[flagged], kind="stable")]
-    return _within(ranked, codes, (_CAUTIOUS_SHARE * course.signs.floor * sizes).astype(int))
+def _suspects(report: LabelReport, signs: Signs, is_suspect: np.ndarray, n_labels: int) -> np.ndarray:
+    """The worst of the suspects, as many as there can be wrong labels."""
+    return _worst_first(np.flatnonzero(is_suspect), report)[: int(min(signs.reach, signs.upper) * n_labels)]
 
 
-def _choose(
-    report: LabelReport, course: Course, codes: np.ndarray, sizes: np.ndarray
-) -> tuple[str, np.ndarray, np.ndarray]:
+def _draw(report: LabelReport, course: Course, labeled: np.ndarray) -> np.ndarray:
+    """The rows that sit out by chance. Their latest scores decide, since a mean would repeat the same mistakes."""
+    scores = course.latest[labeled] * (report.scores[labeled] > 0)
+    is_drawn = lots(report.groups, course.signs.passes)[labeled] < chances(scores, course.signs)
+    return _worst_first(labeled[is_drawn], report)
+
+
+def _choose(report: LabelReport, course: Course, labeled: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     """The mode, the rows to act on, and the further suspects to watch."""
     signs = course.signs
-    mode = "active" if is_clear_cut(report.scores, len(report.indices)) else "cautious"
-    surest = report.indices if mode == "active" else _least_believed(report.indices, course, codes, sizes)
-    suspects = np.flatnonzero(
-        report.scores >= (_HIDDEN_CUT if mode == "cautious" and signs.memorizing else _SUSPECT_CUT)
-    )
-    suspects = suspects[np.argsort(-report.scores[suspects], kind="stable")]
-    suspects = suspects[: int(min(signs.reach, signs.upper) * sizes.sum())]
-    others = suspects[~np.isin(suspects, surest)]
+    is_clear = is_clear_cut(report.scores, len(report.indices))
+    if signs.memorizing and not is_clear:
+        # The network has hidden wrong labels among the lowest scores, and one costs more than a lost right label.
+        return "memorizing", _suspects(report, signs, report.scores > 0, len(labeled)), no_rows()
+    acted = report.indices if is_clear else _draw(report, course, labeled)
+    suspects = _suspects(report, signs, report.scores >= _SUSPECT_CUT, len(labeled))
+    others = suspects[~np.isin(suspects, acted)]
     if signs.memorizing:
-        return "memorizing", np.concatenate([surest, others]), no_rows()
-    return mode, surest, others
+        return "memorizing", np.concatenate([acted, others]), no_rows()
+    return "active" if is_clear else "cautious", acted, others
 
 
 @dataclass(frozen=True)
@@ -130,25 +119,28 @@ class Policy:
         """
         if epoch < self.start_epoch:
             return Plan("warm-up", _REASONS["warm-up"])
-        sizes = np.bincount(codes[codes >= 0])
         if course is None:
             mode, acted, watched = "active", report.indices, no_rows()
         else:
-            mode, acted, watched = _choose(report, course, codes, sizes)
+            mode, acted, watched = _choose(report, course, np.flatnonzero(codes >= 0))
         if self.action == "flag":
             if course is not None and course.signs.faded:
                 return Plan("memorizing", _FLAGGING_FROM_MEMORY)
             return Plan(mode, _ONLY_FLAGGING)
 
+        sizes = np.bincount(codes[codes >= 0])
         room = sizes - np.ceil(_LEAST_KEPT * sizes).astype(np.int64)
-        changed = _within(np.concatenate([acted, watched[_is_control(report.groups[watched])]]), codes, room)
+        changed = within(np.concatenate([acted, watched[is_control(report.groups[watched])]]), codes, room)
         in_force = np.full(len(codes), -1)
-        if self.action == "relabel":
+        drawn = mode == "cautious"
+        # A network that is still learning the classes would be taught its own confusions.
+        if self.action == "relabel" and not drawn:
             sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)
             in_force[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        return Plan(mode, _AS_TOLD if course is None else _REASONS[mode], changed, in_force[changed], watched)
+        reason = _AS_TOLD if course is None else _REASONS[mode]
+        return Plan(mode, reason, changed, in_force[changed], watched, drawn)
 
 
-def unchanged(changed: np.ndarray, codes: np.ndarray, watched: np.ndarray) -> Plan:
+def unchanged(changed: np.ndarray, codes: np.ndarray, watched: np.ndarray, drawn: bool) -> Plan:
     """The plan after a pass that tells nothing: the labels in force stay."""
-    return Plan("uninformative", _REASONS["uninformative"], changed, codes, watched)
+    return Plan("uninformative", _REASONS["uninformative"], changed, codes, watched, drawn)

@@ -27,7 +27,7 @@ _LEAST_CONTROLS = 5
 _FADED = 0.5
 _UNSURE = 0.1
 # Flags are clear-cut when the unsure scores number at most this share of them.
-_MOST_UNSURE = 0.35
+_MOST_UNSURE = 0.2
 
 
 def is_unsure(scores: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from lightning_lvo.training.decisions.evidence import Evidence
 from lightning_lvo.training.decisions.policy import no_rows
 from lightning_lvo.training.decisions.signs import Signs
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _stored(value: Any) -> Any:
@@ -41,6 +41,7 @@ class State:
         watched: The suspects on which the next pass measures memorizing.
         signs: What the run has shown of itself.
         evidence: What the passes say about each row; None before the first that says anything.
+        drawn: Whether chance chose the changed rows.
     """
 
     fingerprint: str = ""
@@ -54,9 +55,10 @@ class State:
     watched: np.ndarray = field(default_factory=no_rows)
     signs: Signs = field(default_factory=Signs)
     evidence: Evidence | None = None
+    drawn: bool = False
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(vars(State(**attributes)))  # A pickle of format 1 lacks the last fields.
+        vars(self).update(vars(State(**attributes)))  # A pickle of an earlier format lacks the last fields.
 
     def to_checkpoint(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with ``weights_only=True``."""
@@ -73,10 +75,12 @@ class State:
             )
         if version == 1:
             stored = {"watched": no_rows(), "signs": {}, "evidence": None, **stored}
+        if version <= 2:
+            stored = {"drawn": False, **stored}
         missing = sorted({"format_version", *cls.__dataclass_fields__} - set(stored))
         if missing:
             raise ValueError(f"The checkpoint's LVOCallback state lacks {missing}. Resume from another checkpoint.")
         values = {name: _restored(stored[name]) for name in cls.__dataclass_fields__}
         values["signs"] = Signs(**values["signs"])
-        values["evidence"] = values["evidence"] and Evidence(**values["evidence"])
+        values["evidence"] = values["evidence"] and Evidence.restored(values["evidence"])
         return cls(**values)

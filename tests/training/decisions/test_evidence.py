@@ -44,7 +44,7 @@ def test_the_last_report_holds_up_when_the_network_memorizes(action, capsys):
 
 def test_doubtful_rows_sit_out_without_being_called_wrong(capsys):
     callback = LVOCallback()
-    memorize(callback, epochs=3)
+    memorize(callback, epochs=5)
     entry = passes()[-1]
     masked = callback.dataset.labels == -1
     assert entry["mode"] == "memorizing"
@@ -53,7 +53,7 @@ def test_doubtful_rows_sit_out_without_being_called_wrong(capsys):
     exported = np.loadtxt("labels.csv", delimiter=",", skiprows=1, usecols=2)
     assert (exported == -1).tolist() == masked.tolist()
     main(["show", "lvo"])
-    assert "After epoch 2: the network memorizes" in capsys.readouterr().out
+    assert "After epoch 4: the network memorizes" in capsys.readouterr().out
 
 
 def test_classes_that_are_not_yet_told_apart_are_left_to_be_learned():
@@ -66,6 +66,14 @@ def test_classes_that_are_not_yet_told_apart_are_left_to_be_learned():
     fit(LVODataset(tensors(data)), LVOCallback(embed=lambda _, batch: batch[0] @ blind), model, max_epochs=3)
     assert min(entry["flagged"] for entry in passes()) > 30
     assert max(entry["masked"] for entry in passes()) < 10
+
+
+def test_a_memorizing_network_is_kept_from_as_many_labels_as_may_be_wrong():
+    callback = LVOCallback()
+    memorize(callback, epochs=8)
+    entry = passes()[-1]
+    assert entry["masked"] == int(600 * entry["noise_rate_upper"])
+    assert callback.report.scores[callback.dataset.labels == -1].min() < 0.02
 
 
 def test_noise_in_a_single_class_is_acted_on():

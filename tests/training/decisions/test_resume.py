@@ -72,9 +72,9 @@ def test_corrections_added_before_resuming_overrule_the_state():
 def test_state_carries_a_format_version():
     with_checkpoints(epochs=1)
     state = torch.load("saved/step=10.ckpt", weights_only=True)["callbacks"]["LVOCallback"]
-    assert state["format_version"] == 2
+    assert state["format_version"] == 3
     with pytest.raises(ValueError, match="Upgrade"):
-        LVOCallback().load_state_dict({**state, "format_version": 3})
+        LVOCallback().load_state_dict({**state, "format_version": 4})
 
 
 @pytest.mark.parametrize("writes_before", range(5, 8))

@@ -141,7 +141,9 @@ def test_nan_embeddings_skip_one_pass():
 
 def test_trusted_rows_are_served_as_given():
     trusted = sorted(DATA.wrong)[:4]
-    assert fit(LVODataset(tensors(), trusted=trusted)).wrong(1) == set(trusted)
+    model = fit(LVODataset(tensors(), trusted=trusted), max_epochs=4)
+    assert all(model.wrong(epoch) >= set(trusted) for epoch in range(4))
+    assert model.wrong(3) == set(trusted)
 
 
 def test_the_log_the_metrics_and_the_console(capsys):

@@ -45,7 +45,7 @@ class LVOCallback(_Base):
         every_n_epochs: Epochs between passes.
         dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
         min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead, as are all
-            while the flags are not clear-cut and nothing shows memorizing.
+            while they would teach the network its own confusions.
         budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
         noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.

@@ -18,9 +18,9 @@ from lightning_lvo.records.schema import Findings
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.loaders import Feed
 from lightning_lvo.training.data.previews import Previews
+from lightning_lvo.training.decisions.control import compare
 from lightning_lvo.training.decisions.evidence import Evidence
 from lightning_lvo.training.decisions.policy import Course, Plan, Policy, unchanged
-from lightning_lvo.training.decisions.signs import is_memorized
 from lightning_lvo.training.decisions.standing import standing_report
 from lightning_lvo.training.decisions.state import State
 from lightning_lvo.training.embedded import Embedded
@@ -82,8 +82,8 @@ def _with_evidence(state: State, verdict: Verdict, embedded: Embedded, feed: Fee
     opinion = embedded.opinion()
     is_watched = np.isin(rows, state.watched)
     is_held_out = np.isin(rows, state.changed)
-    memorized = is_memorized(verdict, opinion, is_watched & ~is_held_out, is_watched & is_held_out)
-    signs = state.signs.after(verdict, codes, opinion, len(rows) / len(feed.rows), memorized, len(state.changed) > 0)
+    finding = compare(verdict, opinion, is_watched & ~is_held_out, is_watched & is_held_out)
+    signs = state.signs.after(verdict, codes, opinion, len(rows) / len(feed.rows), finding, len(state.changed) > 0)
     evidence = state.evidence or Evidence.none(len(feed.labels), verdict.neighbors.shape[1])
     evidence = evidence.after(verdict, rows, opinion, signs, is_full=len(rows) == len(feed.rows))
     return replace(state, signs=signs, evidence=evidence)

@@ -15,6 +15,8 @@ from lightning_lvo.training.decisions.signs import Signs, is_clear_cut
 _SUSPECT_CUT = 0.25
 # The share of each class, and at least one sample, that keeps its label whatever the verdict.
 _LEAST_KEPT = 0.02
+# Predictions that contradict more of the labels than this are too often wrong to be taught, unless they are clear-cut.
+_MOST_CONTRADICTED = 1 / 3
 
 _REASONS = {
     "uninformative": "the embeddings say nothing about the labels",
@@ -24,6 +26,7 @@ _REASONS = {
     "active": "the flags are clear-cut, so acting on all of them",
 }
 _AS_TOLD = "acting on all flags, as many as your settings ask for"
+_TOO_WEAK = "; the suggestions are too weak to relabel"
 _ONLY_FLAGGING = "only flagging"
 _FLAGGING_FROM_MEMORY = "only flagging; the network memorizes labels, so earlier epochs count most"
 
@@ -94,6 +97,11 @@ def _choose(report: LabelReport, course: Course, labeled: np.ndarray) -> tuple[s
     return "active" if is_clear else "cautious", acted, others
 
 
+def _can_teach(report: LabelReport) -> bool:
+    """Whether the suggestions would teach the network more than its own confusions."""
+    return report.noise_rate_upper <= _MOST_CONTRADICTED or is_clear_cut(report.scores, len(report.indices))
+
+
 @dataclass(frozen=True)
 class Policy:
     """See :class:`lightning_lvo.LVOCallback` for the meaning of each."""
@@ -133,11 +141,13 @@ class Policy:
         changed = within(np.concatenate([acted, watched[is_control(report.groups[watched])]]), codes, room)
         in_force = np.full(len(codes), -1)
         drawn = mode == "cautious"
-        # A network that is still learning the classes would be taught its own confusions.
-        if self.action == "relabel" and not drawn:
+        reason = _AS_TOLD if course is None else _REASONS[mode]
+        is_weak = drawn or (course is not None and not _can_teach(report))
+        if self.action == "relabel" and is_weak:
+            reason += _TOO_WEAK
+        elif self.action == "relabel":
             sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)
             in_force[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        reason = _AS_TOLD if course is None else _REASONS[mode]
         return Plan(mode, reason, changed, in_force[changed], watched, drawn)
 
 

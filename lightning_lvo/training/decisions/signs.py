@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_lvo.filtering.verdict import Verdict
+from lightning_lvo.training.decisions.control import Memorizing
 from lightning_lvo.training.embedded import Opinion
 
 # Wrong labels contradict even the surest fifth of each class's predictions, and those beyond doubt. Hard ones do not.
@@ -18,11 +19,6 @@ _FLOORS_IN_REACH = 7.0
 _MEANS_IN_REACH = 1.5
 # The network has learned the classes once it fits the labels about as well as they predict each other.
 _CAUGHT_UP = 0.97
-# Networks that do not memorize give a suspect that they train on up to 0.04 more probability; the others 0.1 and more.
-_LEAST_GAP = 0.08
-# The gap is tested after every epoch, so it must exceed this many standard errors.
-_GAP_ERRORS = 3
-_LEAST_CONTROLS = 5
 # Noise that falls below this share of its peak is being hidden by the network.
 _FADED = 0.5
 _UNSURE = 0.1
@@ -48,7 +44,7 @@ class Signs:
         passes: How many passes have given evidence.
         rate: The mean score, as the latest passes see it.
         floor: The lower quartile, over classes, of the labels that contradict the surest predictions.
-        reach: The most noise that those contradictions account for; its peak once the network has caught up.
+        reach: The most noise that those contradictions account for; its peak since the network may be memorizing.
         peak_rate: The highest ``rate`` since then, as far as ``reach`` covered it.
         upper: The noise rate if every disagreement is a wrong label; its peak once the network hides noise.
         caught_up: Whether the network has learned the classes.
@@ -84,12 +80,12 @@ class Signs:
         codes: np.ndarray,
         opinion: Opinion | None,
         coverage: float,
-        memorized: bool,
+        finding: Memorizing,
         acted: bool,
     ) -> "Signs":
         """With a pass added that judged the labels ``codes``, which are the share ``coverage`` of all.
 
-        ``memorized`` is what its control group showed, and ``acted`` whether any label was withheld before it.
+        ``finding`` is what its control group showed, and ``acted`` whether any label was withheld before it.
         """
         heard = (codes >= 0) & (verdict.predicted >= 0)
         contradicted = (verdict.predicted != codes)[heard]
@@ -97,12 +93,14 @@ class Signs:
         floor, least_mean = _floors(verdict.predicted[heard][sure], contradicted[sure])
         fits = opinion is None or (opinion.margins[heard] < 0).sum() >= _CAUGHT_UP * (~contradicted).sum()
         caught_up = self.caught_up or bool(fits)
-        memorizing = self.memorizing or memorized
+        memorizing = self.memorizing or finding is Memorizing.SHOWN
 
         seen = float(verdict.scores[codes >= 0].mean())
         rate = self.rate + coverage * (seen - self.rate) if self.passes else seen
         reach = max(_FLOORS_IN_REACH * floor, _MEANS_IN_REACH * least_mean * caught_up)
-        past = self if self.caught_up or self.memorizing else Signs()
+        # Noise also seems to fall while hard classes are learned. A peak stands only if memorizing may be the cause.
+        is_learning = not self.caught_up or finding is Memorizing.RULED_OUT
+        past = Signs() if is_learning and not self.memorizing else self
         faded = reach < _FADED * past.reach
         return Signs(
             passes=self.passes + 1,
@@ -129,18 +127,3 @@ def _floors(predicted: np.ndarray, contradicted: np.ndarray) -> tuple[float, flo
         return max(0.0, share - 2 * math.sqrt(share * (1 - share) / len(predicted)))
 
     return at_least(float(np.quantile(shares, _FLOOR_QUANTILE))), at_least(float(contradicted.mean()))
-
-
-def _has_gap(trained: np.ndarray, control: np.ndarray, least: float) -> bool:
-    if min(len(trained), len(control)) < _LEAST_CONTROLS:
-        return False
-    error = math.sqrt(trained.var() / len(trained) + control.var() / len(control))
-    return bool(trained.mean() - control.mean() > max(least, _GAP_ERRORS * error))
-
-
-def is_memorized(verdict: Verdict, opinion: Opinion | None, trained: np.ndarray, control: np.ndarray) -> bool:
-    """Whether the given label is believed clearly more for the suspects trained on than for those held out."""
-    if opinion is not None and _has_gap(opinion.beliefs[trained], opinion.beliefs[control], _LEAST_GAP):
-        return True
-    # The logits may be unknown, or not yet scaled as the loss scales them. The features show it too, but less surely.
-    return _has_gap(1 - verdict.scores[trained], 1 - verdict.scores[control], 2 * _LEAST_GAP)

@@ -25,8 +25,8 @@ class Memorizer(Model):
         return torch.optim.Adam(self.parameters(), 5e-3)
 
 
-def memorize(callback, epochs=12, **options):
-    return fit(loader(LVODataset(tensors(WIDE)), batch_size=32), callback, Memorizer(), max_epochs=epochs, **options)
+def memorize(callback, epochs=12, data=WIDE, **options):
+    return fit(loader(LVODataset(tensors(data)), batch_size=32), callback, Memorizer(), max_epochs=epochs, **options)
 
 
 @pytest.mark.parametrize("action", ["flag", "mask", "relabel"])
@@ -74,6 +74,30 @@ def test_a_memorizing_network_is_kept_from_as_many_labels_as_may_be_wrong():
     entry = passes()[-1]
     assert entry["masked"] == int(600 * entry["noise_rate_upper"])
     assert callback.report.scores[callback.dataset.labels == -1].min() < 0.02
+
+
+def test_noise_that_fades_while_nothing_is_memorized_is_forgotten():
+    clean = blobs(n=3000, noise=0, spread=0.5)
+    learned = torch.tensor(clean.x)
+    confused = learned.clone()
+    confused[::4] = learned.roll(1, 0)[::4]  # At first, a quarter of the rows lie in another class.
+    callback = LVOCallback(embed=lambda model, batch: (learned if model.current_epoch else confused)[batch[2]])
+    fit(loader(LVODataset(tensors(clean)), batch_size=128), callback, max_epochs=3)
+    first, _, last = passes()
+    assert first["flagged"] > 700
+    assert last["flagged"] < 150
+    assert last["masked"] < 40
+
+
+@pytest.mark.parametrize(("noise", "relabels"), [(0.2, True), (0.3, False)])
+def test_predictions_that_contradict_a_third_of_the_labels_are_not_taught(noise, relabels):
+    callback = LVOCallback("relabel", min_confidence=0.5)
+    memorize(callback, epochs=5, data=blobs(n=600, classes=4, noise=noise, spread=0.3, width=100))
+    entry = passes()[-1]
+    assert entry["mode"] == "memorizing"
+    assert (callback.report.confidence >= 0.5).sum() > 50
+    assert (entry["noise_rate_upper"] < 1 / 3) == (entry["relabeled"] > 0) == relabels
+    assert ("too weak to relabel" in entry["reason"]) != relabels
 
 
 def test_noise_in_a_single_class_is_acted_on():

@@ -6,7 +6,7 @@ import io
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ Preview = Callable[[int], Any]
 _SIDE, _TEXT_LENGTH = 96, 400
 # Outliers, near copies and leaks each get a quarter as many previews as the flags; a group shows a few of its rows.
 _OTHERS_SHARE, _IN_A_GROUP = 4, 4
+# Rows leave the top of the list and return. This many previews are kept for each of `most`: about three passes' worth.
+_KEPT = 16
 # Anything smaller is a table of features, not a picture.
 _LEAST_SIDE = 5
 _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
@@ -83,14 +85,15 @@ def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
 
 
 class Previews:
-    """Keeps previews of the worst samples of the latest pass, and makes each only once."""
+    """Gives previews of the worst samples of the latest pass, and keeps recent ones for the rows that return."""
 
     def __init__(self, source: Source, preview: Preview | None, most: int, tokenizer: Any) -> None:
         self.source = source
         self.preview = preview
         self.most = most
         self.tokenizer = tokenizer
-        self.made: dict[int, dict[str, str]] = {}
+        self.latest: dict[int, dict[str, str]] = {}
+        self._recent = lru_cache(_KEPT * int(most))(self._make)
 
     def _make(self, row: int) -> dict[str, str] | None:
         if self.preview is None:
@@ -127,9 +130,9 @@ class Previews:
         rows = np.unique(np.concatenate([*lists, found.leaks[:few, 0]]))
         try:
             with preserved_randomness():
-                made = {row: self.made.get(row) or self._make(row) for row in rows[rows >= 0].tolist()}
+                made = {row: self._recent(row) for row in rows[rows >= 0].tolist()}
         except Exception as error:  # A picture is not worth a long training run.
             warnings.warn(f"LVOCallback could not make the previews of this pass: {error!r}", stacklevel=2)
         else:
-            self.made = {row: preview for row, preview in made.items() if preview}
-        return self.made
+            self.latest = {row: preview for row, preview in made.items() if preview}
+        return self.latest

@@ -1,6 +1,7 @@
 import base64
 import io
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from PIL import Image
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.training.data.previews import encode
+from lightning_lvo.training.data.previews import Previews, encode
 from toy_training import DATA, fit
 
 PIXELS = torch.rand(3, 12, 12, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 0.8, 0.6])[:, None, None]
@@ -33,10 +34,30 @@ def test_large_pictures_and_long_texts_are_cut_down():
     assert len(encode("word " * 1000)["text"]) == 400
 
 
-def test_only_the_worst_samples_and_their_neighbors_get_a_preview():
-    callback = LVOCallback(preview=lambda row: f"row {row}", max_previews=2)
+@pytest.mark.parametrize("most", [2, np.int64(2)])
+def test_only_the_worst_samples_and_their_neighbors_get_a_preview(most):
+    callback = LVOCallback(preview=lambda row: f"row {row}", max_previews=most)
     fit(callback=callback)
     log = RunLog(Path("lvo"))
     previews, found = log.previews(), log.findings(1)
     assert previews == {row: {"text": f"row {row}"} for row in [*found.indices[:2], *found.witnesses[:2].ravel()]}
     assert (DATA.given[found.witnesses] == DATA.truth[found.indices, None]).all()
+
+
+def rows_made_for(flagged_by_pass):
+    """The rows that a preview is made for, when each pass lists one row."""
+    made, none = [], np.empty((0, 3), dtype=int)
+    previews = Previews(None, lambda row: made.append(row) or f"row {row}", 1, None)
+    for row in flagged_by_pass:
+        found = Mock(indices=np.array([row]), witnesses=none, outliers=none[:, 0], leaks=none)
+        found.largest_groups.return_value = []
+        assert previews.update(found) == {row: {"text": f"row {row}"}}
+    return made
+
+
+def test_a_row_that_returns_to_the_list_keeps_its_preview():
+    assert rows_made_for([3, 5, 3, 5]) == [3, 5]
+
+
+def test_previews_long_out_of_the_list_are_dropped():
+    assert rows_made_for([*range(100), 0]) == [*range(100), 0]

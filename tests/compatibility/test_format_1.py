@@ -1,30 +1,14 @@
 """Files stored in format 1 must open in every release. Never regenerate format_1/; add a folder for a new format."""
 
-import csv
-import pickle
-import shutil
 from pathlib import Path
 
-import pytest
 import torch
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
+from stored_files import table, unpickled
 from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tensors, trainer
-
-
-@pytest.fixture(autouse=True)
-def _stored_files(tmp_path):
-    shutil.copytree(Path(__file__).with_name("format_1"), tmp_path, dirs_exist_ok=True)
-
-
-def unpickled(name):
-    return pickle.loads(Path(f"{name}.pickle").read_bytes())
-
-
-def table(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def test_the_log_opens_whole():

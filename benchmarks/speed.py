@@ -26,10 +26,11 @@ import numpy as np
 
 from costs import jpeg, page, run
 from lightning_lvo import find_noisy_labels
-from lightning_lvo.filtering.inputs import as_features, as_labels
-from lightning_lvo.filtering.lgc import judge as algorithm_1
+from lightning_lvo.filtering.inputs import as_features
+from lightning_lvo.filtering.lgc import scoring as algorithm_1
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import judge
+from lightning_lvo.filtering.pipeline import detect
+from lightning_lvo.tasks import MULTICLASS
 from measures import f1
 from sources import corrupt, parser
 
@@ -44,13 +45,13 @@ def _timed(data: Data, repeats: int, **options: Any) -> float:
     """Print one line on the filter, input checks and report included, and return its seconds."""
     (x, given, truth), runs = data, []
     for _ in range(repeats):
-        start, labels = time.perf_counter(), as_labels(given)
-        verdict = judge(as_features(x), labels, np.zeros(len(x), dtype=bool), Options(**options))
-        flagged = verdict.report(labels).indices
-        runs.append((time.perf_counter() - start, _stages(verdict.seconds)))
+        start, labels = time.perf_counter(), MULTICLASS.read(given)
+        result = detect(as_features(x), labels, np.zeros(len(x), dtype=bool), Options(**options))
+        flagged = result.report(labels).indices
+        runs.append((time.perf_counter() - start, _stages(result.seconds)))
     seconds, stages = sorted(runs)[len(runs) // 2]
     score = f1(np.isin(np.arange(len(x)), flagged), given != truth)
-    print(f"  {len(x):,} x {x.shape[1]:,}: {seconds:.2f} s ({stages}; {verdict.search}), F1 {score:.3f}", flush=True)
+    print(f"  {len(x):,} x {x.shape[1]:,}: {seconds:.2f} s ({stages}; {result.search}), F1 {score:.3f}", flush=True)
     return seconds
 
 
@@ -101,7 +102,7 @@ def batches(args: Namespace) -> None:
     x, given, truth = (values[:2000] for values in _fashion(args))
     for options in ({"budget": 0.4}, {"threshold": 0.8}):
         exact = np.isin(np.arange(2000), find_noisy_labels(x, given, **options).indices)
-        with mock.patch.multiple(algorithm_1, _MAX_EXACT_LABELS=0, _LEAST_ROUGH_LABELS=0):
+        with mock.patch.multiple(algorithm_1, _MAX_EXACT_LABELS=0, _MIN_ROUGH_LABELS=0):
             batched = np.isin(np.arange(2000), find_noisy_labels(x, given, **options).indices)
         shared = (exact & batched).sum() / (exact | batched).sum()
         wrong = given != truth

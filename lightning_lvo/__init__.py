@@ -3,14 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_lvo.exceptions import LVOWarning
+
 if TYPE_CHECKING:
     from lightning_lvo.filtering.api import find_noisy_labels, propagate_labels
     from lightning_lvo.filtering.report import LabelReport
     from lightning_lvo.training.callback import LVOCallback
     from lightning_lvo.training.dataset import LVODataset
 
-__version__ = "0.1.0"
-__all__ = ["LVOCallback", "LVODataset", "LabelReport", "find_noisy_labels", "propagate_labels"]
+__version__ = "0.2.0"
+__all__ = ["LVOCallback", "LVODataset", "LVOWarning", "LabelReport", "find_noisy_labels", "propagate_labels"]
 
 # Loaded on first use, so that the command line starts without importing torch.
 _MODULES = {

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.filtering.search import neighbors
-from lightning_lvo.training import ranks
 from lightning_lvo.training.decisions import passes
+from lightning_lvo.training.distributed import collectives
 from toy_data import blobs
 from toy_training import Model, loader, tensors, trainer
 
@@ -28,9 +28,9 @@ class Ranked(Model):
             self.searched.append(int(found.any(1).sum()))
             return found
 
-        ranks.run_share = fail if FAULT == "search" and self.global_rank == 1 else counted_share
+        collectives.run_share = fail if FAULT == "search" and self.global_rank == 1 else counted_share
         if FAULT == "judge":
-            passes.judge = fail
+            passes.detect = fail
 
     def on_train_end(self):
         callback = self.trainer.callbacks[0]

@@ -15,7 +15,7 @@ from lightning_lvo import LVOCallback, find_noisy_labels, propagate_labels
 from lightning_lvo.filtering import memory, pipeline
 from lightning_lvo.filtering.search import backends, faiss_gpu
 from lightning_lvo.review.cli import main
-from lightning_lvo.training import ranks
+from lightning_lvo.training.distributed import collectives
 from mock_cuda import CUDA, MockCuda
 from toy_data import blobs
 from toy_training import DATA, Validated, assert_cleaned, loader, passes, tensors, trainer
@@ -137,9 +137,9 @@ def test_faiss_works_again_after_it_has_run_out_and_its_calls_are_small(monkeypa
 
 
 def team_of_two(monkeypatch, others_size):
-    team = ranks.Team(SimpleNamespace(strategy=SimpleNamespace(root_device=CUDA)))
-    team.wire = CUDA
-    monkeypatch.setattr(team, "exchange", lambda size: [size, others_size])
+    team = collectives.Collectives(SimpleNamespace(strategy=SimpleNamespace(root_device=CUDA)))
+    team.comm_device = CUDA
+    monkeypatch.setattr(team, "all_gather", lambda size: [size, others_size])
     return team
 
 

@@ -1,6 +1,8 @@
 """Imports run one way, as each package's docstring says."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,15 +10,19 @@ import pytest
 import lightning_lvo
 
 ROOT = Path(lightning_lvo.__file__).parent
+ON_TOP = ("training.fit", "training.dataset", "training.callback")
 FORBIDDEN = {
     "filtering": ("training", "records", "review", "lightning", "pytorch_lightning"),
     "filtering/search": ("filtering.lgc", "filtering.noise", "filtering.pipeline"),
     "filtering/lgc": ("filtering.noise", "filtering.pipeline"),
     "filtering/noise": ("filtering.pipeline",),
     "training": ("review",),
-    "training/data": ("training.decisions", "training.callback"),
-    "training/embedding": ("training.decisions", "training.callback"),
-    "training/decisions": ("training.embedding", "training.callback"),
+    "training/distributed": ("training.data", "training.embedding", "training.decisions", *ON_TOP),
+    "training/data": ("training.distributed", "training.embedding", "training.decisions", *ON_TOP),
+    "training/embedding": ("training.decisions", *ON_TOP),
+    "training/decisions": ("training.embedding", *ON_TOP),
+    "training/fit": ("training.callback",),
+    "tasks": ("training", "review", "filtering.pipeline", "filtering.api"),
     "records": ("filtering", "training", "review", "torch"),
     "review": ("training", "filtering"),
 }
@@ -42,3 +48,17 @@ def test_a_package_imports_only_what_it_may(package):
     }
     assert files
     assert breaches <= EXCEPTIONS
+
+
+def test_the_command_line_starts_without_torch():
+    subprocess.run(
+        [sys.executable, "-c", "import sys, lightning_lvo.review.cli; assert 'torch' not in sys.modules"], check=True
+    )
+
+
+def test_every_warning_is_an_lvo_warning():
+    assert [path.name for path in ROOT.rglob("*.py") if "warnings.warn(" in path.read_text(encoding="utf-8")] == [
+        "exceptions.py"
+    ]
+    with pytest.warns(lightning_lvo.LVOWarning, match="unlabeled"):
+        lightning_lvo.find_noisy_labels([[0.0], [1.0], [2.0]], [1, -1, 1])

@@ -1,6 +1,5 @@
 """The two public functions. Input is checked here, once."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -8,15 +7,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lightning_lvo.filtering.inputs import UNLABELED, Labels, as_features, as_groups, as_labels, as_mask
+from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.inputs import as_features, as_groups, as_mask
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import Hints, classify, judge
+from lightning_lvo.filtering.pipeline import DetectionContext, classify, detect
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels
 
 
 def _checked(features: Any, labels: Any, unlabeled: Any) -> tuple[Tensor, Labels]:
     table = as_features(features)
-    encoded = as_labels(labels, () if unlabeled is None else (unlabeled,))
+    encoded = MULTICLASS.read(labels, () if unlabeled is None else (unlabeled,))
     if len(table) != len(encoded.codes):
         raise ValueError(
             f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "
@@ -83,16 +84,19 @@ def find_noisy_labels(
     known = as_groups(groups, len(table))
     if known is not None:
         options.require_room_for_groups()
-    verdict = judge(
-        table, encoded, as_mask(trusted, len(table)), options, hints=Hints(None if known is None else known.codes)
+    detection = detect(
+        table,
+        encoded,
+        as_mask(trusted, len(table)),
+        options,
+        context=DetectionContext(None if known is None else known.codes),
     )
-    if options.uses_noise_model and not verdict.informative:
-        warnings.warn(
+    if options.uses_noise_model and not detection.informative:
+        warn(
             "The features predict the labels little or no better than chance, so flags are few or unreliable. "
-            "Check that both are in the same order, or use better features or more labels.",
-            stacklevel=2,
+            "Check that both are in the same order, or use better features or more labels."
         )
-    report = verdict.report(encoded)
+    report = detection.report(encoded)
     if noise_rate is not None:
         report = replace(
             report, noise_rate=float(noise_rate), noise_rate_upper=max(noise_rate, report.noise_rate_upper)

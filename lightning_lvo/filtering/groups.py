@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.claims import Claims
 from lightning_lvo.filtering.inputs import first_of_each
-from lightning_lvo.filtering.ruling import Ruling
+from lightning_lvo.filtering.label_scores import LabelScores
 from lightning_lvo.filtering.search.copies import find_copies, linked
 from lightning_lvo.filtering.search.points import Points
+from lightning_lvo.filtering.unique_labels import UniqueLabels
 
 # A cluster with more than this share of its label's rows is that class itself, not one of its sources.
-_MOST_OF_A_CLASS = 0.2
+_MAX_OF_A_CLASS = 0.2
 # So is one with this share, where such clusters hold most of the class: they are too few to outvote each other.
 _LARGE_PART = 0.08
 # Near copies that disagree more than this were labeled one by one, and are evidence for each other.
-_LEAST_AGREEMENT = 0.85
+_MIN_AGREEMENT = 0.85
 # So were those of which less than this share has a label: a source's label would have reached them all.
-_LEAST_LABELED = 0.25
+_MIN_LABELED = 0.25
 # Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
 # disagrees with a label this much less often than the farthest, which wrong labels drawn one by one never do.
 _MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
@@ -32,7 +32,7 @@ _SAMPLE = 100_000
 # A small group of the user's is one of copies if its own points fill this share of the neighbors that they could.
 _TIGHT = 0.3
 # Sources must predict each other's labels this much of the way from chance to certainty, to be judged as sources.
-_LEAST_KAPPA = 0.3
+_MIN_KAPPA = 0.3
 # Each label is judged without the other labels of its fold. More folds keep more labels and take more time.
 _FOLDS = 8
 
@@ -54,7 +54,7 @@ def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: 
     shares = alike / sizes[classes]
     is_large = shares > _LARGE_PART
     has_few_parts = 2 * torch.bincount(classes[is_large], minlength=len(sizes)) > sizes
-    too_large = rows[(shares > _MOST_OF_A_CLASS) | (is_large & has_few_parts[classes])]
+    too_large = rows[(shares > _MAX_OF_A_CLASS) | (is_large & has_few_parts[classes])]
     is_class = torch.bincount(clusters[points.of_row[too_large]], minlength=len(clusters)) > 0
     return torch.where(is_class[clusters], otherwise, clusters)
 
@@ -73,8 +73,8 @@ def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
     is_labeled = codes[rows] >= 0
     of_rows = sources[points.of_row[rows]]
     labeled = torch.bincount(of_rows[is_labeled], minlength=len(sources))
-    dissenters = rows[is_labeled & (alike < _LEAST_AGREEMENT * labeled[of_rows])]
-    is_sparse = (labeled > 1) & (labeled < _LEAST_LABELED * torch.bincount(of_rows, minlength=len(sources)))
+    dissenters = rows[is_labeled & (alike < _MIN_AGREEMENT * labeled[of_rows])]
+    is_sparse = (labeled > 1) & (labeled < _MIN_LABELED * torch.bincount(of_rows, minlength=len(sources)))
     is_shared = torch.bincount(points.of_row[dissenters], minlength=len(sources)) == 0
     return _first_with(sources, is_shared & ~is_sparse[sources])
 
@@ -138,24 +138,24 @@ def find_sources(
     return sources, _merge_targets(sources, points, codes)
 
 
-def are_parts_of_classes(sources: Tensor, claims: Claims, ruling: Ruling) -> bool:
-    """Whether the data is made of clusters that say little about each other, as ``ruling`` found with each left out.
+def are_parts_of_classes(sources: Tensor, labels: UniqueLabels, scored: LabelScores) -> bool:
+    """Whether the data is made of clusters that say little about each other, as ``scored`` found with each left out.
 
     Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
     judge its labels.
     """
     if _share_with_copies(sources) <= _MANY_COPIES:
         return False
-    if ruling.forecast is None:
+    if scored.loo is None:
         return True
-    heard = ruling.forecast.classes >= 0
-    predicted = ruling.forecast.classes[heard]
-    given = claims.given[claims.of_rows][heard]
+    heard = scored.loo.classes >= 0
+    predicted = scored.loo.classes[heard]
+    given = labels.given[labels.of_rows][heard]
     given_shares, predicted_shares = (
-        torch.bincount(classes, minlength=claims.n_classes) / len(classes) for classes in (given, predicted)
+        torch.bincount(classes, minlength=labels.n_classes) / len(classes) for classes in (given, predicted)
     )
     chance = given_shares @ predicted_shares
-    return bool((predicted == given).float().mean() - chance < _LEAST_KAPPA * (1 - chance))
+    return bool((predicted == given).float().mean() - chance < _MIN_KAPPA * (1 - chance))
 
 
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:

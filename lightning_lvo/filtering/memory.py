@@ -1,6 +1,5 @@
 """Refuse a job that cannot fit in memory, and leave a full GPU for the CPU."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -8,6 +7,7 @@ from typing import TypeVar
 import psutil
 import torch
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.lgc.propagation import COLUMNS
 from lightning_lvo.filtering.noise.graph_vote import N_CANDIDATES
 from lightning_lvo.filtering.options import Options
@@ -73,7 +73,7 @@ def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: s
         if device.type != "cuda" or not is_out_of_memory(error):
             raise
     torch.cuda.empty_cache()
-    warnings.warn("The GPU ran out of memory, so the label filter continues on the CPU.", stacklevel=2)
+    warn("The GPU ran out of memory, so the label filter continues on the CPU.")
     return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
 
 

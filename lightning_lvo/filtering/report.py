@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 _UNSET: Any = None
+_PICKLED = (
+    *("indices", "suggested", "scores", "noise_rate", "noise_matrix", "classes", "confidence", "neighbors"),
+    *("groups", "outliers", "outlier_scores", "noise_rate_upper", "_given"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LabelReport:
-    """The verdict on n samples in c classes, f of which are flagged.
+    """The flags and scores of n samples in c classes, f of which are flagged.
 
     Attributes:
         indices: (f,) flagged rows, worst first; under Algorithm 1, in order of removal.
@@ -25,7 +29,8 @@ class LabelReport:
         groups: (n,) each row's group: the ``groups`` that you gave, or else the first row among its near copies.
         outliers: The rows that are far from every class, worst first.
         outlier_scores: (n,) values in [0, 1]; from 0.5 up a row is an outlier.
-        noise_rate_upper: The share of wrong labels if every disagreement with the other labels is one.
+        noise_rate_upper: The share of wrong labels if every disagreement with the other labels is one. It is no
+            strict bound: wrong labels that the features agree with are not in it.
     """
 
     indices: np.ndarray
@@ -54,8 +59,11 @@ class LabelReport:
         }
         vars(self).update({name: value for name, value in neutral.items() if getattr(self, name) is _UNSET})
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _PICKLED}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
         self.__post_init__()
 
     def to_frame(self) -> Any:

@@ -2,11 +2,11 @@
 
 import os
 import re
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from lightning_lvo.records.class_names import DROPPED
 from lightning_lvo.records.columns import as_rows, is_parquet, read_columns
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.paths import Files
@@ -28,58 +28,6 @@ _COLUMNS = (
     "cleaned_name",
     "suggested_label",
 )
-#: In place of a class: the sample is not to be trained on.
-DROPPED = -1
-
-
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
-
-
-class _Vocabulary:
-    """Finds the class that a cell means. The closest spelling wins, and a label's own value wins over a name."""
-
-    def __init__(self, classes: Sequence[Any], names: Sequence[str] | None) -> None:
-        values = [str(int(value) if isinstance(value, bool) else value) for value in classes]
-        self.shown = list(names or values)
-        numeric = not any(isinstance(value, str) for value in classes)
-        self.lookups: list[tuple[Callable[[str], object], dict[object, list[int]]]] = []
-        if numeric:
-            self._add(as_integer, values)
-        for key in (str, spelled_out, str.strip, _folded, as_integer):
-            self._add(key, list(map(str, classes)))
-            self._add(key, names or [])
-        self.minus_one_drops = "-1" not in values
-        self.known: dict[str, int] = {}
-
-    def _add(self, key: Callable[[str], object], spellings: Sequence[str]) -> None:
-        codes: dict[object, list[int]] = {}
-        for code, spelling in enumerate(spellings):
-            codes.setdefault(key(spelling), []).append(code)
-        codes.pop(None, None)
-        self.lookups.append((key, codes))
-
-    def code(self, cell: str, where: str) -> int:
-        if cell not in self.known:
-            self.known[cell] = self._look_up(as_typed(cell), where)
-        return self.known[cell]
-
-    def _look_up(self, text: str, where: str) -> int:
-        if as_integer(text) == DROPPED and self.minus_one_drops:
-            return DROPPED
-        for key, codes in self.lookups:
-            matches = codes.get(key(text), [])
-            if len(matches) > 1:
-                raise RecordError(f"{where}: the label {text.strip()[:60]!r} fits several classes. Use the class's id.")
-            if matches:
-                return matches[0]
-        if _folded(text) == "drop":
-            return DROPPED
-        examples = ", ".join(map(repr, self.shown[:5])) + (", ..." if len(self.shown) > 5 else "")
-        raise RecordError(
-            f"{where}: unknown label {text.strip()[:60]!r}. Use a class's id or name ({examples}), or 'drop' to drop "
-            "the sample."
-        )
 
 
 class _Reader:
@@ -88,7 +36,7 @@ class _Reader:
     def __init__(self, source: Path | str, samples: Samples) -> None:
         self.source = source
         self.samples = samples
-        self.vocabulary = _Vocabulary(samples.classes, samples.names)
+        self.read_label = samples.task.cell_reader(samples.classes, samples.names)
         self.files = Files(samples) if samples.paths else None
         self.passed_checks: set[str] = set()
         self._is_foreign = False
@@ -98,7 +46,7 @@ class _Reader:
 
         def code(name: str) -> int:
             cell = cells.get(name, "")
-            return self.vocabulary.code(cell, where) if cell.strip() else DROPPED
+            return self.read_label(cell, where) if cell.strip() else DROPPED
 
         status = cells.get("status", "").strip().casefold()
         written = {"masked": DROPPED, "dropped": DROPPED, "flagged": DROPPED, "relabeled": code("suggested_label")}
@@ -147,7 +95,7 @@ class _Reader:
                 continue
             where = f"{self.source}, {'line' if isinstance(self.source, Path) else 'entry'} {line}"
             if "label" in cells:
-                code, is_decision = self.vocabulary.code(cells["label"], where), True
+                code, is_decision = self.read_label(cells["label"], where), True
             else:
                 code, is_decision = self._edited(cells, where)
             for index in self._rows(cells, code, where) if is_decision else ():

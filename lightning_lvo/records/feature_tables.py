@@ -13,7 +13,7 @@ from lightning_lvo.records.sheets import as_integer, split_rows
 from lightning_lvo.records.text import decodings
 
 # Text takes ten times the room of the numbers; anything larger belongs in a binary file.
-_MOST_MEGABYTES = 512
+_MAX_MEGABYTES = 512
 _INDEX_HEADINGS = ("", "unnamed: 0", "index")
 _NO_FEATURES = (*_INDEX_HEADINGS, *LABEL_HEADINGS, "id", "path")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
@@ -49,7 +49,7 @@ def _header_and_body(path: Path, rows: list[tuple[int, list[str]]], n_samples: i
 
 
 def _from_text(path: Path, n_samples: int | None) -> tuple[np.ndarray, list[int | None] | None]:
-    text = next(decodings(path, _MOST_MEGABYTES))
+    text = next(decodings(path, _MAX_MEGABYTES))
     rows = list(split_rows(path, text, _delimiter(text)))
     header, body = _header_and_body(path, rows, n_samples)
     if not body:

@@ -1,10 +1,10 @@
 """Labels saved as a table, for the ``find`` command."""
 
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.records.columns import as_rows, is_parquet, read_columns
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.sheets import Row, as_integer, as_typed, read_rows, row_index, split_rows
@@ -48,7 +48,7 @@ def is_row_numbers(path: Path, numbers: list[int | None], n_samples: int) -> boo
             f"The index column of {path} has a cell that is not a whole number. Fix it, or delete the column."
         )
     if is_usable and numbers != list(range(n_samples)):
-        warnings.warn(f"The unnamed column of {path} is read as each row's index.", stacklevel=2)
+        warn(f"The unnamed column of {path} is read as each row's index.")
     return is_usable
 
 
@@ -59,7 +59,7 @@ def _one_spelling(cells: list[str]) -> list[str]:
     for cell, _ in Counter(cells).most_common():
         chosen[cell] = usual.setdefault(cell.casefold() if len(cell) > 1 else cell, cell)
         if chosen[cell] != cell:
-            warnings.warn(f"The label {cell!r} is read as {chosen[cell]!r}.", stacklevel=2)
+            warn(f"The label {cell!r} is read as {chosen[cell]!r}.")
     return [chosen[cell] for cell in cells]
 
 
@@ -67,10 +67,7 @@ def _warn_of_lost_classes(path: Path, missing: Counter[str], n_rows: int, n_valu
     for cell, count in missing.items():
         leaves_one_class = n_values - len(missing) == 1
         if cell.casefold() in _USUALLY_NO_LABEL and (leaves_one_class or (cell != "-1" and 4 * count > n_rows)):
-            warnings.warn(
-                f"{path}: {cell!r}, in {count:,} rows, is read as no label. If it is a class, pass `--unlabeled ''`.",
-                stacklevel=2,
-            )
+            warn(f"{path}: {cell!r}, in {count:,} rows, is read as no label. If it is a class, pass `--unlabeled ''`.")
 
 
 def _values(path: Path, rows: list[Row], unlabeled: str | None) -> list[int | str | None]:

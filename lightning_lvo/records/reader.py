@@ -1,7 +1,6 @@
 """Finding and reading a run log, also while its run still writes."""
 
 import json
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.schema import (
     ACTIONS,
@@ -19,7 +19,7 @@ from lightning_lvo.records.schema import (
     PREVIEWS,
     SAMPLES,
     SUMMARY,
-    Findings,
+    PassRecord,
     Samples,
     pass_file,
 )
@@ -121,7 +121,7 @@ class RunLog:
 
     Attributes:
         summary: The content of ``summary.json``.
-        passes: Its entries for the passes that reached a verdict.
+        passes: Its entries for the passes that were not skipped.
         samples: The samples and their labels.
     """
 
@@ -137,10 +137,10 @@ class RunLog:
             _check(paths is None or len(paths) == len(given), "paths")
             origins = arrays.get("origins")
             _check(origins is None or origins.shape == given.shape, "origins")
-            folders = [self.summary.get(name) for name in ("root", "working_dir")]
-            _check(all(folder is None or isinstance(folder, str) for folder in folders), "folders")
+            root, working_dir = self.summary.get("root"), self.summary.get("working_dir")
+            _check(all(folder is None or isinstance(folder, str) for folder in (root, working_dir)), "folders")
         self.samples = Samples(
-            classes, self.summary["class_names"], given, corrected, settled, paths, origins, *folders
+            classes, self.summary["class_names"], given, corrected, settled, paths, origins, root, working_dir
         )
 
     def entry(self, epoch: int | None) -> dict[str, Any]:
@@ -155,16 +155,15 @@ class RunLog:
             )
         return matches[-1]
 
-    def findings(self, epoch: int) -> Findings:
+    def record(self, epoch: int) -> PassRecord:
         """What the pass after ``epoch`` found."""
         n, c = len(self.samples.given), len(self.samples.classes)
         with _reading(self.folder / pass_file(epoch, "npz")) as path:
-            arrays = _arrays(path)
-            found = Findings(**{name: arrays[name] for name in Findings.__dataclass_fields__ if name in arrays})
+            found = PassRecord.from_stored(_arrays(path))
             _check(found.scores.shape == found.judged.shape == (n,), "length")
-            per_flag = (found.suggested, found.confidence, found.actions, found.witnesses)
+            per_flag = (found.suggested, found.confidence, found.actions, found.neighbors)
             _check(all(len(values) == len(found.indices) for values in per_flag), "length")
-            _check(_within(found.indices, 0, n) and _within(found.witnesses, -1, n), "rows")
+            _check(_within(found.indices, 0, n) and _within(found.neighbors, -1, n), "rows")
             _check(all(_within(rows, 0, n) for rows in (found.also_masked, found.groups, found.outliers)), "rows")
             _check(found.groups.shape == found.outlier_scores.shape in ((0,), (n,)), "length")
             _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
@@ -175,7 +174,7 @@ class RunLog:
         counts = np.zeros(len(self.samples.given), dtype=np.int64)
         for entry in self.passes:
             if entry["epoch"] <= last_epoch:
-                counts[self.findings(entry["epoch"]).indices] += 1
+                counts[self.record(entry["epoch"]).indices] += 1
         return counts
 
     def previews(self) -> dict[int, dict[str, str]]:
@@ -187,7 +186,7 @@ class RunLog:
                 stored = json.loads(path.read_bytes()).items()
                 return {int(row): {kind: str(value) for kind, value in preview.items()} for row, preview in stored}
         except RecordError as error:
-            warnings.warn(f"Going on without previews. {error}", stacklevel=2)
+            warn(f"Going on without previews. {error}")
             return {}
 
     def audits(self) -> dict[str, "RunLog"]:
@@ -196,11 +195,11 @@ class RunLog:
         for split, name in AUDITS.items():
             try:
                 if (self.folder / name / SUMMARY).exists() and (audit := RunLog(self.folder / name)).passes:
-                    leaks = audit.findings(audit.entry(None)["epoch"]).leaks
+                    leaks = audit.record(audit.entry(None)["epoch"]).leaks
                     with _reading(audit.folder):
                         _check(_within(leaks[:, 0], 0, len(audit.samples.given)), "leaks")
                         _check(_within(leaks[:, 1], 0, len(self.samples.given)), "leaks")
                     found[split] = audit
             except RecordError as error:
-                warnings.warn(f"Going on without the audit of the {split} set. {error}", stacklevel=2)
+                warn(f"Going on without the audit of the {split} set. {error}")
         return found

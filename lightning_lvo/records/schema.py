@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.tasks import MULTICLASS, Task
+
 FORMAT_VERSION = 2
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
 #: The folder, inside a log, of each split's audit, which is a log of one pass.
@@ -14,9 +16,26 @@ AUDITS = {"validation": "audit_validation", "test": "audit_test"}
 ACTIONS = ("flag", "mask", "relabel")
 FLAG, MASK, RELABEL = range(3)
 #: Neighbors kept for each flagged sample.
-N_WITNESSES = 3
+N_NEIGHBORS = 3
 # The noise matrix keeps its largest entries only, so that thousands of classes stay cheap.
-_MOST_PAIRS = 10_000
+_MAX_PAIRS = 10_000
+# The name of each array in a pass's file, and the field of ``PassRecord`` that holds it.
+_STORED_ARRAYS = {
+    "indices": "indices",
+    "suggested": "suggested",
+    "confidence": "confidence",
+    "actions": "actions",
+    "witnesses": "neighbors",
+    "scores": "scores",
+    "judged": "judged",
+    "pairs": "pairs",
+    "shares": "shares",
+    "also_masked": "also_masked",
+    "groups": "groups",
+    "outliers": "outliers",
+    "outlier_scores": "outlier_scores",
+    "leaks": "leaks",
+}
 
 
 def _no_rows() -> np.ndarray:
@@ -52,6 +71,7 @@ class Samples:
         origins: (n,) each sample's row in the dataset that was split, if it comes from a ``Subset``.
         root: The dataset's folder, as an absolute path, if it names one.
         working_dir: The folder that relative ``paths`` start from.
+        task: The kind of label.
     """
 
     classes: list[Any]
@@ -63,6 +83,7 @@ class Samples:
     origins: np.ndarray | None = None
     root: str | None = None
     working_dir: str | None = None
+    task: Task = MULTICLASS
 
     @property
     def no_label(self) -> int | str:
@@ -77,7 +98,7 @@ class Samples:
             content += ascii(self.origins[:count].tolist())
         return f"n{count}x{hashlib.sha256(content.encode()).hexdigest()[:8]}"
 
-    def whereabouts(self, rows: np.ndarray) -> dict[str, list[Any]]:
+    def source_columns(self, rows: np.ndarray) -> dict[str, list[Any]]:
         """The columns that lead from ``rows`` back to the user's data, as far as they are known."""
         columns: dict[str, list[Any]] = {}
         if self.paths:
@@ -88,17 +109,15 @@ class Samples:
 
     def values(self, codes: np.ndarray) -> list[Any]:
         """The label value of each code; -1 for none."""
-        table = [*self.classes, self.no_label]
-        return [table[code] for code in codes.tolist()]
+        return self.task.cells(codes, self.classes, self.no_label)
 
     def shown(self, codes: np.ndarray) -> list[str]:
         """The name of each code, or else its value as text; empty for none."""
-        table = [*(self.names or map(str, self.classes)), ""]
-        return [table[code] for code in codes.tolist()]
+        return self.task.cells(codes, self.names or list(map(str, self.classes)), "")
 
 
 @dataclass(frozen=True)
-class Findings:
+class PassRecord:
     """One pass over n samples, f of them flagged.
 
     Attributes:
@@ -106,7 +125,7 @@ class Findings:
         suggested: (f,) class codes.
         confidence: (f,)
         actions: (f,) positions in ``ACTIONS``.
-        witnesses: (f, N_WITNESSES) near samples with another label, -1 where there are fewer.
+        neighbors: (f, N_WITNESSES) near samples with another label, -1 where there are fewer.
         scores: (n,)
         judged: (n,) whether the sample's label was open to doubt in this pass.
         pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
@@ -122,7 +141,7 @@ class Findings:
     suggested: np.ndarray
     confidence: np.ndarray
     actions: np.ndarray
-    witnesses: np.ndarray
+    neighbors: np.ndarray
     scores: np.ndarray
     judged: np.ndarray
     pairs: np.ndarray
@@ -136,7 +155,7 @@ class Findings:
     @classmethod
     def of(
         cls, report: Any, samples: Samples, judged: np.ndarray, changed: np.ndarray, codes: np.ndarray
-    ) -> "Findings":
+    ) -> "PassRecord":
         """What the log keeps of a ``LabelReport`` whose classes are those of ``samples``.
 
         The rows ``changed`` are served with the classes ``codes``, or masked where those are -1.
@@ -144,21 +163,21 @@ class Findings:
         actions = np.full(len(judged), FLAG, dtype=np.int8)
         actions[changed] = np.where(codes < 0, MASK, RELABEL)
         suggested = np.searchsorted(report.classes, report.suggested)
-        near = np.pad(report.neighbors, ((0, 0), (0, N_WITNESSES)), constant_values=-1)
+        near = np.pad(report.neighbors, ((0, 0), (0, N_NEIGHBORS)), constant_values=-1)
         theirs = np.where(near >= 0, samples.corrected[near], -1)
         dissents = (theirs >= 0) & (theirs != samples.corrected[report.indices, None])
         # Those that carry the suggested label first, each group nearest first.
-        order = np.argsort(2 * ~dissents + (theirs != suggested[:, None]), axis=1, kind="stable")[:, :N_WITNESSES]
-        witnesses = np.take_along_axis(np.where(dissents, near, -1), order, 1)
+        order = np.argsort(2 * ~dissents + (theirs != suggested[:, None]), axis=1, kind="stable")[:, :N_NEIGHBORS]
+        neighbors = np.take_along_axis(np.where(dissents, near, -1), order, 1)
         pairs = np.argwhere(report.noise_matrix >= 1e-4)
         shares = report.noise_matrix[tuple(pairs.T)]
-        largest = np.argsort(-shares, kind="stable")[:_MOST_PAIRS]
+        largest = np.argsort(-shares, kind="stable")[:_MAX_PAIRS]
         return cls(
             indices=report.indices,
             suggested=suggested.astype(np.int32),
             confidence=report.confidence.astype(np.float32),
             actions=actions[report.indices],
-            witnesses=witnesses,
+            neighbors=neighbors,
             scores=report.scores.astype(np.float32),
             judged=judged,
             pairs=pairs[largest].astype(np.int32),
@@ -168,6 +187,15 @@ class Findings:
             outliers=report.outliers,
             outlier_scores=report.outlier_scores.astype(np.float32),
         )
+
+    @classmethod
+    def from_stored(cls, arrays: dict[str, np.ndarray]) -> "PassRecord":
+        """From the arrays of a pass's file, of any format."""
+        return cls(**{name: arrays[key] for key, name in _STORED_ARRAYS.items() if key in arrays})
+
+    def to_stored(self) -> dict[str, Any]:
+        """The arrays of the pass's file."""
+        return {key: getattr(self, name) for key, name in _STORED_ARRAYS.items()}
 
     def counts(self, flagged_before: np.ndarray) -> dict[str, int]:
         """The pass's counts, given the rows that the one before it flagged."""

@@ -2,15 +2,15 @@
 
 import codecs
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.records.files import RecordError
 
 #: Room for a million rows with their paths.
-MOST_MEGABYTES = 128
+MAX_MEGABYTES = 128
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -79,7 +79,7 @@ def _readings(raw: bytes) -> Iterator[tuple[str, str]]:
             yield page, raw.decode(page)
 
 
-def decodings(path: Path, most_megabytes: int = MOST_MEGABYTES) -> Iterator[str]:
+def decodings(path: Path, most_megabytes: int = MAX_MEGABYTES) -> Iterator[str]:
     """The file's text: once if its encoding is certain, else under each code page that can read it."""
     raw = _raw(path, most_megabytes)
     text = _unicode(path, raw)
@@ -88,7 +88,7 @@ def decodings(path: Path, most_megabytes: int = MOST_MEGABYTES) -> Iterator[str]
 
 def decoded(path: Path, encoding: str | None) -> str:
     """The text of a file whose words are not known beforehand, so that they cannot tell its code page."""
-    raw = _raw(path, MOST_MEGABYTES)
+    raw = _raw(path, MAX_MEGABYTES)
     if encoding is not None:
         try:
             return raw.decode(encoding)
@@ -100,9 +100,7 @@ def decoded(path: Path, encoding: str | None) -> str:
     page, text = next(_readings(raw))
     cure = "save it as UTF-8, or name its code page with --encoding"
     if page == _CODE_PAGES[0] and not _NOT_WESTERN.search(text):
-        warnings.warn(
-            f"{path} is not UTF-8, and is read as Western European. If names look wrong, {cure}.", stacklevel=2
-        )
+        warn(f"{path} is not UTF-8, and is read as Western European. If names look wrong, {cure}.")
         return text
     line = next(line for line in raw.splitlines() if not line.isascii())[:40]
     samples = ", ".join(f"{page} gives {reading!r}" for page, reading in list(_readings(line))[:7])

@@ -19,7 +19,7 @@ from lightning_lvo.records.schema import (
     PREVIEWS,
     SAMPLES,
     SUMMARY,
-    Findings,
+    PassRecord,
     Samples,
     pass_file,
 )
@@ -139,7 +139,7 @@ class LogWriter:
         with replacing(self.folder / SUMMARY) as file:
             file.write(json.dumps(summary, indent=1).encode())
 
-    def _write_table(self, epoch: int, found: Findings) -> None:
+    def _write_table(self, epoch: int, found: PassRecord) -> None:
         samples, given = self.samples, self.samples.corrected[found.indices]
         columns: dict[str, list[Any]] = {
             "index": found.indices.tolist(),
@@ -151,17 +151,17 @@ class LogWriter:
         }
         if samples.names:
             columns |= {"given_name": samples.shown(given), "suggested_name": samples.shown(found.suggested)}
-        columns |= samples.whereabouts(found.indices)
+        columns |= samples.source_columns(found.indices)
         write_sheet(self.folder / pass_file(epoch, "csv"), columns)
 
     def add_pass(
-        self, entry: dict[str, Any], found: Findings | None, previews: Mapping[int, Mapping[str, str]]
+        self, entry: dict[str, Any], found: PassRecord | None, previews: Mapping[int, Mapping[str, str]]
     ) -> None:
-        """Record a pass; one that was skipped has no findings. It replaces an earlier pass of the same epoch."""
+        """Record a pass; one that was skipped has no record. It replaces an earlier pass of the same epoch."""
         if found is not None:
             self._write_table(entry["epoch"], found)
             with replacing(self.folder / pass_file(entry["epoch"], "npz")) as file:
-                np.savez(file, **vars(found))
+                np.savez(file, **found.to_stored())
         if previews:
             with replacing(self.folder / PREVIEWS) as file:
                 file.write(json.dumps(previews).encode())
@@ -169,7 +169,7 @@ class LogWriter:
         self._write_summary()
 
     def add_only_pass(
-        self, report: Any, found: Findings, seconds: float, previews: Mapping[int, Mapping[str, str]]
+        self, report: Any, found: PassRecord, seconds: float, previews: Mapping[int, Mapping[str, str]]
     ) -> None:
         """Record a ``LabelReport`` that stands alone, as epoch 0."""
         entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0]), "seconds": seconds}

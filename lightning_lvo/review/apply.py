@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_lvo.records.corrections import DROPPED
+from lightning_lvo.records.class_names import DROPPED
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import Findings, Samples
+from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.review.export import decided_labels, is_open
 from lightning_lvo.review.folders import write_folder
 from lightning_lvo.review.outputs import claim_file, write_sealed
@@ -44,7 +44,7 @@ def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
 
 
 def _final_labels(
-    samples: Samples, found: Findings, corrections: Path | None, accept_above: float | None
+    samples: Samples, found: PassRecord, corrections: Path | None, accept_above: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n,) each label, -1 for none, and why. A flag that nobody has decided on is not trusted either way."""
     labels, status = decided_labels(samples, corrections)
@@ -62,7 +62,7 @@ def apply_fixes(
     """Write the fixed dataset, and return what became of the samples, in words."""
     if accept_above is not None and not 0 <= accept_above <= 1:
         raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {accept_above}.")
-    found = log.findings(log.entry(epoch)["epoch"])
+    found = log.record(log.entry(epoch)["epoch"])
     is_folder = bool(log.samples.paths) and output.suffix.lower() != ".csv"
     samples = _with_the_rest_of_the_folder(log.samples) if is_folder else log.samples
     labels, status = _final_labels(samples, found, corrections, accept_above)
@@ -75,5 +75,5 @@ def apply_fixes(
         if samples.names:
             columns["name"] = samples.shown(labels)
         columns |= {"given_label": samples.values(samples.given), "status": status.tolist()}
-        write_sealed(output, columns | samples.whereabouts(rows), samples.row_check())
+        write_sealed(output, columns | samples.source_columns(rows), samples.row_check())
     return ", ".join(f"{count:,} {name}" for name, count in Counter(status.tolist()).most_common())

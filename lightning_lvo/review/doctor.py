@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 import lightning_lvo
-from lightning_lvo.filtering.search.backends import choose_backend, obstacle
+from lightning_lvo.filtering.search.backends import choose_backend, unavailable_reason
 from lightning_lvo.filtering.search.neighbors import find_neighbors
 from lightning_lvo.filtering.stopwatch import plain_arithmetic
 
 _PACKAGES = ("torch", "lightning", "pytorch-lightning", "numpy", "faiss-gpu", "faiss-cpu")
 _ROWS, _CLASSES, _NEIGHBORS = 3000, 10, 15
 # Rounding may swap the last neighbor, and flip a label that lies at the cut.
-_LEAST_AGREEMENT = 0.98
+_MIN_AGREEMENT = 0.98
 _FILTERS: dict[str, dict[str, Any]] = {"filter": {}, "IVF": {"search": "ivf"}, "Algorithm 1": {"budget": 0.1}}
 
 
@@ -58,7 +58,7 @@ def _checked(backend: str, device: torch.device, expected: dict[str, set[int]]) 
     except Exception as error:  # Telling what went wrong is the point.
         return f"FAILED with {type(error).__name__}: {error}", False
     agreement = {name: len(answers[name] & rows) / len(answers[name] | rows) for name, rows in expected.items()}
-    is_right = min(agreement.values()) >= _LEAST_AGREEMENT
+    is_right = min(agreement.values()) >= _MIN_AGREEMENT
     figures = ", ".join(f"{name} {share:.1%}" for name, share in agreement.items())
     return f"{'ok' if is_right else 'WRONG'} ({figures}; {time.perf_counter() - started:.1f} s)", is_right
 
@@ -69,7 +69,7 @@ def examine() -> Iterator[tuple[str, bool]]:
     cpu = torch.device("cpu")
     best = torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else cpu
     yield f"GPU: {'none that torch can use' if best == cpu else torch.cuda.get_device_name(best)}", True
-    reason = obstacle("faiss-gpu", best, _NEIGHBORS)
+    reason = unavailable_reason("faiss-gpu", best, _NEIGHBORS)
     why = f"since faiss-gpu cannot run: {reason}" if reason else "since a trial search succeeded"
     yield f"Backend for a model on {best}: {choose_backend('auto', best, _NEIGHBORS)[0]}, {why}.", True
 
@@ -79,7 +79,7 @@ def examine() -> Iterator[tuple[str, bool]]:
     expected |= {name: set(range(_ROWS // 10)) for name in _FILTERS}
     yield "Agreement with the exact neighbors, and with the wrong labels of a trial:", True
     for backend, device in dict.fromkeys([("torch", cpu), ("faiss-cpu", cpu), ("torch", best), ("faiss-gpu", best)]):
-        reason = obstacle(backend, device, _NEIGHBORS)
+        reason = unavailable_reason(backend, device, _NEIGHBORS)
         if backend == "faiss-cpu" and platform.system() == "Darwin":
             reason = "its OpenMP runtime can crash beside torch's on macOS"
         result, is_right = (f"skipped: {reason}", True) if reason else _checked(backend, device, expected)

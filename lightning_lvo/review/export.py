@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_lvo.records.corrections import DROPPED, read_corrections
+from lightning_lvo.records.class_names import DROPPED
+from lightning_lvo.records.corrections import read_corrections
 from lightning_lvo.records.quotas import in_place_of_draw
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Findings, Samples
+from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
 from lightning_lvo.review.outputs import write_sealed
 
 
@@ -30,7 +31,7 @@ def is_open(status: np.ndarray) -> np.ndarray:
 
 
 def _as_the_run_left_them(
-    log: RunLog, found: Findings, is_drawn: bool, corrections: Path | None
+    log: RunLog, found: PassRecord, is_drawn: bool, corrections: Path | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A run that only flags has its flagged labels taken out."""
     labels, status = decided_labels(log.samples, corrections)
@@ -60,7 +61,7 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     samples = log.samples
     entry = log.entry(epoch)
     epoch = int(entry["epoch"])
-    found = log.findings(epoch)
+    found = log.record(epoch)
     rows = np.arange(len(samples.given))
     cleaned, status = _as_the_run_left_them(log, found, bool(entry.get("drawn")), corrections)
     suggested = np.full(len(rows), DROPPED)
@@ -75,7 +76,7 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     }
     if samples.names:
         columns |= {"given_name": samples.shown(samples.given), "cleaned_name": samples.shown(cleaned)}
-    columns |= samples.whereabouts(rows)
+    columns |= samples.source_columns(rows)
     columns |= {"status": status.tolist(), "judged": found.judged.tolist()}
     if len(found.groups):
         columns |= {"group": found.groups.tolist(), "outlier": np.isin(rows, found.outliers).tolist()}

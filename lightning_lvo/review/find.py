@@ -11,7 +11,7 @@ import lightning_lvo
 from lightning_lvo.records.feature_tables import read_feature_table
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.label_files import read_labels
-from lightning_lvo.records.schema import Findings, Samples
+from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.sheets import as_integer
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.review.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
@@ -61,5 +61,5 @@ def find_in_files(inputs: Inputs, dirpath: Path, options: dict[str, Any]) -> Pat
     codes = given_codes(report)
     samples = Samples(report.classes.tolist(), None, codes, codes, np.zeros(len(codes), dtype=bool))
     log = LogWriter.start(dirpath, samples, {"action": "flag", **options})
-    log.add_only_pass(report, Findings.of(report, samples, codes >= 0, codes[:0], codes[:0]), seconds, {})
+    log.add_only_pass(report, PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0]), seconds, {})
     return log.folder

@@ -6,7 +6,6 @@ ImageFolder takes every subfolder for a class and ignores loose files, so what i
 import os
 import re
 import shutil
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -14,6 +13,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from tqdm.auto import tqdm
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.schema import Samples
@@ -53,7 +53,7 @@ def _targets(samples: Samples, sources: list[str], labels: np.ndarray, status: n
     folders = [*_distinct(map(_safe, names)), "none"]
     lost = [name for code, name in enumerate(names) if code in samples.given and code not in labels]
     if lost:
-        warnings.warn(f"No picture is left in {lost[:5]}, so the new folder numbers its classes anew.", stacklevel=2)
+        warn(f"No picture is left in {lost[:5]}, so the new folder numbers its classes anew.")
     wanted = []
     for source, given, label, why in zip(sources, samples.given, labels, status, strict=True):
         stem, suffix = os.path.splitext(os.path.basename(source))

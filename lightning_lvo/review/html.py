@@ -12,39 +12,39 @@ import numpy as np
 
 from lightning_lvo.records.files import replacing
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import ACTIONS, Findings, Samples
+from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
 from lightning_lvo.records.sheets import inert
 from lightning_lvo.review.pictures import pictures_of
 
 # More cards than anyone reviews by hand, and few enough to load at once.
-_MOST_CARDS = 30_000
+_MAX_CARDS = 30_000
 # A larger matrix cannot be read; it then shows the classes with the most noise.
-_MOST_MATRIX_CLASSES = 30
+_MAX_MATRIX_CLASSES = 30
 _BINS = 40
 # The lists of groups and of an audit's findings are for a look, not for decisions.
-_MOST_LISTED, _MOST_IN_GROUP = 200, 12
+_MAX_LISTED, _MAX_IN_GROUP = 200, 12
 _SCRIPTS = ("dom", "charts", "choices", "sheets", "pictures", "cards", "gallery", "tables", "controls")
 
 
-def _matrix(found: Findings, n_classes: int) -> dict[str, Any]:
+def _matrix(found: PassRecord, n_classes: int) -> dict[str, Any]:
     shown = list(range(n_classes))
-    if n_classes > _MOST_MATRIX_CLASSES:
+    if n_classes > _MAX_MATRIX_CLASSES:
         confused = found.pairs[found.pairs[:, 0] != found.pairs[:, 1]].ravel().tolist()  # Largest shares first.
-        shown = sorted(list(dict.fromkeys(confused + shown))[:_MOST_MATRIX_CLASSES])
+        shown = sorted(list(dict.fromkeys(confused + shown))[:_MAX_MATRIX_CLASSES])
     shares = dict(zip(map(tuple, found.pairs.tolist()), found.shares.tolist(), strict=True))
     return {"classes": shown, "shares": [[round(shares.get((true, given), 0), 4) for given in shown] for true in shown]}
 
 
-def _histogram(found: Findings) -> dict[str, Any]:
+def _histogram(found: PassRecord) -> dict[str, Any]:
     flagged = found.scores[found.indices]
     everyone, suspects = (np.histogram(scores, _BINS, (0, 1))[0] for scores in (found.scores[found.judged], flagged))
     cut = float(flagged.min()) if len(flagged) else None
     return {"all": everyone.tolist(), "flagged": suspects.tolist(), "cut": cut}
 
 
-def _flags(log: RunLog, found: Findings, epoch: int, most: int) -> dict[str, list[Any]]:
+def _flags(log: RunLog, found: PassRecord, epoch: int, most: int) -> dict[str, list[Any]]:
     rows = found.indices[:most]
-    witnesses = found.witnesses[:most]
+    neighbors = found.neighbors[:most]
     return {
         "index": rows.tolist(),
         "given": log.samples.corrected[rows].tolist(),
@@ -53,34 +53,34 @@ def _flags(log: RunLog, found: Findings, epoch: int, most: int) -> dict[str, lis
         "confidence": found.confidence[:most].astype(float).round(4).tolist(),
         "action": [ACTIONS[action] for action in found.actions[:most].tolist()],
         "times": log.times_flagged(epoch)[rows].tolist(),
-        "witnesses": witnesses.tolist(),
-        "witnessLabels": log.samples.corrected[witnesses].tolist(),
+        "neighbors": neighbors.tolist(),
+        "neighborLabels": log.samples.corrected[neighbors].tolist(),
     }
 
 
-def _outliers(samples: Samples, found: Findings) -> dict[str, list[Any]]:
-    rows = found.outliers[:_MOST_CARDS]
+def _outliers(samples: Samples, found: PassRecord) -> dict[str, list[Any]]:
+    rows = found.outliers[:_MAX_CARDS]
     scores = found.outlier_scores[rows].astype(float).round(4)
     return {"index": rows.tolist(), "given": samples.corrected[rows].tolist(), "score": scores.tolist()}
 
 
-def _groups(samples: Samples, found: Findings) -> dict[str, Any]:
+def _groups(samples: Samples, found: PassRecord) -> dict[str, Any]:
     largest = [
         {
             "size": len(rows),
-            "index": rows[:_MOST_IN_GROUP].tolist(),
-            "given": samples.corrected[rows[:_MOST_IN_GROUP]].tolist(),
+            "index": rows[:_MAX_IN_GROUP].tolist(),
+            "given": samples.corrected[rows[:_MAX_IN_GROUP]].tolist(),
         }
-        for rows in found.largest_groups(_MOST_LISTED)
+        for rows in found.largest_groups(_MAX_LISTED)
     ]
     return {**found.group_counts(), "largest": largest}
 
 
 def _audit(split: str, audit: RunLog, training: Samples) -> dict[str, Any]:
     entry = audit.entry(None)
-    found = audit.findings(entry["epoch"])
-    flags = _flags(audit, found, entry["epoch"], _MOST_LISTED)
-    rows, twins = found.leaks[:_MOST_LISTED].T
+    found = audit.record(entry["epoch"])
+    flags = _flags(audit, found, entry["epoch"], _MAX_LISTED)
+    rows, twins = found.leaks[:_MAX_LISTED].T
     leaks = {"index": rows.tolist(), "given": audit.samples.corrected[rows].tolist()}
     leaks |= {"twin": twins.tolist(), "twinGiven": training.corrected[twins].tolist()}
     return {
@@ -97,14 +97,14 @@ def _audit(split: str, audit: RunLog, training: Samples) -> dict[str, Any]:
 def _page_data(log: RunLog, epoch: int | None) -> dict[str, Any]:
     entry = log.entry(epoch)
     samples = log.samples
-    found = log.findings(entry["epoch"])
+    found = log.record(entry["epoch"])
     codes = np.arange(len(samples.classes))
-    flags = _flags(log, found, entry["epoch"], _MOST_CARDS)
+    flags = _flags(log, found, entry["epoch"], _MAX_CARDS)
     outliers = _outliers(samples, found)
     groups = _groups(samples, found)
     audits = [_audit(split, audit, samples) for split, audit in log.audits().items()]
     earlier = np.flatnonzero(samples.settled)
-    lists = [flags["index"], *flags["witnesses"], outliers["index"], earlier.tolist()]
+    lists = [flags["index"], *flags["neighbors"], outliers["index"], earlier.tolist()]
     lists += [group["index"] for group in groups["largest"]] + [audit["leaks"]["twin"] for audit in audits]
     return {
         "runId": log.summary["run_id"],

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import ACTIONS, Findings, Samples
+from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
 
 _TOP = 10
 
 
-def _confusions(samples: Samples, found: Findings) -> list[dict[str, Any]]:
+def _confusions(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
     pairs = Counter(zip(samples.corrected[found.indices].tolist(), found.suggested.tolist(), strict=True))
     return [{**_labels(samples, *pair), "count": count} for pair, count in pairs.most_common(_TOP)]
 
@@ -22,7 +22,7 @@ def _labels(samples: Samples, given: int, suggested: int) -> dict[str, Any]:
     return dict(zip(keys, samples.values(codes) + samples.shown(codes), strict=True))
 
 
-def _worst(samples: Samples, found: Findings) -> list[dict[str, Any]]:
+def _worst(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
     return [
         {
             "index": row,
@@ -41,7 +41,7 @@ def _sample(samples: Samples, row: int) -> dict[str, Any]:
     return {"index": row, "given_name": name, "path": samples.paths[row] if samples.paths else None}
 
 
-def _groups(samples: Samples, found: Findings) -> dict[str, Any]:
+def _groups(samples: Samples, found: PassRecord) -> dict[str, Any]:
     largest = [
         {
             "size": len(rows),
@@ -56,7 +56,7 @@ def _groups(samples: Samples, found: Findings) -> dict[str, Any]:
 
 def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
     entry = audit.entry(None)
-    found = audit.findings(entry["epoch"])
+    found = audit.record(entry["epoch"])
     leaks = [
         {**_sample(audit.samples, row), "training": _sample(training, twin)}
         for row, twin in found.leaks[:_TOP].tolist()
@@ -68,7 +68,7 @@ def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
 def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
     """All the passes, and the details of the one after ``epoch``, by default the latest."""
     entry = log.entry(epoch)
-    found = log.findings(entry["epoch"])
+    found = log.record(entry["epoch"])
     outliers = [
         {**_sample(log.samples, row), "score": round(float(found.outlier_scores[row]), 6)}
         for row in found.outliers[:_TOP].tolist()

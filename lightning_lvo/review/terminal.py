@@ -32,7 +32,7 @@ def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[st
     return [_table(title, rows, _INDEX | columns | known)]
 
 
-def _verdict(facts: dict[str, Any]) -> list[str]:
+def _flags(facts: dict[str, Any]) -> list[str]:
     epoch = facts["epoch"]
     parts = [f"After epoch {epoch}: {printable(facts['reason'])}."] if facts["reason"] else []
     if facts["noise_rate_upper"] is not None:
@@ -80,7 +80,7 @@ def render(facts: dict[str, Any]) -> str:
     parts = [
         f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {facts['n_classes']:,} classes",
         _table("Epochs", facts["epochs"], columns),
-        *_verdict(facts),
+        *_flags(facts),
         *_samples(f"Outliers, far from every class: {facts['n_outliers']:,}", facts["outliers"], outlier_columns),
         *_groups(facts["groups"]),
         *(part for split, audit in facts["audits"].items() for part in _audit(split, audit)),

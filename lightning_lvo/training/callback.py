@@ -10,20 +10,25 @@ import torch
 from lightning.pytorch import Callback
 from tqdm.auto import tqdm
 
+from lightning_lvo import _compat
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.training.auditing import try_audit
-from lightning_lvo.training.bars import bar_of
+from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
-from lightning_lvo.training.dataset import LVODataset, source_of
+from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.passes import COUNTS
-from lightning_lvo.training.decisions.policy import Policy
-from lightning_lvo.training.decisions.state import State
-from lightning_lvo.training.pickles import upgraded_callback
-from lightning_lvo.training.results import Mailbox, Results
-from lightning_lvo.training.run import Run
-from lightning_lvo.training.settings import Settings
+from lightning_lvo.training.decisions.rule import Policy
+from lightning_lvo.training.decisions.run_state import State
+from lightning_lvo.training.distributed.spawn import SpawnResultFile
+from lightning_lvo.training.fit.auditing import try_audit
+from lightning_lvo.training.fit.callback_state import CallbackState
+from lightning_lvo.training.fit.progress_bars import bar_of
+from lightning_lvo.training.fit.run import FitRun
+from lightning_lvo.training.fit.settings import Settings
+
+# Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
+_NOT_PICKLED = ("_settings", "_kept", "_spawn_file", "_run", "_metrics", "log", "log_dict")
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _Base = Callback
@@ -55,7 +60,7 @@ class LVOCallback(_Base):
         label_key: The label's position, key or attribute in an item; by default the part that the loss uses.
         corrections: A corrections file, as the report downloads it.
         groups: One source id for each training sample. A label is judged without its whole group.
-        full_passes: Whether every pass embeds every row. By default, later passes over a large set take turns.
+        full_passes: Whether every pass embeds every row. By default, later passes over a large set embed a shard.
         audit: Whether to judge the validation and test labels too, at the end of ``fit`` and of ``test``.
         verbose: Whether to print a line for each pass.
 
@@ -114,25 +119,39 @@ class LVOCallback(_Base):
             full_passes=full_passes,
             audit=audit,
         )
-        self._kept = Results()
-        self._mailbox = Mailbox()
-        self._run: Run | None = None
+        self._start(CallbackState(), SpawnResultFile())
+
+    def _start(self, results: CallbackState, spawn_file: SpawnResultFile) -> None:
+        self._kept = results
+        self._spawn_file = spawn_file
+        self._run: FitRun | None = None
         self._metrics: dict[str, float] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept": self._results, "_run": None}
+        stored = {
+            "arguments": self._settings.to_arguments(),
+            "results": self._results.to_stored(),
+            "spawn_address": self._spawn_file.address(),
+        }
+        return {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED} | {"_lvo": stored}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(upgraded_callback(attributes))
+        attributes = dict(_compat.callback_pickle(attributes))
+        stored = attributes.pop("_lvo")
+        vars(self).update(attributes)
+        self._settings = Settings.from_arguments(stored["arguments"])
+        self._start(CallbackState.from_stored(stored["results"]), SpawnResultFile(stored["spawn_address"]))
 
     @property
-    def _results(self) -> Results:
-        self._kept = self._mailbox.receive() or self._kept
+    def _results(self) -> CallbackState:
+        received = self._spawn_file.receive()
+        if received is not None:
+            self._kept = CallbackState.from_stored(received)
         return self._kept
 
     @property
     def report(self) -> LabelReport | None:
-        """The verdict of the run so far, in rows of :attr:`dataset`; None before the first pass."""
+        """The flags and scores, averaged over all passes, in rows of :attr:`dataset`; None before the first pass."""
         return self._results.report
 
     @report.setter
@@ -141,7 +160,7 @@ class LVOCallback(_Base):
 
     @property
     def audits(self) -> dict[str, LabelReport]:
-        """The verdicts on the ``"validation"`` and ``"test"`` labels, each in its own dataset's rows."""
+        """The reports on the ``"validation"`` and ``"test"`` labels, each in its own dataset's rows."""
         return self._results.audits
 
     @property
@@ -175,7 +194,7 @@ class LVOCallback(_Base):
         self._running().prepare()
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        self._running().rehearse()  # Only now have all the module's own hooks made it ready for a step.
+        self._running().dry_run()  # Only now have all the module's own hooks made it ready for a step.
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if trainer.is_last_batch:  # A step checkpoint on this batch is written before on_train_epoch_end.
@@ -201,7 +220,7 @@ class LVOCallback(_Base):
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._end()
         if trainer.local_rank == 0:
-            self._mailbox.send(self._results)
+            self._spawn_file.send(self._results.to_stored())
 
     def _start_fit(self, trainer: Any) -> None:
         if sum(isinstance(callback, LVOCallback) for callback in trainer.callbacks) > 1:
@@ -210,9 +229,9 @@ class LVOCallback(_Base):
         results = self._results
         if not results.is_from_checkpoint and [trainer.current_epoch, trainer.global_step] < results.state.last_pass:
             results.start_over()  # A new trainer starts a new run.
-        self._run = Run(trainer, self._settings, results)
+        self._run = FitRun(trainer, self._settings, results)
 
-    def _running(self) -> Run:
+    def _running(self) -> FitRun:
         assert self._run is not None  # Lightning calls `setup` before any training hook.
         return self._run
 
@@ -226,30 +245,30 @@ class LVOCallback(_Base):
 
     def _set_phase(self, phase: int) -> None:
         if self.dataset is not None:
-            source_of(self.dataset).labels.phase = phase
+            fetcher_of(self.dataset).labels.phase = phase
 
     def _run_pass(self, trainer: Any) -> None:
         run = self._running()
         is_first = self.report is None
         with shown_by(bar_of(trainer)):
-            outcome = run.run_pass()
-        if outcome is None:
+            result = run.run_pass()
+        if result is None:
             return
-        if outcome.report is not None:
-            self._metrics = {f"lvo/{name}": float(outcome.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
+        if result.report is not None:
+            self._metrics = {f"lvo/{name}": float(result.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
         if self._settings.verbose and trainer.is_global_zero:
-            if is_first and outcome.report is not None:
-                tqdm.write(f"LVO: {run.prepare().description}; search: {outcome.entry['search']}; log: {self.log_dir}")
-            tqdm.write(outcome.line())
+            if is_first and result.report is not None:
+                tqdm.write(f"LVO: {run.prepare().description}; search: {result.entry['search']}; log: {self.log_dir}")
+            tqdm.write(result.line())
 
     def _audit(self, trainer: Any, split: str) -> None:
         if not self._settings.audit or trainer.fast_dev_run:
             return
         self.audits.pop(split, None)
         with shown_by(bar_of(trainer)):
-            outcome = try_audit(trainer, split, self._results.training, self.report, self._settings)
-        if outcome is not None:
-            self.audits[split], leaks = outcome
+            result = try_audit(trainer, split, self._results.training, self.report, self._settings)
+        if result is not None:
+            self.audits[split], leaks = result
             if self._settings.verbose and trainer.is_global_zero:
                 flagged = len(self.audits[split].indices)
                 tqdm.write(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")

@@ -1,4 +1,4 @@
-"""The dataset wrapper: it serves the labels in force, and never writes to the data that it wraps."""
+"""The dataset wrapper: it serves the current labels, and never writes to the data that it wraps."""
 
 import os
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
+from lightning_lvo import _compat
 from lightning_lvo.filtering.options import is_count, require
+from lightning_lvo.training.data.arguments import DatasetArguments
 from lightning_lvo.training.data.cleaned import Cleaned
+from lightning_lvo.training.data.fetcher_state import from_stored, to_stored
 from lightning_lvo.training.data.items import LabelKey
-from lightning_lvo.training.data.labels import LabelsInForce
-from lightning_lvo.training.data.recipe import Recipe
-from lightning_lvo.training.data.source import Source
 
 
 def _require_map_style(name: str, dataset: Any) -> None:
@@ -24,24 +24,6 @@ def _require_map_style(name: str, dataset: Any) -> None:
         )
     if isinstance(dataset, LVODataset):
         raise TypeError(f"`{name}` is an LVODataset already. Pass the dataset that it wraps.")
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a pickle from the first release, which kept the source's fields on the dataset itself."""
-    ignore_index = state.pop("_ignore_index")
-    labels = LabelsInForce(state.pop("_samples"), state.pop("_classes"), state.pop("_trusted"), ignore_index is None)
-    labels.table = state.pop("_table")
-    del state["_dropped"]
-    state["_lvo"] = Source(
-        dataset=state.pop("dataset"),
-        embed_from=state.pop("_embed_from"),
-        labels=labels,
-        label_key=state.pop("_label_key"),
-        has_own_labels=state.pop("_serves_own_labels"),
-        no_label=state.pop("_no_label"),
-        ignore_index=ignore_index,
-    )
-    return state
 
 
 class LVODataset(Dataset[Any]):
@@ -92,11 +74,17 @@ class LVODataset(Dataset[Any]):
         require(ignore_index is None or is_count(ignore_index, -(2**63)), "ignore_index", "an integer", ignore_index)
         if embed_from is not None:
             _require_map_style("embed_from", embed_from)
-        recipe = Recipe(dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups)
-        self._lvo = recipe.source(label_key)
+        arguments = DatasetArguments(
+            dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups
+        )
+        self._lvo = arguments.fetcher(label_key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_lvo": to_stored(self._lvo)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_lvo" in state else _upgraded(state))
+        state = _compat.dataset_pickle(state)
+        vars(self).update(state, _lvo=from_stored(state["_lvo"]))
 
     def __getattr__(self, name: str) -> Any:
         # Special names stay the wrapper's own: the wrapped dataset's __deepcopy__, say, would lose the wrapper.
@@ -146,20 +134,9 @@ class LVODataset(Dataset[Any]):
 
     @property
     def labels(self) -> np.ndarray:
-        """(n,) a copy of the labels in force, -1 where masked or unlabeled."""
+        """(n,) a copy of the current labels, -1 where masked or unlabeled."""
         return self._lvo.labels.decoded(self._lvo.labels.codes)
 
     def cleaned(self) -> Dataset[Any]:
-        """A plain dataset of the kept rows, with the labels in force. Its ``indices`` are their rows in this one."""
+        """A plain dataset of the kept rows, with the current labels. Its ``indices`` are their rows in this one."""
         return Cleaned(self._lvo)
-
-
-def source_of(dataset: LVODataset) -> Source:
-    """The package's one way into the wrapper, whose own attributes are the user's to see."""
-    return dataset._lvo
-
-
-def use_label(dataset: LVODataset, key: LabelKey) -> None:
-    """Replace the guess at where the label is."""
-    if dataset._lvo.remake is not None:
-        dataset._lvo = dataset._lvo.remake(key)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.lgc.graph import Graph
-from lightning_lvo.filtering.lgc.leave_one_out import Suspicion, normalized
+from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, normalized
 from lightning_lvo.filtering.lgc.propagation import (
     COLUMNS,
     ROUNDING,
@@ -41,7 +41,7 @@ class _Solver:
     alpha: float
     is_rough: bool
 
-    def suspicion(self, given: Tensor, weights: Tensor) -> Suspicion:
+    def loo_scores(self, given: Tensor, weights: Tensor) -> LOOScores:
         """From F = P Y - diag(P) Y, a few classes at a time."""
         own, total, rival_votes = (torch.zeros_like(weights) for _ in range(3))
         rival = (given == 0).long()
@@ -112,7 +112,7 @@ def remove_in_batches(
     alpha: float,
     budget: int,
     threshold: float,
-) -> tuple[Tensor, Suspicion]:
+) -> tuple[Tensor, LOOScores]:
     """Returns the removed labels, in order. A float32 graph asks for rough solves and large batches."""
     solver = _solver(graph, points, alpha)
     labeled = torch.ones_like(trusted)
@@ -120,15 +120,15 @@ def remove_in_batches(
     # The order needs only each label's own support, which classes that share a column barely raise.
     shares_columns = solver.is_rough and int(given.max()) >= COLUMNS
 
-    def solve(earlier: Suspicion | None) -> Suspicion:
+    def solve(earlier: LOOScores | None) -> LOOScores:
         columns = _shared_columns(given, len(removed)) if shares_columns else given
-        suspicion = solver.suspicion(columns, weights * labeled)
-        return suspicion if earlier is None else suspicion.keeping(removed, earlier)
+        loo_scores = solver.loo_scores(columns, weights * labeled)
+        return loo_scores if earlier is None else loo_scores.keeping(removed, earlier)
 
-    suspicion = solve(None)
-    with progress("removing labels", min(budget, int((suspicion.scores >= threshold).sum()))) as advance:
+    loo_scores = solve(None)
+    with progress("removing labels", min(budget, int((loo_scores.scores >= threshold).sum()))) as advance:
         while len(removed) < budget:
-            scores = torch.where(labeled & ~trusted, suspicion.scores, 0)
+            scores = torch.where(labeled & ~trusted, loo_scores.scores, 0)
             waiting = min(budget - len(removed), int(((scores > 0) & (scores >= threshold)).sum()))
             if not waiting:
                 break
@@ -137,8 +137,8 @@ def remove_in_batches(
             labeled[batch] = False
             removed = torch.cat([removed, batch])
             advance(len(batch))
-            suspicion = solve(suspicion)
+            loo_scores = solve(loo_scores)
     if shares_columns:
-        named = solver.suspicion(given, weights * labeled)
-        suspicion = replace(named, scores=suspicion.scores)
-    return removed, suspicion
+        named = solver.loo_scores(given, weights * labeled)
+        loo_scores = replace(named, scores=loo_scores.scores)
+    return removed, loo_scores

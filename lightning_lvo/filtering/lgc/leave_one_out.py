@@ -7,47 +7,47 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Suspicion:
+class LOOScores:
     """For each of l labels: the paper's -Q, the strongest other class, and that class's share of the votes."""
 
     scores: Tensor
     suggested: Tensor
     confidence: Tensor
 
-    def keeping(self, rows: Tensor, earlier: "Suspicion") -> "Suspicion":
+    def keeping(self, rows: Tensor, earlier: "LOOScores") -> "LOOScores":
         """These values, but at ``rows`` those of ``earlier``."""
         pairs = zip(vars(self).values(), vars(earlier).values(), strict=True)
-        return Suspicion(*(now.index_put((rows,), before[rows]) for now, before in pairs))
+        return LOOScores(*(now.index_put((rows,), before[rows]) for now, before in pairs))
 
 
-def normalized(own: Tensor, total: Tensor, rival: Tensor, rival_votes: Tensor) -> Suspicion:
+def normalized(own: Tensor, total: Tensor, rival: Tensor, rival_votes: Tensor) -> LOOScores:
     """Normalize F's rows. One that no other label reaches raises no suspicion."""
     reached = total > 0
     scores = torch.where(reached, 1 - own / total, 0).clamp_(0, 1)
-    return Suspicion(scores, rival, torch.where(reached, rival_votes / total, 0).clamp_(0, 1))
+    return LOOScores(scores, rival, torch.where(reached, rival_votes / total, 0).clamp_(0, 1))
 
 
-def _read_votes(votes: Tensor, given: Tensor) -> Suspicion:
+def _read_votes(votes: Tensor, given: Tensor) -> LOOScores:
     rival_votes, rival = votes.scatter(1, given[:, None], -1).max(1)
     return normalized(votes.gather(1, given[:, None])[:, 0], votes.sum(1), rival, rival_votes)
 
 
 def remove_one_by_one(
     propagation: Tensor, given: Tensor, trusted: Tensor, budget: int, threshold: float
-) -> tuple[Tensor, Suspicion]:
+) -> tuple[Tensor, LOOScores]:
     """Algorithm 1 on ``propagation``, the (l, l) submatrix of P. Returns the removed labels, in order."""
     influence = propagation.T.clone(memory_format=torch.contiguous_format).fill_diagonal_(0)
     votes = influence.new_zeros(int(given.max()) + 1, len(given)).index_add_(0, given, influence).T  # F = P Y
     labeled = torch.ones_like(trusted)
     removed = given.new_zeros(0)
-    suspicion = _read_votes(votes, given)
+    loo_scores = _read_votes(votes, given)
     while len(removed) < budget:
-        score, worst = torch.where(labeled & ~trusted, suspicion.scores, 0).max(0)
+        score, worst = torch.where(labeled & ~trusted, loo_scores.scores, 0).max(0)
         if score <= 0 or score < threshold:
             break
         labeled[worst] = False
         removed = torch.cat([removed, worst[None]])
         # Summing the class again equals subtracting the label's column, without the rounding error left behind.
         votes[:, given[worst]] = influence[labeled & (given == given[worst])].sum(0)
-        suspicion = _read_votes(votes, given).keeping(removed, suspicion)
-    return removed, suspicion
+        loo_scores = _read_votes(votes, given).keeping(removed, loo_scores)
+    return removed, loo_scores

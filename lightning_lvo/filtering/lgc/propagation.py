@@ -1,13 +1,13 @@
 """Label propagation (LGC): products with P = (I - alpha S)^-1, and P's diagonal."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 
 import torch
 from torch import Tensor
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.lgc.graph import Graph
 
 # Columns solved at once: wider blocks are no faster per column and take more memory.
@@ -57,7 +57,7 @@ def spread_exactly(graph: Graph, seeds: Tensor, alpha: float) -> Tensor:
             break
         last.copy_(current)
     else:
-        warnings.warn(f"Label propagation did not converge in {_MAX_STEPS} steps. Lower `alpha`.", stacklevel=2)
+        warn(f"Label propagation did not converge in {_MAX_STEPS} steps. Lower `alpha`.")
         current = last
     return current.clamp_(min=0)
 

@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.blocks import blocks
-from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.unique_labels import UniqueLabels
 
 
-def center_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidates: Tensor) -> Tensor:
-    """(l, K) the log-likelihood of a Gaussian around each candidate's other claims; 0 at a usual distance."""
+def center_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, candidates: Tensor) -> Tensor:
+    """(l, K) the log-likelihood of a Gaussian around each candidate's other labels; 0 at a usual distance."""
     width = coordinates.shape[1]
-    sums = coordinates.new_zeros(claims.n_classes, width)
-    for rows in blocks(len(claims), width, coordinates.device):
-        sums.index_add_(0, claims.given[rows], coordinates[claims.points[rows]] * weights[rows, None])
-    totals = weights.new_zeros(claims.n_classes).index_add_(0, claims.given, weights)
+    sums = coordinates.new_zeros(labels.n_classes, width)
+    for rows in blocks(len(labels), width, coordinates.device):
+        sums.index_add_(0, labels.given[rows], coordinates[labels.points[rows]] * weights[rows, None])
+    totals = weights.new_zeros(labels.n_classes).index_add_(0, labels.given, weights)
     usual = 2 * coordinates[:4096].square().sum(1).median().clamp(min=1e-30)
 
     squares = coordinates.new_empty(candidates.shape)
-    for rows in blocks(len(claims), width * candidates.shape[1], coordinates.device):
-        block = coordinates[claims.points[rows], None]
-        own = (candidates[rows] == claims.given[rows, None]) * weights[rows, None]
+    for rows in blocks(len(labels), width * candidates.shape[1], coordinates.device):
+        block = coordinates[labels.points[rows], None]
+        own = (candidates[rows] == labels.given[rows, None]) * weights[rows, None]
         others = (totals[candidates[rows]] - own).clamp(min=1e-6)
         centers = (sums[candidates[rows]] - own[..., None] * block) / others[..., None]
         squares[rows] = torch.linalg.vector_norm(centers - block, dim=2) ** 2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.blocks import blocks
-from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.unique_labels import UniqueLabels
 
 # The penalty, in units of a point's mean squared length; 0.2 to 5 detect alike.
 _PENALTY = 0.3
@@ -12,18 +12,18 @@ _PENALTY = 0.3
 _TALL = 200
 
 
-def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidates: Tensor) -> Tensor:
+def linear_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, candidates: Tensor) -> Tensor:
     """(l, K) each candidate's one-hot target, as predicted by a weighted fit to all the other claims."""
     width = coordinates.shape[1] + 1
-    given = claims.given
+    given = labels.given
     device = coordinates.device
 
     def read(rows: slice) -> Tensor:
-        return torch.nn.functional.pad(coordinates.index_select(0, claims.points[rows]), (0, 1), value=1.0)
+        return torch.nn.functional.pad(coordinates.index_select(0, labels.points[rows]), (0, 1), value=1.0)
 
     gram = coordinates.new_zeros(width, width, dtype=torch.float64)
-    class_sums = coordinates.new_zeros(claims.n_classes, width)
-    for rows in blocks(len(claims), width, device):
+    class_sums = coordinates.new_zeros(labels.n_classes, width)
+    for rows in blocks(len(labels), width, device):
         block = read(rows)
         weighted = block * weights[rows, None]
         gram += weighted.T @ block
@@ -33,9 +33,9 @@ def linear_votes(coordinates: Tensor, claims: Claims, weights: Tensor, candidate
     coefficients = class_sums @ inverse
 
     votes = coordinates.new_empty(candidates.shape)
-    all_classes = candidates.shape[1] == claims.n_classes
-    is_tall = len(claims) >= _TALL * width
-    for rows in blocks(len(claims), width if all_classes else width * candidates.shape[1], device):
+    all_classes = candidates.shape[1] == labels.n_classes
+    is_tall = len(labels) >= _TALL * width
+    for rows in blocks(len(labels), width if all_classes else width * candidates.shape[1], device):
         block = read(rows)
         fitted = block @ coefficients.T if all_classes else (coefficients[candidates[rows]] * block[:, None]).sum(2)
         reach = block**2 @ inverse.diagonal() if is_tall else (block @ inverse * block).sum(1)

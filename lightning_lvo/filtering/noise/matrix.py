@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 # A prediction this probable counts as sure, and so does the surer half of each class, however weak the features.
-_SURE, _LEAST_SHARE = 0.8, 0.5
+_SURE, _MIN_SHARE = 0.8, 0.5
 # The least sure predictions of a class never count: that is where a small class hides inside a large one.
-_MOST_SHARE = 0.9
+_MAX_SHARE = 0.9
 
 
 class Predictions:
@@ -25,7 +25,9 @@ class Predictions:
         ranks = torch.empty_like(order)
         ranks[order] = torch.arange(len(order), device=order.device)
         #: The share of its predicted class that is surer than each label.
-        self.place = (ranks - (self.sizes.cumsum(0) - self.sizes)[self.classes]) / self.sizes[self.classes].double()
+        self.confidence_rank = (ranks - (self.sizes.cumsum(0) - self.sizes)[self.classes]) / self.sizes[
+            self.classes
+        ].double()
 
     def beat_chance(self, clearly: bool = True) -> bool:
         """Whether the predictions agree with the labels more often than shuffled ones would.
@@ -63,9 +65,9 @@ class Transitions:
     """
 
     def __init__(self, predictions: Predictions) -> None:
-        place = predictions.place
+        confidence_rank = predictions.confidence_rank
         c = predictions.n_classes
-        sure = (place < _LEAST_SHARE) | ((predictions.probability > _SURE) & (place < _MOST_SHARE))
+        sure = (confidence_rank < _MIN_SHARE) | ((predictions.probability > _SURE) & (confidence_rank < _MAX_SHARE))
         resolved = predictions.resolved()
         is_resolved = resolved[predictions.classes] | ~resolved.any()
         true = predictions.classes[sure & is_resolved]

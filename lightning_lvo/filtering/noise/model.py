@@ -11,25 +11,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.claims import Claims
+from lightning_lvo.filtering.label_scores import LOOPrediction
 from lightning_lvo.filtering.noise.center_vote import center_votes
 from lightning_lvo.filtering.noise.graph_vote import Votes
 from lightning_lvo.filtering.noise.linear_vote import linear_votes
 from lightning_lvo.filtering.noise.matrix import Predictions, Transitions
 from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
-from lightning_lvo.filtering.ruling import Forecast
+from lightning_lvo.filtering.unique_labels import UniqueLabels
 
-# Three rounds; a fourth changes few verdicts. The noise matrix and the coefficients depend on each other, so the
+# Three rounds; a fourth changes few results. The noise matrix and the coefficients depend on each other, so the
 # first and the last round fit them twice.
 _FITS_IN_ROUND = (2, 1, 2)
-_FITS_AFTER_DOUBTS = (2, 2)
+_FITS_AFTER_WARM_START = (2, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
-_LEAST_WEIGHT = 0.02
+_MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
 _VOTE_FLOOR = 0.01
 # In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
 # wants less has found the trace of the label that was left out.
-_LEAST_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
+_MIN_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
 # At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
@@ -37,37 +37,49 @@ _LINEAR_SCALE = 5.0
 
 
 @dataclass(frozen=True)
-class Outset:
-    """What is known of l claims beforehand.
+class LabelContext:
+    """What is known of l labels beforehand.
 
     Attributes:
-        folds: No claim hears another of its own fold.
-        doubts: The scores of an earlier judgment, which stand in for the first round, or for the claims out of focus.
-        focus: Above 0 for the claims to judge, and to fit the noise to.
+        folds: No label gets a vote from its own fold.
+        prior_scores: Earlier scores. They replace the first round, or weigh the labels out of focus.
+        focus: Above 0 for the labels to judge, and to fit the noise to.
     """
 
     folds: Tensor | None
-    doubts: Tensor | None
+    prior_scores: Tensor | None
     focus: Tensor | None
 
 
 @dataclass(frozen=True)
-class Beliefs:
-    """The noise model's result for l claims.
+class Posterior:
+    """The noise model's result for l labels.
 
     Attributes:
-        posterior: (l, K) the probability of each candidate being the true class.
-        scores: (l,) float64, the probability of being wrong, with the benefit of the doubt for small classes.
+        candidates: (l, K) the classes that were considered.
+        probabilities: (l, K) the probability of each being the true class.
+        scores: (l,) float64, the probability of being wrong, discounted for small classes.
+        suggested: (l,) the most probable class other than the given one; -1 for none.
+        confidence: (l,) its probability.
         informative: Whether the labels clearly predict each other.
         strength: The expected accuracy of the leave-one-out prediction.
-        forecast: That prediction.
+        loo: That prediction; None if the labels cannot be predicted from each other.
     """
 
-    posterior: Tensor
+    candidates: Tensor
+    probabilities: Tensor
     scores: Tensor
-    informative: bool
-    strength: float
-    forecast: Forecast
+    suggested: Tensor
+    confidence: Tensor
+    informative: bool = False
+    strength: float = 1.0
+    loo: LOOPrediction | None = None
+
+    @classmethod
+    def certain(cls, labels: UniqueLabels) -> "Posterior":
+        """Every label is right."""
+        zeros = torch.zeros_like(labels.given).float()
+        return cls(labels.given[:, None], zeros[:, None] + 1, zeros.double(), torch.full_like(labels.given, -1), zeros)
 
 
 def _softmax(logits: Tensor) -> Tensor:
@@ -75,7 +87,7 @@ def _softmax(logits: Tensor) -> Tensor:
 
 
 def _across_folds(vote: Callable[[Tensor], Tensor], weights: Tensor, folds: Tensor | None) -> Tensor:
-    """``vote(weights)``, with each claim hearing none of its own fold."""
+    """``vote(weights)``, with each label hearing none of its own fold."""
     if folds is None:
         return vote(weights)
     heard = [vote(weights * (folds != fold)) * (folds == fold)[:, None] for fold in folds.unique()]
@@ -88,15 +100,15 @@ def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor 
     Each class votes with the same total weight; the class size lets the fit bring the sizes back. The centers vote
     only among many classes.
     """
-    claims = votes.claims
-    sizes = weights.new_zeros(claims.n_classes).index_add_(0, claims.given, weights)
-    balanced = weights / sizes.clamp(min=1)[claims.given]
+    labels = votes.labels
+    sizes = weights.new_zeros(labels.n_classes).index_add_(0, labels.given, weights)
+    balanced = weights / sizes.clamp(min=1)[labels.given]
     balanced *= weights.sum() / balanced.sum()
 
     def heard(vote: Callable[..., Tensor]) -> Tensor:
-        return _across_folds(lambda some: vote(coordinates, claims, some, votes.candidates), balanced, folds)
+        return _across_folds(lambda some: vote(coordinates, labels, some, votes.candidates), balanced, folds)
 
-    graph_vote = torch.log(_across_folds(votes, balanced, folds) + _VOTE_FLOOR / claims.n_classes)
+    graph_vote = torch.log(_across_folds(votes, balanced, folds) + _VOTE_FLOOR / labels.n_classes)
     others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
     kinds = [graph_vote, heard(linear_votes) * votes.valid * _LINEAR_SCALE, torch.log(others + 1)]
     # The candidate that stands for the rest keeps its distance too, or the given class alone could be near by luck.
@@ -107,90 +119,104 @@ def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
     total = prediction.sum(1, keepdim=True).clamp(min=1e-30)
     shares = prediction / total * votes.valid
     rows = slice(None) if reached.all() else reached
-    return Predictions(shares[rows], votes.candidates[rows], votes.claims.given[rows], votes.claims.n_classes)
+    return Predictions(shares[rows], votes.candidates[rows], votes.labels.given[rows], votes.labels.n_classes)
 
 
-def _forecast(ranked: Predictions, prediction: Tensor, agreement: Tensor, reached: Tensor, votes: Votes) -> Forecast:
-    def on_all_claims(values: Tensor, rest: int) -> Tensor:
+def _loo_prediction(
+    ranked: Predictions, prediction: Tensor, agreement: Tensor, reached: Tensor, votes: Votes
+) -> LOOPrediction:
+    def on_all_labels(values: Tensor, rest: int) -> Tensor:
         return values.new_full(reached.shape, rest).masked_scatter(reached, values)
 
-    return Forecast(
-        classes=on_all_claims(ranked.classes, -1),
-        probability=on_all_claims(ranked.probability, 0),
-        place=on_all_claims(ranked.place, 1),
-        doubt=(1 - prediction.gather(1, votes.own)[:, 0]) * reached,
+    return LOOPrediction(
+        classes=on_all_labels(ranked.classes, -1),
+        probability=on_all_labels(ranked.probability, 0),
+        confidence_rank=on_all_labels(ranked.confidence_rank, 1),
+        error_probability=(1 - prediction.gather(1, votes.own)[:, 0]) * reached,
         agreement=torch.where(reached, agreement, agreement[reached].median()),
     )
 
 
-def _beliefs(logits: Tensor, beyond_doubt: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
+def _bayes(logits: Tensor, is_certain: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
     """The posterior, the scores, and for each class how many times smaller than the average one it is."""
-    rows = beyond_doubt.nonzero()[:, 0]
+    rows = is_certain.nonzero()[:, 0]
     logits[rows] = torch.full_like(logits[rows], -torch.inf).scatter_(1, votes.own[rows], 0)
     posterior = _softmax(logits)
-    sizes = posterior.new_ones(votes.claims.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
+    sizes = posterior.new_ones(votes.labels.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
     rarity = (sizes.mean() / sizes).clamp_(min=1)
     log_odds = logits.scatter(1, votes.own, -torch.inf).logsumexp(1) - logits.gather(1, votes.own)[:, 0]
-    log_odds -= _RARITY_POWER * rarity.log()[votes.claims.given]
+    log_odds -= _RARITY_POWER * rarity.log()[votes.labels.given]
     return posterior, log_odds.double().sigmoid(), rarity
 
 
-def _weights(trust: Tensor, claims: Claims) -> Tensor:
-    return trust.float().clamp(min=_LEAST_WEIGHT) * claims.leads
+def _best_alternative(posterior: Tensor, votes: Votes) -> tuple[Tensor, Tensor]:
+    """(l,) the most probable class other than the given one, -1 for none; and its probability."""
+    is_other = votes.valid & (votes.candidates != votes.labels.given[:, None])
+    confidence, column = (posterior * is_other).max(1)
+    return torch.where(confidence > 0, votes.candidates.gather(1, column[:, None])[:, 0], -1), confidence
 
 
-def weigh_labels(votes: Votes, coordinates: Tensor, outset: Outset) -> Beliefs | None:
-    """Fit the noise model; None if the labels cannot be predicted from each other."""
-    claims = votes.claims
-    folds = outset.folds
-    doubts = outset.doubts
-    is_warm = doubts is not None and outset.focus is None
-    weights = claims.leads.float() if doubts is None else _weights(1 - doubts, claims)
+def _weights(trust: Tensor, labels: UniqueLabels) -> Tensor:
+    return trust.float().clamp(min=_MIN_WEIGHT) * labels.is_majority
+
+
+def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) -> Posterior:
+    """Fit the noise model. If the labels cannot be predicted from each other, all are taken as right."""
+    labels = votes.labels
+    if not labels.is_majority.any():
+        return Posterior.certain(labels)
+    folds = context.folds
+    prior_scores = context.prior_scores
+    is_warm = prior_scores is not None and context.focus is None
+    weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
     first_weights = weights
     evidence = _evidence(votes, coordinates, weights, folds)
-    reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / claims.n_classes)
-    fitted = slice(None) if outset.focus is None else outset.focus > 0
-    if outset.focus is not None:
-        reached &= outset.focus > 0
+    reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / labels.n_classes)
+    fitted = slice(None) if context.focus is None else context.focus > 0
+    if context.focus is not None:
+        reached &= context.focus > 0
     if not reached.any():
-        return None
+        return Posterior.certain(labels)
     # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
     first = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
     ranked = _ranked(first, reached, votes)
     if not ranked.beat_chance(clearly=False):
-        return None
+        return Posterior.certain(labels)
     informative = ranked.beat_chance()
-    agreement = (2 * evidence[0]).exp().sum(1) - 1 / claims.n_classes
-    coefficients = least = coordinates.new_tensor(_LEAST_COEFFICIENTS[: len(evidence)])
-    rarity = coordinates.new_ones(claims.n_classes)
+    agreement = (2 * evidence[0]).exp().sum(1) - 1 / labels.n_classes
+    coefficients = least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(evidence)])
+    rarity = coordinates.new_ones(labels.n_classes)
 
     def predicted() -> Tensor:
         return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
 
-    for round_number, fits in enumerate(_FITS_AFTER_DOUBTS if is_warm else _FITS_IN_ROUND):
+    for round_number, fits in enumerate(_FITS_AFTER_WARM_START if is_warm else _FITS_IN_ROUND):
         if round_number:
             evidence = _evidence(votes, coordinates, weights, folds)
         for fit in range(fits):
             if round_number or fit:
                 ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
-            noise = Transitions(ranked).probability(votes.candidates, claims.given)
+            noise = Transitions(ranked).probability(votes.candidates, labels.given)
             coefficients = fit_coefficients(
                 evidence[:, fitted], votes.offsets[fitted], noise[fitted], coefficients, least
             )
         logits = predicted()
-        posterior, scores, rarity = _beliefs(logits + noise.log(), claims.trusted | ~reached, votes)
+        posterior, scores, rarity = _bayes(logits + noise.log(), labels.trusted | ~reached, votes)
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
         is_blunt = round_number == 0 and not is_warm
-        weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, claims)
-        if outset.focus is not None:
-            weights = torch.where(outset.focus > 0, weights, first_weights)
+        weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, labels)
+        if context.focus is not None:
+            weights = torch.where(context.focus > 0, weights, first_weights)
     prediction = _softmax(logits)
     strength = float(prediction.amax(1)[reached].mean())
-    return Beliefs(posterior, scores, informative, strength, _forecast(ranked, prediction, agreement, reached, votes))
+    suggested, confidence = _best_alternative(posterior, votes)
+    scores *= suggested >= 0
+    loo = _loo_prediction(ranked, prediction, agreement, reached, votes)
+    return Posterior(votes.candidates, posterior, scores, suggested, confidence, informative, strength, loo)
 
 
-def labels_predict_each_other(votes: Votes, claims: Claims) -> bool:
+def labels_predict_each_other(votes: Votes, labels: UniqueLabels) -> bool:
     """Whether the graph's plain leave-one-out vote beats chance."""
-    shares = votes(claims.leads.float())
+    shares = votes(labels.is_majority.float())
     reached = shares.amax(1) > 0
     return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()

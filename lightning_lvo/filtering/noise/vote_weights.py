@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# A few coefficients need no more rows than this. Claims come in hash order, so the first ones are a random sample.
+# A few coefficients need no more rows than this. Labels come in hash order, so the first ones are a random sample.
 _MAX_ROWS = 6000
 # Keeps the coefficients finite where the evidence separates the classes perfectly.
 _PENALTY = 0.1

@@ -22,13 +22,13 @@ def _has_faiss() -> bool:
     return importlib.util.find_spec("faiss") is not None
 
 
-def obstacle(backend: str, device: torch.device, n_neighbors: int) -> str | None:
+def unavailable_reason(backend: str, device: torch.device, n_neighbors: int) -> str | None:
     """Why ``backend`` cannot search features on ``device``; None if it can."""
     if backend == "torch":
         return None
     if not _has_faiss():
         return "FAISS is not installed"
-    return faiss_gpu.obstacle(device, n_neighbors + 1) if backend == "faiss-gpu" else None
+    return faiss_gpu.unavailable_reason(device, n_neighbors + 1) if backend == "faiss-gpu" else None
 
 
 def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tuple[str, torch.device]:
@@ -38,7 +38,7 @@ def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tu
         RuntimeError: If the requested backend cannot run here.
     """
     backend = "faiss-gpu" if requested == "auto" else requested
-    reason = obstacle(backend, device, n_neighbors)
+    reason = unavailable_reason(backend, device, n_neighbors)
     if reason is None:
         needs_move = backend == "faiss-gpu" and device.type != "cuda"
         return backend, torch.device("cuda", torch.cuda.current_device()) if needs_move else device
@@ -58,7 +58,7 @@ def in_words(backend: str, device: torch.device, n_neighbors: int) -> str:
     """The backend; and on a machine with a GPU, where it runs and why it is not faiss-gpu."""
     if backend == "faiss-gpu" or not torch.cuda.is_available():
         return backend
-    reason = obstacle("faiss-gpu", device, n_neighbors)
+    reason = unavailable_reason("faiss-gpu", device, n_neighbors)
     return f"{backend} on {device}" + (f" (not faiss-gpu: {reason})" if reason else "")
 
 

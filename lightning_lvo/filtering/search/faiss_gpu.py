@@ -34,7 +34,7 @@ def _survives_a_search(index: int) -> bool:
     return trial.returncode == 0
 
 
-def obstacle(device: torch.device, k: int) -> str | None:
+def unavailable_reason(device: torch.device, k: int) -> str | None:
     """Why a GPU search cannot run, or None if it can."""
     if not torch.cuda.is_available():
         return "torch finds no CUDA device"

@@ -9,7 +9,7 @@ _NARROW = 3
 _FLAT = 0.999
 _SAMPLE, _NEIGHBORS = 800, 5
 # The labels overrule the width if a metric's neighbors share them this much more often, beyond three standard errors.
-_LEAST_GAIN = 0.02
+_MIN_GAIN = 0.02
 
 
 def _sample(hashes: Tensor, usable: Tensor) -> Tensor:
@@ -50,6 +50,6 @@ def choose_metric(features: Tensor, hashes: Tensor, peaks: Tensor, codes: Tensor
         directions = torch.nn.functional.normalize(features[rows].double() / peaks[rows, None])
         by_direction = _agreement((directions - directions.mean(0)).float(), codes[rows])
         gains = _agreement(_placed(features, peaks, rows), codes[rows]) - by_direction
-        if abs(gains.mean()) > max(_LEAST_GAIN, 3 * float(gains.std()) / len(rows) ** 0.5):
+        if abs(gains.mean()) > max(_MIN_GAIN, 3 * float(gains.std()) / len(rows) ** 0.5):
             return "euclidean" if gains.mean() > 0 else "cosine"
     return "euclidean" if _is_narrow(features, hashes, peaks) else "cosine"

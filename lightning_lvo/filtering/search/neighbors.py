@@ -5,7 +5,6 @@ Either search is a list of independent brute-force jobs, which threads and ranks
 
 import logging
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -15,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.progress import progress
 from lightning_lvo.filtering.search.backends import in_words, nearest, run_jobs
 
@@ -122,10 +122,9 @@ def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, reca
     listed = _nearest_in_jobs(backend, points[truth.flatten()], centroids, most, step=1024).view(len(queries), k, most)
     reached = (listed == homes[:, None]).sum((0, 1)).cumsum(0) / truth.numel()
     if reached[-1] < recall - 0.1:
-        warnings.warn(
+        warn(
             f"The approximate search finds {reached[-1]:.0%} of the true neighbors: the features fill many "
-            "dimensions evenly. Those it finds are still close. Pass search='exact' for all of them, at more time.",
-            stacklevel=2,
+            "dimensions evenly. Those it finds are still close. Pass search='exact' for all of them, at more time."
         )
     return min(most, int((reached < recall).sum()) + 1)
 

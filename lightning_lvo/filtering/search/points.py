@@ -17,7 +17,7 @@ _SEARCH_VARIANCE = 0.95
 _MIN_SEARCH_AXES = 15
 # An axis with less of the variance holds only rounding error; a network's dead units make many such.
 _EMPTY_AXIS = 1e-7
-# A row counts as at most this many times the usual length, so that one wild value cannot claim all the variance.
+# A row counts as at most this many times the usual length, so that one wild value cannot label all the variance.
 _OUTLIER = 10.0
 
 

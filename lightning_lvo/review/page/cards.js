@@ -19,12 +19,12 @@ function listClasses(select) {
 }
 
 function evidence(rank) {
-  if (!list.witnesses) return [html("p", { class: "meta" }, "Far from every class")];
-  const near = list.witnesses[rank].flatMap((row, at) => (row < 0 ? [] : [sample(data, row, list.witnessLabels[rank][at])]));
-  const heading = near.length ? "Outvoted by its neighbors" : "Outvoted from beyond its nearest neighbors";
+  if (!list.neighbors) return [html("p", { class: "meta" }, "Far from every class")];
+  const near = list.neighbors[rank].flatMap((row, at) => (row < 0 ? [] : [sample(data, row, list.neighborLabels[rank][at])]));
+  const heading = near.length ? "Neighbors with another label" : "Contradicted by samples beyond its nearest neighbors";
   const times = list.times[rank];
   return [
-    html("div", { class: "witnesses" }, html("p", {}, heading), ...near),
+    html("div", { class: "neighbors" }, html("p", {}, heading), ...near),
     html("p", { class: "meta" }, `Flagged in ${times} ${times === 1 ? "pass" : "passes"}, ${DONE[list.action[rank]]}`),
   ];
 }

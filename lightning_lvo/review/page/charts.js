@@ -101,12 +101,12 @@ function drawHeader() {
   const pass = data.pass;
   document.title = `Label report: ${data.title}`;
   byId("run").textContent = `${data.title} · after epoch ${pass.epoch} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
-  const figures = [["Flagged", count(pass.flagged)], ["Estimated noise", percent(pass.noise_rate)]];
-  if (pass.noise_rate_upper !== undefined) figures.push(["At most", percent(pass.noise_rate_upper)]);
+  const figures = [["Flagged", count(pass.flagged)], ["Estimated wrong", percent(pass.noise_rate)]];
+  if (pass.noise_rate_upper !== undefined) figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
   byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
-  if (pass.reason) byId("reason").textContent = `The verdict of the run so far. In this epoch: ${pass.reason}.`;
+  if (pass.reason) byId("reason").textContent = `The scores are averaged over all passes. In this epoch: ${pass.reason}.`;
   if (pass.mode === "cautious") notify("Many scores are uncertain: expect right labels among the flagged.");
   if (pass.mode === "uninformative") notify("The embeddings of this pass said nothing about the labels.");
   if (pass.flagged > data.flags.index.length) notify(`The gallery holds the worst ${count(data.flags.index.length)}; the log's CSV files list all.`);

@@ -21,9 +21,9 @@ function picture(split, row) {
 function sample(split, row, code, note = "") {
   const text = split.previews[row]?.text, name = html("b", {}, nameOf(split, code) + note);
   const title = `Sample ${row}${split.paths[row] ? `, ${split.paths[row]}` : ""}`;
-  if (text) return html("div", { class: "witness wordy", title }, name, html("span", {}, text));
+  if (text) return html("div", { class: "sample wordy", title }, name, html("span", {}, text));
   const image = picture(split, row);
-  return html("div", { class: "witness", title }, image, name, image ? null : html("span", {}, `#${row}`));
+  return html("div", { class: "sample", title }, image, name, image ? null : html("span", {}, `#${row}`));
 }
 
 byId("zoom").addEventListener("click", () => byId("zoom").close());

@@ -1,5 +1,4 @@
-"""What the loader serves. A user's dataset and loaders come in; items that carry the labels in force go out.
+"""What the loader serves. A user's dataset and loaders come in; items that carry the current labels go out.
 
-It may import ``filtering``, ``records``, the dataset wrapper, ``ranks`` and ``embedding.randomness``, but not
-``decisions``.
+Of ``training`` it may import only ``lightning_internals``.
 """

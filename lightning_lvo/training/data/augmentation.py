@@ -28,14 +28,14 @@ class _Chain:
         return sample
 
 
-def _steady(transform: Any) -> list[Any]:
+def _deterministic_steps(transform: Any) -> list[Any]:
     """The steps that stand for ``transform``: none for a random one, and a central crop for a random crop."""
     kind = type(transform)
     if not kind.__module__.startswith("torchvision.transforms"):
         return [transform]
     family = sys.modules["torchvision.transforms.v2" if ".v2" in kind.__module__ else "torchvision.transforms"]
     if kind.__name__ == "Compose":
-        return [step for part in transform.transforms for step in _steady(part)]
+        return [step for part in transform.transforms for step in _deterministic_steps(part)]
     if kind.__name__ == "RandomResizedCrop":
         return [family.Resize(max(transform.size), transform.interpolation), family.CenterCrop(transform.size)]
     if kind.__name__ == "RandomCrop":
@@ -50,7 +50,7 @@ def without_random_transforms(dataset: Any) -> Any:
     twin = copy.copy(dataset)
     for name, value in vars(dataset).items():
         if name.lstrip("_") in _TRANSFORM_ATTRIBUTES and callable(value):
-            steps = _steady(value)
+            steps = _deterministic_steps(value)
             vars(twin)[name] = steps[0] if len(steps) == 1 else _Chain(steps)
         elif name.lstrip("_") in _INNER_DATASETS:
             vars(twin)[name] = without_random_transforms(value)

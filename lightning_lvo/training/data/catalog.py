@@ -10,7 +10,8 @@ from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from tqdm.auto import tqdm
 
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key, plain
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key
 
 # Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
 _SPOT_CHECKS = 32

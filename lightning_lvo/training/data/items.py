@@ -9,6 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.tasks import Task
+from lightning_lvo.tasks.values import plain
+
 #: The keys, positions or attribute names that lead to a part of an item.
 Place = tuple[Any, ...]
 LabelKey = int | str | Place | None
@@ -90,36 +93,12 @@ def label_of(item: Any, key: LabelKey) -> Any:
     return plain(part_at(item, place))
 
 
-def plain(label: Any) -> Any:
-    """A tensor or NumPy label as a number, a string or a list. A list of one is that one."""
-    label = label.tolist() if hasattr(label, "tolist") else label
-    while isinstance(label, list) and len(label) == 1:
-        label = label[0]
-    return label
-
-
 def inputs_of(item: Any, key: LabelKey) -> dict[Any, Any]:
     """The parts of an item or a batch other than its label. Anything but a tuple or a dict is one input."""
     if not isinstance(item, (Mapping, tuple, list)):
         return {0: item}
     place = locate(item, key)
     return {name: part for name, part in parts_of(item).items() if (name,) != place}
-
-
-def _like(old: Any, value: Any) -> Any:
-    """``value`` in the type and shape of ``old``; one-hot if that is."""
-    if isinstance(old, (list, tuple)):
-        return type(old)(_like(np.array(old), value).tolist())
-    if isinstance(value, str):
-        return np.full(old.shape, value) if isinstance(old, np.ndarray) else value
-    if isinstance(old, (Tensor, np.ndarray, np.number, np.bool_)):
-        size = int(np.prod(old.shape))
-        content = np.full(old.shape, value) if size == 1 else (np.arange(size) == value).reshape(old.shape)
-        if isinstance(old, Tensor):
-            return old.new_tensor(content) if old.dtype.is_signed or value >= 0 else old.long().new_tensor(content)
-        typed = content.astype(old.dtype if old.dtype.kind in "if" or value >= 0 else np.int64)
-        return typed if isinstance(old, np.ndarray) else typed[()]
-    return type(old)(value) if isinstance(old, float) or (isinstance(old, bool) and value >= 0) else value
 
 
 def with_part(item: Any, place: Place, value: Any) -> Any:
@@ -140,11 +119,11 @@ def with_part(item: Any, place: Place, value: Any) -> Any:
     return changed
 
 
-def with_label(item: Any, key: LabelKey, value: Any) -> Any:
+def with_label(item: Any, key: LabelKey, value: Any, task: Task) -> Any:
     """A shallow copy of ``item`` with ``value`` as its label. An item that has no label gains one."""
     place = locate(item, key)
     if place is not None:
-        return with_part(item, place, _like(part_at(item, place), value))
+        return with_part(item, place, task.in_form_of(part_at(item, place), value))
     if isinstance(item, Mapping):
         return with_part(item, (key or "label",), value)
     if isinstance(key, str) and not isinstance(item, (tuple, list)) and parts_of(item):
@@ -152,13 +131,13 @@ def with_label(item: Any, key: LabelKey, value: Any) -> Any:
     return (*item, value) if isinstance(item, tuple) else (item, value)
 
 
-def with_labels(batch: Any, key: LabelKey, values: list[Any]) -> Any:
+def with_labels(batch: Any, key: LabelKey, values: list[Any], task: Task) -> Any:
     """Like :func:`with_label`, for the batch that a dataset returns for a list of indices."""
     place = locate(batch, key)
     if place is None:
-        return with_label(batch, key, values if isinstance(values[0], str) else torch.tensor(values))
+        return with_label(batch, key, values if isinstance(values[0], str) else torch.tensor(values), task)
     old = part_at(batch, place)
-    new = list(map(_like, old, values))
+    new = list(map(task.in_form_of, old, values))
     if isinstance(old, Tensor):
         return with_part(batch, place, torch.stack(new))
     return with_part(batch, place, np.stack(new) if isinstance(old, np.ndarray) else type(old)(new))

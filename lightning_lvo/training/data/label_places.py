@@ -3,14 +3,13 @@
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from lightning_lvo.training.data.items import USUAL_NAMES, LabelKey, Place, leaves, locate, part_at, plain
+from lightning_lvo.tasks import Task
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.items import USUAL_NAMES, LabelKey, Place, leaves, locate, part_at
 
 #: Items that are looked at: enough to see that a column of floats or a mask is no label.
 ITEMS_TO_SEE = 8
-# A longer vector is not taken for a one-hot label.
-_MOST_CLASSES = 50_000
 
 
 def sample_rows(rows: np.ndarray, count: int) -> list[int]:
@@ -19,29 +18,12 @@ def sample_rows(rows: np.ndarray, count: int) -> list[int]:
     return chosen
 
 
-def class_of(value: Any) -> Any:
-    """A label as one hashable value: a one-hot row as its position, -1 for none. None if it cannot be a label."""
-    if isinstance(value, (Tensor, np.ndarray)):
-        size = int(np.prod(value.shape))
-        if size > _MOST_CLASSES or size != max(value.shape, default=1):
-            return None
-    value = plain(value)
-    if isinstance(value, list):
-        if not value or not all(isinstance(entry, (int, float)) and entry in (0, 1) for entry in value):
-            return None
-        return None if sum(value) > 1 else value.index(1) if any(value) else -1
-    if value is None or (isinstance(value, float) and value != value):
-        return -1
-    is_class = isinstance(value, (int, str)) or (isinstance(value, float) and value.is_integer())
-    return value if is_class else None
-
-
-def label_places(items: list[Any]) -> list[Place]:
+def label_places(items: list[Any], task: Task) -> list[Place]:
     """The places at which every item holds something that could be a class."""
     tables = [dict(leaves(item)) for item in items]
 
     def could_be_label(place: Place) -> bool:
-        classes = {class_of(table[place]) if place in table else None for table in tables}
+        classes = {task.as_label(table[place]) if place in table else None for table in tables}
         is_blank_vector = classes == {-1} and isinstance(plain(tables[0][place]), list)
         return None not in classes and not is_blank_vector
 
@@ -60,10 +42,10 @@ def usual_place(item: Any, places: list[Place]) -> Place | None:
     return next((names[name] for name in USUAL_NAMES if name in names), None)
 
 
-def guess_key(dataset: Any) -> LabelKey:
+def guess_key(dataset: Any, task: Task) -> LabelKey:
     """By convention: a usual name, else position 1, else the only part that could be a class. None for the default."""
     items = [dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)]
-    places = label_places(items)
+    places = label_places(items, task)
     default = locate(items[0], None)
     if default in places or not places:
         return None

@@ -3,7 +3,6 @@
 import base64
 import inspect
 import io
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -13,10 +12,12 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from lightning_lvo.records.schema import Findings
-from lightning_lvo.training.data.items import leaves, locate, plain
-from lightning_lvo.training.data.source import Source
-from lightning_lvo.training.embedding.randomness import preserved_randomness
+from lightning_lvo.exceptions import warn
+from lightning_lvo.records.schema import PassRecord
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.fetcher import SampleFetcher
+from lightning_lvo.training.data.items import leaves, locate
+from lightning_lvo.training.data.randomness import preserved_randomness
 
 Preview = Callable[[int], Any]
 _SIDE, _TEXT_LENGTH = 96, 400
@@ -25,7 +26,7 @@ _OTHERS_SHARE, _IN_A_GROUP = 4, 4
 # Rows leave the top of the list and return. This many previews are kept for each of `most`: about three passes' worth.
 _KEPT = 16
 # Anything smaller is a table of features, not a picture.
-_LEAST_SIDE = 5
+_MIN_SIDE = 5
 _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 
 
@@ -53,7 +54,7 @@ def _as_image(value: Any) -> Image.Image | None:
     if isinstance(value, Tensor):
         value = (value.float() if value.is_floating_point() else value).detach().cpu().numpy()
     pixels = value[..., None] if value.ndim == 2 else value.transpose(1, 2, 0) if len(value) in (1, 3, 4) else value
-    if pixels.shape[2] not in (1, 3, 4) or min(pixels.shape[:2]) < _LEAST_SIDE or pixels.dtype.kind not in "biuf":
+    if pixels.shape[2] not in (1, 3, 4) or min(pixels.shape[:2]) < _MIN_SIDE or pixels.dtype.kind not in "biuf":
         return None
     pixels = pixels[..., :3] if pixels.dtype == np.uint8 else _as_bytes(pixels[..., :3])
     return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
@@ -87,8 +88,8 @@ def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
 class Previews:
     """Gives previews of the worst samples of the latest pass, and keeps recent ones for the rows that return."""
 
-    def __init__(self, source: Source, preview: Preview | None, most: int, tokenizer: Any) -> None:
-        self.source = source
+    def __init__(self, fetcher: SampleFetcher, preview: Preview | None, most: int, tokenizer: Any) -> None:
+        self.fetcher = fetcher
         self.preview = preview
         self.most = most
         self.tokenizer = tokenizer
@@ -97,8 +98,8 @@ class Previews:
 
     def _make(self, row: int) -> dict[str, str] | None:
         if self.preview is None:
-            item = self.source.originals([row])[0]
-            label = locate(item, self.source.label_key)
+            item = self.fetcher.originals([row])[0]
+            label = locate(item, self.fetcher.label_key)
             parts = [part for place, part in leaves(item) if place != label]
             return next(filter(None, map(encode, parts)), None) or self._decoded(parts)
         value = self.preview(row)
@@ -116,23 +117,23 @@ class Previews:
                     return encode(self.tokenizer.decode(ids, **{"skip_special_tokens": True} if takes_option else {}))
         return None
 
-    def rehearse(self, row: int) -> None:
+    def dry_run(self, row: int) -> None:
         """Make one preview, so that a faulty callable fails before training, and data with none costs nothing."""
         with preserved_randomness():
             if self.most and self._make(row) is None and self.preview is None:
                 self.most = 0
 
-    def update(self, found: Findings) -> dict[int, dict[str, str]]:
+    def update(self, found: PassRecord) -> dict[int, dict[str, str]]:
         """The previews for a pass."""
         few = self.most // _OTHERS_SHARE
         copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
-        lists = [found.indices[: self.most], found.witnesses[: self.most].ravel(), found.outliers[:few], *copies]
+        lists = [found.indices[: self.most], found.neighbors[: self.most].ravel(), found.outliers[:few], *copies]
         rows = np.unique(np.concatenate([*lists, found.leaks[:few, 0]]))
         try:
             with preserved_randomness():
                 made = {row: self._recent(row) for row in rows[rows >= 0].tolist()}
         except Exception as error:  # A picture is not worth a long training run.
-            warnings.warn(f"LVOCallback could not make the previews of this pass: {error!r}", stacklevel=2)
+            warn(f"LVOCallback could not make the previews of this pass: {error!r}")
         else:
             self.latest = {row: preview for row, preview in made.items() if preview}
         return self.latest

@@ -1,4 +1,4 @@
-"""Which indices a loader's sampler can yield. Rows that it holds out must never be served as stand-ins."""
+"""Which indices a loader's sampler can yield. Rows that it holds out must never be served as replacements."""
 
 import copy
 from itertools import islice
@@ -16,10 +16,10 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from lightning_lvo.training.embedding.randomness import seeded_randomness
+from lightning_lvo.training.data.randomness import seeded_randomness
 
 # A sampler of unknown make is run until this many epochs in a row bring no new index, but no more than the most.
-_QUIET_EPOCHS, _MOST_EPOCHS = 2, 30
+_QUIET_EPOCHS, _MAX_EPOCHS = 2, 30
 
 
 def _flat(indices: Any) -> np.ndarray:
@@ -29,7 +29,7 @@ def _flat(indices: Any) -> np.ndarray:
     return np.array(indices, dtype=np.int64)
 
 
-def _rehearsed(sampler: Any, dataset: Any) -> np.ndarray:
+def _simulated(sampler: Any, dataset: Any) -> np.ndarray:
     """What a copy of the sampler yields over several epochs; running the sampler itself could change its state."""
     try:
         twin = copy.deepcopy(sampler, {id(dataset): dataset})
@@ -39,7 +39,7 @@ def _rehearsed(sampler: Any, dataset: Any) -> np.ndarray:
     most = max(len(twin) if hasattr(twin, "__len__") else 0, len(dataset))  # It may never end.
     quiet = 0
     with seeded_randomness(0):
-        for epoch in range(_MOST_EPOCHS):
+        for epoch in range(_MAX_EPOCHS):
             for part in (twin, getattr(twin, "sampler", None)):
                 getattr(part, "set_epoch", int)(epoch)
             before = drawn.sum()
@@ -64,7 +64,7 @@ def _drawn(sampler: Any, dataset: Any) -> np.ndarray:
         return np.flatnonzero(sampler.weights.cpu().numpy() > 0)
     if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
         return _flat(sampler)
-    return _rehearsed(sampler, dataset)
+    return _simulated(sampler, dataset)
 
 
 def drawn_indices(loader: DataLoader[Any]) -> np.ndarray:

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from lightning_lvo.filtering.inputs import Labels, first_of_each
+from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.outliers import worst_outliers
-from lightning_lvo.filtering.pipeline import Hints, judge
+from lightning_lvo.filtering.pipeline import DetectionContext, detect
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.neighbors import Runner
-from lightning_lvo.filtering.verdict import Verdict
-from lightning_lvo.records.schema import Findings, Samples
-from lightning_lvo.training.data.loaders import Feed
+from lightning_lvo.records.schema import PassRecord, Samples
+from lightning_lvo.tasks import Labels
+from lightning_lvo.training.data.embeddings import Embeddings
+from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import in_dataset_rows
-from lightning_lvo.training.decisions.standing import noise_matrix
-from lightning_lvo.training.embedded import Embedded
+from lightning_lvo.training.decisions.run_report import noise_matrix
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Audit:
 
     report: LabelReport
     samples: Samples
-    found: Findings
+    found: PassRecord
 
 
 def _recoded(codes: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -42,20 +43,20 @@ def _in_classes(samples: Samples, training: Samples, classes: np.ndarray) -> Sam
     return replace(samples, classes=classes.tolist(), names=shown, given=codes, corrected=codes)
 
 
-def _report(verdict: Verdict, labels: Labels, count: int) -> LabelReport:
+def _report(detection: DetectionResult, labels: Labels, count: int) -> LabelReport:
     """On the first ``count`` rows alone."""
-    whole = verdict.report(labels)
+    whole = detection.report(labels)
     is_own = whole.indices < count
     labeled = np.flatnonzero(labels.codes[:count] >= 0)
     given = labels.codes[labeled]
-    predicted = verdict.predicted[labeled]
+    predicted = detection.predicted[labeled]
     rate = float(whole.scores[labeled].mean())
     return LabelReport(
         indices=whole.indices[is_own],
         suggested=whole.suggested[is_own],
         scores=whole.scores[:count],
         noise_rate=rate,
-        noise_matrix=noise_matrix(given, verdict.suggested[labeled], whole.scores[labeled], len(labels.classes)),
+        noise_matrix=noise_matrix(given, detection.suggested[labeled], whole.scores[labeled], len(labels.classes)),
         classes=labels.classes,
         confidence=whole.confidence[is_own],
         neighbors=np.where(whole.neighbors < count, whole.neighbors, -1)[is_own],
@@ -75,24 +76,30 @@ def _leaks(groups: np.ndarray, rows: np.ndarray, training_rows: np.ndarray) -> n
 
 
 def audit_split(
-    split: Feed, own: Embedded, training: Feed, theirs: Embedded, doubts: np.ndarray, options: Options, runner: Runner
+    split: TrainData,
+    own: Embeddings,
+    training: TrainData,
+    theirs: Embeddings,
+    prior_scores: np.ndarray,
+    options: Options,
+    runner: Runner,
 ) -> Audit:
-    """``doubts`` are the run's scores of the training labels, which vote the less for them."""
+    """``prior_scores`` are the run's scores of the training labels, which vote the less for them."""
     if (split.labels.classes.dtype.kind == "U") != (training.labels.classes.dtype.kind == "U"):
         raise ValueError("its labels are of another type than the training labels")
     classes = np.union1d(split.labels.classes, training.labels.classes)
     samples = _in_classes(split.labels.samples, training.labels.samples, classes)
     training_codes = _recoded(training.labels.samples.corrected, training.labels.classes, classes)
-    labels = Labels(np.concatenate([samples.given[own.rows], training_codes[theirs.rows]]), classes)
+    labels = Labels(np.concatenate([samples.given[own.rows], training_codes[theirs.rows]]), classes, samples.task)
     count = len(own.rows)
     focus = np.arange(len(labels.codes)) < count
-    hints = Hints(doubts=np.concatenate([np.zeros(count), doubts[theirs.rows]]), focus=focus)
+    context = DetectionContext(prior_scores=np.concatenate([np.zeros(count), prior_scores[theirs.rows]]), focus=focus)
     options = replace(options, budget=None, threshold=None, noise_rate=None)  # Those describe the training labels.
     vectors = torch.cat([own.vectors.cpu(), theirs.vectors.cpu()])
-    verdict = judge(vectors, labels, np.zeros_like(focus), options, runner, hints)
-    if not verdict.informative:
+    detection = detect(vectors, labels, np.zeros_like(focus), options, runner, context)
+    if not detection.informative:
         raise ValueError("it is too small, or the embeddings say nothing about its labels")
 
-    report = in_dataset_rows(_report(verdict, labels, count), own.rows, samples.given)
-    found = Findings.of(report, samples, split.codes >= 0, own.rows[:0], own.rows[:0])
-    return Audit(report, samples, replace(found, leaks=_leaks(verdict.groups, own.rows, theirs.rows)))
+    report = in_dataset_rows(_report(detection, labels, count), own.rows, samples.given)
+    found = PassRecord.of(report, samples, split.codes >= 0, own.rows[:0], own.rows[:0])
+    return Audit(report, samples, replace(found, leaks=_leaks(detection.groups, own.rows, theirs.rows)))

@@ -1,14 +1,14 @@
-"""Who sits out by chance, while a fixed verdict would keep the network from learning its hard samples."""
+"""Who sits out by chance, while a fixed result would keep the network from learning its hard samples."""
 
 import numpy as np
 
-from lightning_lvo.training.decisions.signs import Signs
+from lightning_lvo.training.decisions.noise_stats import NoiseStats
 
 _GOLDEN = (5**0.5 - 1) / 2
 # The share of the suspects that is held out to measure memorizing.
 _CONTROL_SHARE = 0.125
 # Even the most doubted label is trained on in one epoch of five, so that the network can prove the doubt wrong.
-_MOST_CHANCE = 0.8
+_MAX_CHANCE = 0.8
 # Chances are full once the floor is this share of the mean score. They fall with its square: on clean labels the
 # floor is a small share of it.
 _PROVEN_SHARE = 0.65
@@ -22,12 +22,12 @@ def is_control(groups: np.ndarray) -> np.ndarray:
     return chosen
 
 
-def chances(scores: np.ndarray, signs: Signs) -> np.ndarray:
+def chances(scores: np.ndarray, stats: NoiseStats) -> np.ndarray:
     """How often each row should sit out: in proportion to its score, as far as the floor proves the doubts."""
     if not scores.any():
         return scores
-    proof = min(1.0, signs.floor / (_PROVEN_SHARE * float(scores.mean())))
-    most = _MOST_CHANCE if signs.caught_up else _WHILE_LEARNING * _MOST_CHANCE
+    proof = min(1.0, stats.noise_lower_bound / (_PROVEN_SHARE * float(scores.mean())))
+    most = _MAX_CHANCE if stats.caught_up else _WHILE_LEARNING * _MAX_CHANCE
     shares: np.ndarray = most * proof**2 * scores
     return shares
 

@@ -1,6 +1,5 @@
 """Finds a way from a batch to one vector for each sample, in which no sample depends on chance or on another."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -9,30 +8,31 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.training.data.items import LabelKey
-from lightning_lvo.training.embedding.randomness import random_state
-from lightning_lvo.training.embedding.steps import Stage, Step, forward_calls, own_step
-from lightning_lvo.training.embedding.taps import HOW_TO_EMBED, Tap, as_vectors
+from lightning_lvo.training.data.randomness import random_state
+from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
+from lightning_lvo.training.embedding.steps import Step, StepRunner, forward_calls, own_step
 
 # Two runs of one sample differ by this share of what two samples do, at most, from rounding alone.
 _ROUNDING = 1e-3
 # Beyond this, the vectors say more about chance or the batch than about their sample.
-_MOST_UNSTEADY = 0.5
+_MAX_VARIATION = 0.5
 # Beyond this, `forward` sees other input than the step gives it, such as input that is not normalized.
-_MOST_UNLIKE = 4.0
+_MAX_INPUT_MISMATCH = 4.0
 # A step that draws random numbers may augment only now and then.
 _RUNS_IF_RANDOM = 8
 
 
 @dataclass(frozen=True)
-class Way:
+class FeatureExtractor:
     """Run ``step``, and take the input of the classifier ``head``, or the output of the user's ``layer``."""
 
     step: Step
-    head: Tap | None
+    head: FeatureHook | None
     layer: nn.Module | None = None
 
-    def run(self, stage: Stage, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
+    def run(self, runner: StepRunner, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
         """The (count, d) vectors of a collated batch, and its logits if they are known."""
         taken: dict[str, Any] = {}
 
@@ -42,7 +42,7 @@ class Way:
             if self.layer is None:
                 taken["vectors"] = inputs[:count]
             if "vectors" in taken:
-                stage.stop()
+                runner.stop()
 
         def at_layer(_: nn.Module, __: Any, output: Any) -> None:
             taken["vectors"] = output.clone() if isinstance(output, Tensor) else output  # A ReLU may work in place.
@@ -53,7 +53,7 @@ class Way:
             if self.head is not None:
                 hooks.enter_context(self.head.listening(at_head))
             try:
-                stage.run(self.step, batch)
+                runner.run(self.step, batch)
             except Exception:  # Without gradients, the end of a step may well fail.
                 if "vectors" not in taken:
                     raise
@@ -83,22 +83,22 @@ def _distance(first: Tensor, second: Tensor) -> float:
 class Trial:
     """A way, its vectors for the trial's items, how much they vary between runs, and whether it draws by chance."""
 
-    way: Way
+    extractor: FeatureExtractor
     vectors: Tensor
-    unsteadiness: float
+    variation: float
     is_random: bool
 
     @property
-    def is_steady(self) -> bool:
+    def is_deterministic(self) -> bool:
         """Whether each vector depends on its own sample alone."""
-        return self.unsteadiness <= _ROUNDING and (self.way.step.calm or not self.is_random)
+        return self.variation <= _ROUNDING and (self.extractor.step.no_randomness or not self.is_random)
 
 
 @dataclass(frozen=True)
-class Audition:
+class ExtractorSearch:
     """Tries ways on a few ``items``."""
 
-    stage: Stage
+    runner: StepRunner
     items: list[Any]
     collate: Callable[[list[Any]], Any]
     label_key: LabelKey
@@ -107,74 +107,74 @@ class Audition:
         """The items, collated anew: a hook may change a batch in place."""
         return self.collate(list(self.items))
 
-    def _try(self, way: Way) -> Trial:
+    def _try(self, extractor: FeatureExtractor) -> Trial:
         """Run the items in several orders, which shows augmentation, mixing and sorting alike."""
         count = len(self.items)
-        device = self.stage.module.device
+        device = self.runner.module.device
         batch = self.batch()
         before = random_state(device)
-        vectors, _ = way.run(self.stage, batch, count)
+        vectors, _ = extractor.run(self.runner, batch, count)
         is_random = random_state(device) != before
         distances = []
         for seed in range(_RUNS_IF_RANDOM if is_random else 1):
             order = np.random.default_rng(seed).permutation(count).tolist()
-            again, _ = way.run(self.stage, self.collate([self.items[at] for at in order]), count)
+            again, _ = extractor.run(self.runner, self.collate([self.items[at] for at in order]), count)
             distances.append(_distance(vectors[order], again))
-        return Trial(way, vectors, max(distances), is_random)
+        return Trial(extractor, vectors, max(distances), is_random)
 
     def steps(self) -> Iterator[Step]:
         """The steps to try, the most trusted first."""
-        module = self.stage.module
-        formats = [False] if self.stage.loaders.is_single else [True, False]
-        for calm in (False, True):
+        module = self.runner.module
+        formats = [False] if self.runner.loaders.is_single else [True, False]
+        for no_randomness in (False, True):
             for name in ("validation_step", "training_step", "test_step"):
                 call = own_step(module, name)
-                yield from (Step(name, call, combined, calm) for combined in formats if call is not None)
-        for calm in (False, True):
-            yield from (Step("forward", call, False, calm) for call in forward_calls(module, self.label_key))
+                yield from (Step(name, call, combined, no_randomness) for combined in formats if call is not None)
+        for no_randomness in (False, True):
+            yield from (Step("forward", call, False, no_randomness) for call in forward_calls(module, self.label_key))
 
-    def choose(self, head: Tap | None, layer: nn.Module | None) -> Trial:
+    def choose(self, head: FeatureHook | None, layer: nn.Module | None) -> Trial:
         """The first steady way; else, with a warning, the steadiest one if that is of any use."""
         trials: list[Trial] = []
         errors = []
         for step in self.steps():
-            tap = head if head is None or step.name == "training_step" else replace(head, turn=0)
+            hook = head if head is None or step.name == "training_step" else replace(head, turn=0)
             try:
-                trial = self._try(Way(step, tap, layer))
+                trial = self._try(FeatureExtractor(step, hook, layer))
             except Exception as error:  # The user's code may raise anything at input that it does not expect.
                 errors.append(error)
                 continue
-            if step.name == "forward" and trials and _distance(trials[0].vectors, trial.vectors) > _MOST_UNLIKE:
+            if step.name == "forward" and trials and _distance(trials[0].vectors, trial.vectors) > _MAX_INPUT_MISMATCH:
                 continue
-            if trial.is_steady:
+            if trial.is_deterministic:
                 return self._fastest(trial)
             trials.append(trial)
         if not trials:
             raise ValueError(
                 f"LVOCallback could not run the module up to the layer to embed from ({errors[0]!r}). {HOW_TO_EMBED}"
             ) from errors[0]
-        return _steadiest(trials)
+        return _least_random(trials)
 
     def _fastest(self, trial: Trial) -> Trial:
-        if self.stage.module.device.type != "cpu" or self.stage.is_sharded:
+        if self.runner.module.device.type != "cpu" or self.runner.is_sharded:
             return trial
-        if not any(isinstance(layer, nn.Conv2d) for layer in self.stage.module.modules()):
+        if not any(isinstance(layer, nn.Conv2d) for layer in self.runner.module.modules()):
             return trial
-        way = replace(trial.way, step=replace(trial.way.step, channels_last=True))
+        extractor = replace(trial.extractor, step=replace(trial.extractor.step, channels_last=True))
         with suppress(Exception):  # A module that calls `view` refuses the layout.
-            vectors, _ = way.run(self.stage, self.batch(), len(self.items))
+            vectors, _ = extractor.run(self.runner, self.batch(), len(self.items))
             if _distance(trial.vectors, vectors) <= _ROUNDING:
-                return replace(trial, way=way)
+                return replace(trial, extractor=extractor)
         return trial
 
 
-def _steadiest(trials: list[Trial]) -> Trial:
-    best = min(trials, key=lambda trial: trial.unsteadiness)
+def _least_random(trials: list[Trial]) -> Trial:
+    best = min(trials, key=lambda trial: trial.variation)
     cure = (
         "Augment only `if self.trainer.training`, add a `validation_step` that does not, or give LVOCallback a plain "
         f"`collate_fn=`. Or: {HOW_TO_EMBED}"
     )
-    if best.unsteadiness > _MOST_UNSTEADY:
+    if best.variation > _MAX_VARIATION:
         raise ValueError(f"Every way to run the module mixes, reorders or heavily augments its samples. {cure}")
-    warnings.warn(f"LVOCallback could not keep randomness out of the embeddings. {cure}", stacklevel=2)
+    warn(f"LVOCallback could not keep randomness out of the embeddings. {cure}")
     return best

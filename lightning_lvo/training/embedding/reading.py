@@ -1,4 +1,4 @@
-"""Reads a feed's rows as batches: with their given labels, and without augmentation where that can be had."""
+"""Reads a training data's rows as batches: with their given labels, and without augmentation where that can be had."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
+from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.augmentation import without_random_transforms
-from lightning_lvo.training.data.items import LabelKey, label_of, leaves, locate, part_at, plain
-from lightning_lvo.training.data.loaders import Feed
-from lightning_lvo.training.data.source import Source, load
-from lightning_lvo.training.embedding.randomness import Calm, random_state
+from lightning_lvo.training.data.fetcher import SampleFetcher, load
+from lightning_lvo.training.data.items import LabelKey, label_of, leaves, locate, part_at
+from lightning_lvo.training.data.randomness import NoRandomnessMode, random_state
+from lightning_lvo.training.data.train_data import TrainData
 
 Collate = Callable[[list[Any]], Any]
 # Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
-_LEAST_CPU_BATCH, _MOST_GROWTH = 256, 4
+_MIN_CPU_BATCH, _MAX_GROWTH = 256, 4
 _BATCH_IF_UNKNOWN = 32
 # Loading this many items twice shows an augmentation that applies to every other one.
 _ITEMS_TO_COMPARE = 8
@@ -29,18 +30,18 @@ _ITEMS_TO_COMPARE = 8
 class _Originals(Dataset[Any]):
     """A source's rows, read from ``inner`` and through the user's ``outer`` wrapper if there is one."""
 
-    source: Source
+    fetcher: SampleFetcher
     inner: Any
     outer: Any
     outer_indices: np.ndarray | None
-    calm: bool = False
+    no_randomness: bool = False
 
     def __getitems__(self, rows: Sequence[int]) -> list[Any]:
-        originals = partial(self.source.originals, dataset=self.inner)
-        with Calm() if self.calm else nullcontext():
+        originals = partial(self.fetcher.originals, dataset=self.inner)
+        with NoRandomnessMode() if self.no_randomness else nullcontext():
             if self.outer_indices is None:
                 return originals(list(rows))
-            with self.source.detoured(originals):
+            with self.fetcher.intercepted(originals):
                 return load(self.outer, self.outer_indices[list(rows)].tolist())
 
 
@@ -49,7 +50,7 @@ def _arrays(items: list[Any]) -> list[np.ndarray]:
     return [np.asarray(part.float() if isinstance(part, Tensor) else part) for part in parts]
 
 
-def _steadiest(originals: _Originals, rows: list[int]) -> tuple[_Originals, bool]:
+def _least_random(originals: _Originals, rows: list[int]) -> tuple[_Originals, bool]:
     """The least random way to load items of the usual shape, and whether it gives the same ones each time."""
     before = random_state()
     usual = originals.__getitems__(rows)
@@ -58,13 +59,15 @@ def _steadiest(originals: _Originals, rows: list[int]) -> tuple[_Originals, bool
     stripped = originals
     with suppress(Exception):  # The user's transforms may not do without one of their steps.
         inner, outer = map(without_random_transforms, (originals.inner, originals.outer))
-        for candidate in (replace(originals, inner=inner, outer=outer, calm=calm) for calm in (False, True)):
+        for candidate in (
+            replace(originals, inner=inner, outer=outer, no_randomness=no_randomness) for no_randomness in (False, True)
+        ):
             first, second = (_arrays(candidate.__getitems__(rows)) for _ in range(2))
             if [part.shape for part in first] != [part.shape for part in _arrays(usual)]:
                 break
             if all(map(np.array_equal, first, second)):
                 return candidate, True
-            stripped = replace(candidate, calm=False)
+            stripped = replace(candidate, no_randomness=False)
     return stripped, False
 
 
@@ -85,7 +88,7 @@ def batch_size_of(loader: DataLoader[Any], device: torch.device) -> int:
     usual = loader.batch_size or getattr(sampler, "batch_size", None) or _BATCH_IF_UNKNOWN
     if usual == 1:  # Such a step may take its one sample apart.
         return 1
-    return max(usual, min(_LEAST_CPU_BATCH, _MOST_GROWTH * usual)) if device.type == "cpu" else usual
+    return max(usual, min(_MIN_CPU_BATCH, _MAX_GROWTH * usual)) if device.type == "cpu" else usual
 
 
 def require_same_samples(items: list[Any], batch: Any, key: LabelKey) -> None:
@@ -111,31 +114,31 @@ def require_same_samples(items: list[Any], batch: Any, key: LabelKey) -> None:
 
 
 class Reader:
-    """Reads one feed. Use it where the global random state is preserved.
+    """Reads one training data. Use it where the global random state is preserved.
 
     Attributes:
-        is_steady: Whether an item is the same each time that it is loaded.
+        is_deterministic: Whether an item is the same each time that it is loaded.
     """
 
-    def __init__(self, feed: Feed, batch_size: int, collate: Collate | None) -> None:
-        self.feed = feed
+    def __init__(self, data: TrainData, batch_size: int, collate: Collate | None) -> None:
+        self.data = data
         self.batch_size = batch_size
-        self.collate = collate or collate_of(feed.loader)
+        self.collate = collate or collate_of(data.loader)
         self._batches: list[list[int]] = []
         self._loader: DataLoader[Any] | None = None
         self.refresh()
         try:
-            self.collate(self.items(feed.rows[: min(batch_size, _ITEMS_TO_COMPARE)].tolist()))
+            self.collate(self.items(data.rows[: min(batch_size, _ITEMS_TO_COMPARE)].tolist()))
         except RuntimeError:  # The user's sampler batches only samples of one size.
             self.batch_size = 1
 
     def refresh(self) -> None:
         """Take up the dataset's present transforms, unless persistent workers, like the user's own, keep the old."""
         if self._loader is None or not self._loader.persistent_workers:
-            feed = self.feed
-            outer = None if feed.outer_indices is None else feed.loader.dataset
-            originals = _Originals(feed.source, feed.source.embed_from, outer, feed.outer_indices)
-            self._originals, self.is_steady = _steadiest(originals, feed.rows[:_ITEMS_TO_COMPARE].tolist())
+            data = self.data
+            outer = None if data.outer_indices is None else data.loader.dataset
+            originals = _Originals(data.fetcher, data.fetcher.embed_from, outer, data.outer_indices)
+            self._originals, self.is_deterministic = _least_random(originals, data.rows[:_ITEMS_TO_COMPARE].tolist())
             self._loader = None
 
     def items(self, rows: list[int]) -> list[Any]:
@@ -144,7 +147,7 @@ class Reader:
 
     def batches(self, rows: list[list[int]]) -> Iterator[Any]:
         """A collated batch for each list of ``rows``, read with as many workers as the user's loader has."""
-        usual = self.feed.loader
+        usual = self.data.loader
         self._batches[:] = rows
         if self._loader is None:
             self._loader = DataLoader(

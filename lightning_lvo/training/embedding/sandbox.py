@@ -6,23 +6,22 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers.logger import DummyLogger
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torchmetrics import Metric
 
-from lightning_lvo.training.data.handover import shadowed
-from lightning_lvo.training.embedding.randomness import seeded_randomness
+from lightning_lvo.training.data.randomness import seeded_randomness
 from lightning_lvo.training.embedding.snapshot import restored
+from lightning_lvo.training.lightning_internals import patched_attribute, silenced_loggers
 
 _SILENCED = ("log", "log_dict", "print", "manual_backward", "clip_gradients", "toggle_optimizer", "untoggle_optimizer")
 
 
-class Stop(BaseException):
+class StopStep(BaseException):
     """Leaves the user's step early. It passes through the step's own ``except Exception``."""
 
 
 def _stop(*_: Any, **__: Any) -> None:
-    raise Stop
+    raise StopStep
 
 
 def _nothing(*_: Any, **__: Any) -> None:
@@ -89,12 +88,12 @@ def sandboxed(trainer: Any) -> Iterator[None]:
         stack.enter_context(observing(trainer))
         stack.enter_context(restored(module, trainer.datamodule))
         for name in _SILENCED:
-            stack.enter_context(shadowed(module, name, _nothing))
+            stack.enter_context(patched_attribute(module, name, _nothing))
         for name in ("optimizers", "lr_schedulers"):
-            stack.enter_context(shadowed(module, name, _idling(getattr(module, name))))
+            stack.enter_context(patched_attribute(module, name, _idling(getattr(module, name))))
         for metric in module.modules():
             for name in ("forward", "update", "compute", "reset") if isinstance(metric, Metric) else ():
-                stack.enter_context(shadowed(metric, name, _zero))
-        stack.enter_context(shadowed(trainer, "_loggers", [DummyLogger() for _ in trainer.loggers]))
+                stack.enter_context(patched_attribute(metric, name, _zero))
+        stack.enter_context(silenced_loggers(trainer))
         stack.enter_context(register_optimizer_step_pre_hook(_stop))  # For a step that goes to the trainer's own.
         yield

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 # How far to follow attributes and containers, and the longest container whose entries are followed too.
-_DEEPEST, _MOST_ENTRIES = 4, 512
+_DEEPEST, _MAX_ENTRIES = 4, 512
 # A larger array is data or frozen weights, and not worth a copy.
-_MOST_VALUES = 2**24
+_MAX_VALUES = 2**24
 _LIBRARIES = ("torch", "lightning", "pytorch_lightning", "lightning_fabric", "lightning_lvo", "builtins", "logging")
 # Torch's own layers change nothing but buffers, and its wrappers must keep what they set up on their first run.
 _LAYERS, _WRAPPERS = "torch.nn.", ("torch.jit.", "torch._dynamo.", "torch.distributed.fsdp.fully_sharded")
@@ -50,11 +50,11 @@ def _rewrite(values: Any, saved: Any) -> None:
 
 def _is_plain_array(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.flags.writeable and value.size <= _MOST_VALUES and value.dtype.kind in "biuf"
+        return value.flags.writeable and value.size <= _MAX_VALUES and value.dtype.kind in "biuf"
     if type(value) is not Tensor or value.layout != torch.strided or value.is_meta or value.is_inference():
         return False
     # FSDP frees the storage of the weights that it does not hold.
-    return not value.requires_grad and value.numel() <= _MOST_VALUES and value.untyped_storage().size() > 0
+    return not value.requires_grad and value.numel() <= _MAX_VALUES and value.untyped_storage().size() > 0
 
 
 class _Snapshot:
@@ -91,7 +91,7 @@ class _Snapshot:
         if not isinstance(container, tuple):
             saved = dict(container) if isinstance(container, dict) else copy.copy(container)
             self.undo.append(partial(_refill, container, saved))
-        if len(container) <= _MOST_ENTRIES:
+        if len(container) <= _MAX_ENTRIES:
             for entry in container.values() if isinstance(container, dict) else container:
                 self.add(entry, depth - 1)
 

@@ -9,13 +9,15 @@ from itertools import islice
 from typing import Any
 
 import torch
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_lvo.training.data.handover import Loaders, shadowed
 from lightning_lvo.training.data.items import LabelKey, inputs_of, leaves, with_part
-from lightning_lvo.training.embedding.randomness import Calm
-from lightning_lvo.training.embedding.sandbox import Stop
+from lightning_lvo.training.data.loader_patch import Loaders
+from lightning_lvo.training.data.randomness import NoRandomnessMode
+from lightning_lvo.training.embedding.sandbox import StopStep
+from lightning_lvo.training.lightning_internals import before_batch_transfer, patched_attribute
 
 Call = Callable[[Any], object]
 
@@ -28,19 +30,21 @@ class Step:
         name: The method that runs.
         call: Runs it.
         combined: Whether it gets the other training loaders' batches too.
-        calm: Whether its randomness is switched off.
+        no_randomness: Whether its randomness is switched off.
         channels_last: Whether pictures get that layout, in which a CPU convolves up to three times faster.
     """
 
     name: str
     call: Call
     combined: bool
-    calm: bool = False
+    no_randomness: bool = False
     channels_last: bool = False
 
 
 def _is_own(module: Any, name: str) -> bool:
-    return not getattr(getattr(module, name), "__qualname__", "").startswith("LightningModule.")
+    # Each of the two Lightning packages has a class of this name.
+    base = next(kind for kind in reversed(type(module).__mro__) if kind.__name__ == "LightningModule")
+    return is_overridden(name, module, base)
 
 
 def own_step(module: Any, name: str) -> Call | None:
@@ -101,7 +105,7 @@ def _first_batch(loader: Any) -> Callable[[], Any]:
     return lambda: loader.collate_fn(items[0] if loader.batch_sampler is None else list(items))
 
 
-class Stage:
+class StepRunner:
     """Takes one loader's batches through the trainer's own preparations, and then through a step."""
 
     def __init__(self, trainer: Any, loaders: Loaders, position: int) -> None:
@@ -116,7 +120,7 @@ class Stage:
         """The step whose loss defines the label, with MixUp switched off."""
         call = own_step(self.module, "training_step")
         assert call is not None  # Lightning does not train without one.
-        return Step("training_step", call, not self.loaders.is_single, calm=True)
+        return Step("training_step", call, not self.loaders.is_single, no_randomness=True)
 
     def _combined(self, batch: Any) -> Any:
         batches = []
@@ -128,17 +132,17 @@ class Stage:
 
     def _prepared(self, batch: Any) -> Any:
         batch = self.trainer.precision_plugin.convert_input(batch)
-        batch = self.module._on_before_batch_transfer(batch, dataloader_idx=0)
+        batch = before_batch_transfer(self.module, batch)
         return self.trainer.strategy.batch_to_device(batch, dataloader_idx=0)
 
     def stop(self) -> None:
         """Leave the running step. Sharded layers must finish what they have begun, so their step runs on."""
         if not self.is_sharded:
-            raise Stop
+            raise StopStep
 
     def run(self, step: Step, batch: Any) -> Any:
         """Run a collated batch, and return the step's result unless it was stopped."""
-        with Calm() if step.calm else nullcontext(), suppress(Stop):
+        with NoRandomnessMode() if step.no_randomness else nullcontext(), suppress(StopStep):
             batch = self._prepared(self._combined(batch) if step.combined else batch)
             if step.channels_last:
                 batch = _channels_last(batch)
@@ -156,9 +160,9 @@ class Stage:
         results = []
 
         def in_place_of_forward(*_: Any) -> None:
-            with shadowed(self.module, "forward", forward):
+            with patched_attribute(self.module, "forward", forward):
                 results.append(call(batch))
 
-        with shadowed(self.module, "forward", in_place_of_forward):
+        with patched_attribute(self.module, "forward", in_place_of_forward):
             root(torch.zeros(0, device=self.module.device))
         return results[0]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from lightning_lvo.training.embedding.taps import FunctionTap, LayerTap, Tap, tensors_in
+from lightning_lvo.training.embedding.hooks import FeatureHook, FunctionHook, LayerHook, tensors_in
 
 LINEAR_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # With weights for one operand, these compare features with each class: as a product, an angle or a distance.
@@ -30,14 +30,14 @@ def _is_loss(name: str) -> bool:
 class Map:
     """One call of a linear map: how to find it again, the widths it joins, and how many maps came before it."""
 
-    tap: Tap
+    hook: FeatureHook
     input_width: int
     output_widths: tuple[int, ...]
     depth: int
 
 
 @dataclass(frozen=True)
-class Meeting:
+class LossCall:
     """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that no map has touched."""
 
     maps: frozenset[Map]
@@ -48,18 +48,18 @@ class Meeting:
     def classifier(self) -> Map | None:
         """The map with one output for each class. Of several that add up, the one with the widest input."""
         fitting = [one for one in self.maps if self.width in one.output_widths]
-        return max(fitting, key=lambda one: (one.input_width, one.depth, one.tap.name, one.tap.turn), default=None)
+        return max(fitting, key=lambda one: (one.input_width, one.depth, one.hook.name, one.hook.turn), default=None)
 
 
 class Trace(TorchFunctionMode):
-    """Collects the ``maps`` and ``meetings`` of a step, and shows each meeting to ``notice``."""
+    """Collects the ``maps`` and ``loss_calls`` of a step, and shows each loss call to ``notice``."""
 
-    def __init__(self, module: nn.Module, notice: Callable[[Meeting], None]) -> None:
+    def __init__(self, module: nn.Module, notice: Callable[[LossCall], None]) -> None:
         super().__init__()
         self.module = module
         self.notice = notice
         self.maps: list[Map] = []
-        self.meetings: list[Meeting] = []
+        self.loss_calls: list[LossCall] = []
         self._weights = WeakIdKeyDictionary()
         for weight in (*module.parameters(), *module.buffers()):
             self._weights[weight] = True
@@ -84,9 +84,9 @@ class Trace(TorchFunctionMode):
     def _behind(self, tensors: list[Tensor]) -> frozenset[Map]:
         return frozenset().union(*(self._latest_maps.get(tensor, ()) for tensor in tensors))
 
-    def _add(self, tap: Tap, inputs: Tensor, axis: int, output_widths: tuple[int, ...]) -> frozenset[Map]:
+    def _add(self, hook: FeatureHook, inputs: Tensor, axis: int, output_widths: tuple[int, ...]) -> frozenset[Map]:
         depth = 1 + max((one.depth for one in self._behind([inputs])), default=0)
-        self.maps.append(Map(tap, inputs.shape[axis], output_widths, depth))
+        self.maps.append(Map(hook, inputs.shape[axis], output_widths, depth))
         return frozenset(self.maps[-1:])
 
     def _next_turn(self, kind: Any) -> int:
@@ -98,8 +98,8 @@ class Trace(TorchFunctionMode):
         if isinstance(layer, LINEAR_LAYERS) and tensors_in(output):
             result = tensors_in(output)[0]
             axis = -1 if isinstance(layer, nn.Linear) else 1
-            tap = LayerTap(name, layer, self._next_turn(layer))
-            self._latest_maps[result] = self._add(tap, tensors_in((args, kwargs))[0], axis, (result.shape[axis],))
+            hook = LayerHook(name, layer, self._next_turn(layer))
+            self._latest_maps[result] = self._add(hook, tensors_in((args, kwargs))[0], axis, (result.shape[axis],))
 
     def _as_map(self, func: Any, name: str, tensors: list[Tensor]) -> frozenset[Map] | None:
         """The map that this call is, if it has a matrix of weights and no layer accounts for it."""
@@ -120,10 +120,10 @@ class Trace(TorchFunctionMode):
         turn = self._next_turn((func, shape))
         if isinstance(layer, LINEAR_LAYERS):
             return None
-        tap = FunctionTap(f"{owner}.{name}()".lstrip("."), func, inputs_at, matrices[0], shape, turn)
-        return self._add(tap, tensors[inputs_at], 1 if "conv" in name else -1, shape)
+        hook = FunctionHook(f"{owner}.{name}()".lstrip("."), func, inputs_at, matrices[0], shape, turn)
+        return self._add(hook, tensors[inputs_at], 1 if "conv" in name else -1, shape)
 
-    def _meet(self, name: str, tensors: list[Tensor]) -> None:
+    def _record_loss_call(self, name: str, tensors: list[Tensor]) -> None:
         outputs = [one for one in tensors if one in self._latest_maps and one.is_floating_point() and one.ndim]
         if not outputs:
             return
@@ -132,14 +132,16 @@ class Trace(TorchFunctionMode):
         for target in tensors:
             is_target = target.ndim > 0 and target not in self._weights and target not in self._latest_maps
             if is_target and len(target) == count and target.numel() in (count, count * width):
-                self.meetings.append(Meeting(self._behind(outputs[:1]), width, target.detach().cpu(), _is_loss(name)))
-                self.notice(self.meetings[-1])
+                self.loss_calls.append(
+                    LossCall(self._behind(outputs[:1]), width, target.detach().cpu(), _is_loss(name))
+                )
+                self.notice(self.loss_calls[-1])
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_")
         tensors = tensors_in((args, kwargs))
         if _is_loss(name) or name in _PICKS:
-            self._meet(name, tensors)
+            self._record_loss_call(name, tensors)
         result = func(*args, **(kwargs or {}))
         results = tensors[:1] if name == "setitem" else tensors_in(result)
         if not results or not tensors or name.endswith("_like") or name.startswith("new_"):

@@ -6,7 +6,7 @@ import torch
 
 from lightning_lvo import find_noisy_labels, propagate_labels
 from lightning_lvo.filtering import progress
-from lightning_lvo.filtering.lgc import batches, judge, propagation
+from lightning_lvo.filtering.lgc import batches, propagation, scoring
 from lightning_lvo.filtering.lgc.graph import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.search.neighbors import plan_search, run_share
 from toy_data import blobs, dense_propagation
@@ -58,7 +58,7 @@ def test_rows_that_no_label_reaches_stay_unlabeled():
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_each_removal_has_the_least_support(labels, matrix_free, monkeypatch):
     if matrix_free:
-        monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
+        monkeypatch.setattr(scoring, "_MAX_EXACT_LABELS", 0)
         monkeypatch.setattr(batches, "_BATCH_SHARE", 0)
     report = find_noisy_labels(DATA.x, labels, budget=25, metric="euclidean")
     exact, labeled = dense_propagation(DATA.x), set(np.flatnonzero(labels >= 0))
@@ -80,7 +80,7 @@ def test_each_removal_has_the_least_support(labels, matrix_free, monkeypatch):
 def test_the_batched_form_agrees_with_the_submatrix(monkeypatch):
     data = blobs(n=900, noise=0.25, spread=0.3, width=4)
     exact = find_noisy_labels(data.x, data.given, threshold=0.8)
-    monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
+    monkeypatch.setattr(scoring, "_MAX_EXACT_LABELS", 0)
     monkeypatch.setattr(batches, "_DIAGONAL_WORK", 0)
     batched = find_noisy_labels(data.x, data.given, threshold=0.8)
     assert len(set(exact.indices) ^ set(batched.indices)) <= 0.03 * len(exact.indices)
@@ -120,8 +120,8 @@ def test_rough_solves_follow_the_submatrix_and_reach_a_far_outlier(monkeypatch):
     data.x[right] *= 12
     data.given[right] = (data.given[right] + 1) % 3
     exact = find_noisy_labels(data.x, data.given, budget=0.25, metric="euclidean")
-    monkeypatch.setattr(judge, "_MAX_EXACT_LABELS", 0)
-    monkeypatch.setattr(judge, "_LEAST_ROUGH_LABELS", 0)
+    monkeypatch.setattr(scoring, "_MAX_EXACT_LABELS", 0)
+    monkeypatch.setattr(scoring, "_MIN_ROUGH_LABELS", 0)
     rough = find_noisy_labels(data.x, data.given, budget=0.25, metric="euclidean")
     assert len(set(exact.indices) & set(rough.indices)) >= 0.96 * 225
     assert right in exact.indices and right in rough.indices

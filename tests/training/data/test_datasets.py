@@ -20,6 +20,7 @@ from torchvision import transforms
 from torchvision.datasets import MNIST, ImageFolder
 
 from lightning_lvo import LVOCallback, LVODataset
+from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.items import with_label
 from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tensors
 
@@ -121,7 +122,7 @@ def test_labels_passed_in_are_served_in_place_of_the_items_own():
 )
 def test_a_new_label_has_the_old_ones_type(old, new):
     item = {"x": 0, "kind": old}
-    assert repr(with_label(item, "kind", 2)) == repr({"x": 0, "kind": new}) and item["kind"] is old
+    assert repr(with_label(item, "kind", 2, MULTICLASS)) == repr({"x": 0, "kind": new}) and item["kind"] is old
 
 
 def test_a_subclass_serves_through_its_own_getitem():

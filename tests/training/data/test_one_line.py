@@ -223,7 +223,7 @@ def test_in_predict_row_i_is_sample_i(with_callback, workers):
     model = fit(dataset, callback, Echo())
     predicted = trainer(*[callback] * with_callback).predict(model, loader(dataset, num_workers=workers))
     assert torch.cat(predicted).T.tolist() == [DATA.given.tolist(), list(range(151))]
-    with pytest.warns(UserWarning, match="stand-in") as caught:
+    with pytest.warns(UserWarning, match="serve another sample") as caught:
         served = {int(row) for *_, row in dataset}
     assert len(caught) == 1 and not served & DATA.wrong
 

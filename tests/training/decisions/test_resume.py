@@ -90,4 +90,4 @@ def test_a_kill_during_any_write_leaves_the_earlier_log_readable(writes_before, 
     with pytest.raises(SystemExit):
         fit()
     log = RunLog(Path("lvo"))
-    assert [entry["epoch"] for entry in log.passes] == [0] and set(log.findings(0).indices) == DATA.wrong
+    assert [entry["epoch"] for entry in log.passes] == [0] and set(log.record(0).indices) == DATA.wrong

@@ -25,8 +25,8 @@ X, Y, ROWS = tensors().tensors
 @pytest.fixture
 def embedded(monkeypatch):
     """The vectors of each pass."""
-    seen, judge = [], passes.judge
-    monkeypatch.setattr(passes, "judge", lambda vectors, *rest: seen.append(vectors.clone()) or judge(vectors, *rest))
+    seen, detect = [], passes.detect
+    monkeypatch.setattr(passes, "detect", lambda vectors, *rest: seen.append(vectors.clone()) or detect(vectors, *rest))
     return seen
 
 

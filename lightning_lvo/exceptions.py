@@ -1,0 +1,18 @@
+"""The package's warning class."""
+
+import warnings
+
+
+class LVOWarning(UserWarning):
+    """The class of every warning that lightning-lvo gives.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", LVOWarning)
+    """
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Give an :class:`LVOWarning`. ``stacklevel`` counts from the caller, as in ``warnings.warn``."""
+    warnings.warn(message, LVOWarning, stacklevel=stacklevel + 1)

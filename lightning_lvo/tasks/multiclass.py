@@ -1,0 +1,167 @@
+"""One class for each sample. A label's code is its position among the sorted classes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lightning_lvo.exceptions import warn
+from lightning_lvo.records.class_names import ClassLookup
+from lightning_lvo.tasks.base import UNLABELED, Labels, Task
+from lightning_lvo.tasks.values import as_array, is_missing, is_tensor, plain
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from lightning_lvo.filtering.label_scores import LabelScores
+    from lightning_lvo.filtering.lgc.graph import Graph
+    from lightning_lvo.filtering.noise.model import LabelContext
+    from lightning_lvo.filtering.options import Options
+    from lightning_lvo.filtering.unique_labels import UniqueLabels
+
+# A longer vector is not taken for a one-hot label.
+_MAX_CLASSES = 50_000
+
+
+def _from_one_hot(rows: np.ndarray) -> np.ndarray:
+    ones = rows == 1
+    broken = ~(ones | (rows == 0)).all(1) | (ones.sum(1) > 1)
+    if broken.any():
+        raise ValueError(
+            f"Row {broken.argmax()} of the labels is not one-hot. Multi-label, soft and regression targets are not "
+            "supported: give each sample one class."
+        )
+    return np.where(ones.any(1), ones.argmax(1), UNLABELED)
+
+
+def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Which values are labels, and those as an array of one type."""
+    present = np.array([not (is_missing(v) or v in markers) for v in values], dtype=bool)
+    kept = values[present].tolist()
+    if all(isinstance(v, str) for v in kept) or all(isinstance(v, (Real, np.bool_)) for v in kept):
+        exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]
+        return present, np.array(exact, dtype=None if exact else np.int64)
+    kinds = ", ".join(sorted({type(v).__name__ for v in kept}))
+    raise ValueError(f"Labels must be all integers or all strings, one per sample, but got {kinds}. Convert them.")
+
+
+def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
+    if len(labels.classes) == 1 and {"-1", "-1.0"} & set(map(str, raw[labels.codes < 0][:100].tolist())):
+        warn(
+            f"The label -1 means unlabeled, which leaves the one class {labels.classes[0]} and nothing to flag. If -1 "
+            "is a class, pass `unlabeled=None` to the function or to LVODataset, or `--unlabeled ''` to `find`.",
+            stacklevel=4,
+        )
+
+
+class Multiclass(Task):
+    """Integers, strings, a column of them, or one-hot rows."""
+
+    name = "multiclass"
+
+    def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
+        values = as_array(labels)
+        if values.ndim == 2:
+            is_column = values.shape[1] == 1
+            values = values[:, 0] if is_column else _from_one_hot(values)
+            markers = markers if is_column else (UNLABELED,)
+        if values.ndim != 1:
+            raise ValueError(
+                f"Labels must be one class per sample, or one-hot rows, but have the shape {values.shape}."
+            )
+        raw = values
+        present = np.ones(len(values), dtype=bool)
+        if values.dtype.kind in "OT":
+            present, values = _from_objects(values.astype(object), markers)
+        if values.dtype.kind in "US":
+            values = values.astype(str)
+            has_label = ~np.isin(values, [str(marker) for marker in markers])
+        elif values.dtype.kind in "biuf":
+            has_label = values == values
+            for marker in markers:
+                has_label &= values != marker if isinstance(marker, (Integral, float)) else True
+        else:
+            raise ValueError(f"Labels must be 64-bit integers or strings, but got {values.dtype}. Convert them.")
+        present[present] = has_label
+        values = values[has_label]
+        if not len(values):
+            raise ValueError("There are no labels: every sample is unlabeled (-1, NaN or None). Label at least two.")
+        if values.dtype.kind == "f":
+            broken = ~np.isfinite(values) | (values != values.round())
+            if broken.any():
+                raise ValueError(
+                    f"The label of row {np.flatnonzero(present)[broken.argmax()]} is {values[broken][0]}, which is "
+                    "not a class. Regression targets and soft labels are not supported: use integers or strings."
+                )
+            values = values.astype(np.int64)
+        codes = np.full(len(present), UNLABELED, dtype=np.int64)
+        classes, codes[present] = np.unique(values, return_inverse=True)
+        encoded = Labels(codes, classes, self)
+        _warn_of_a_lost_class(encoded, raw)
+        return encoded
+
+    def as_label(self, value: Any) -> Any:
+        if is_tensor(value) or isinstance(value, np.ndarray):
+            size = int(np.prod(value.shape))
+            if size > _MAX_CLASSES or size != max(value.shape, default=1):
+                return None
+        value = plain(value)
+        if isinstance(value, list):
+            if not value or not all(isinstance(entry, (int, float)) and entry in (0, 1) for entry in value):
+                return None
+            return None if sum(value) > 1 else value.index(1) if any(value) else -1
+        if value is None or (isinstance(value, float) and value != value):
+            return -1
+        is_class = isinstance(value, (int, str)) or (isinstance(value, float) and value.is_integer())
+        return value if is_class else None
+
+    def score(
+        self, graph: Graph, coordinates: Tensor, labels: UniqueLabels, options: Options, context: LabelContext
+    ) -> LabelScores:
+        # These load torch.
+        from lightning_lvo.filtering.lgc.scoring import at_needed_precision, by_algorithm_1
+        from lightning_lvo.filtering.noise.graph_vote import Votes
+        from lightning_lvo.filtering.noise.model import labels_predict_each_other
+        from lightning_lvo.filtering.noise.scoring import by_noise_model
+
+        if options.uses_noise_model:
+            return by_noise_model(graph, coordinates, labels, options, context)
+        graph = at_needed_precision(graph, labels)
+        informative = labels_predict_each_other(Votes(graph, labels, options.alpha), labels)
+        return by_algorithm_1(graph, labels, options, informative)
+
+    def output_widths(self, classes: np.ndarray) -> set[int]:
+        widths = {len(classes), *([1] if len(classes) == 2 else [])}
+        return widths | ({int(classes[-1]) + 1} if classes.dtype.kind in "iu" else set())
+
+    def in_form_of(self, old: Any, value: Any) -> Any:
+        if isinstance(old, (list, tuple)):
+            return type(old)(self.in_form_of(np.array(old), value).tolist())
+        if isinstance(value, str):
+            return np.full(old.shape, value) if isinstance(old, np.ndarray) else value
+        if is_tensor(old) or isinstance(old, (np.ndarray, np.number, np.bool_)):
+            size = int(np.prod(old.shape))
+            content = np.full(old.shape, value) if size == 1 else (np.arange(size) == value).reshape(old.shape)
+            if is_tensor(old):
+                return old.new_tensor(content) if old.dtype.is_signed or value >= 0 else old.long().new_tensor(content)
+            typed = content.astype(old.dtype if old.dtype.kind in "if" or value >= 0 else np.int64)
+            return typed if isinstance(old, np.ndarray) else typed[()]
+        return type(old)(value) if isinstance(old, float) or (isinstance(old, bool) and value >= 0) else value
+
+    def strata(self, codes: np.ndarray) -> np.ndarray:
+        return codes
+
+    def decode(self, codes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        values: np.ndarray = classes.astype(object if classes.dtype.kind == "U" else np.int64)[codes]
+        values[codes < 0] = UNLABELED
+        return values
+
+    def cells(self, codes: np.ndarray, spellings: Sequence[Any], blank: Any) -> list[Any]:
+        table = [*spellings, blank]
+        return [table[code] for code in codes.tolist()]
+
+    def cell_reader(self, classes: Sequence[Any], names: Sequence[str] | None) -> Callable[[str, str], int]:
+        return ClassLookup(classes, names).code

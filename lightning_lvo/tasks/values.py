@@ -1,0 +1,39 @@
+"""Users' values as NumPy's and Python's, without importing torch."""
+
+from typing import Any
+
+import numpy as np
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether ``value`` is a torch tensor."""
+    return hasattr(value, "detach") and hasattr(value, "new_tensor")
+
+
+def plain(label: Any) -> Any:
+    """A tensor or NumPy label as a number, a string or a list. A list of one is that one."""
+    label = label.tolist() if hasattr(label, "tolist") else label
+    while isinstance(label, list) and len(label) == 1:
+        label = label[0]
+    return label
+
+
+def as_array(values: Any) -> np.ndarray:
+    """A tensor, a list or a pandas column as an array that keeps every value exact."""
+    if is_tensor(values):
+        values = values.detach().cpu()
+        return np.asarray(values.double() if values.is_floating_point() else values)
+    if isinstance(values, (list, tuple)):
+        # As objects: NumPy would turn a NaN among strings into "nan", and round large ids beside one.
+        return np.array([v.tolist() if hasattr(v, "tolist") else v for v in values], dtype=object)
+    if hasattr(values, "to_numpy") and not isinstance(getattr(values, "dtype", None), np.dtype):
+        return np.asarray(values.astype(object)) if hasattr(values, "astype") else np.asarray(values)
+    return np.asarray(values)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether ``value`` is None, NaN or pandas' NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value.
+        return True

@@ -1,0 +1,126 @@
+"""Takes the embedding and the logits out of a running step."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
+# Feature maps are pooled to about this many values, a ResNet's width.
+_MAP_VALUES = 2048
+#: Gets the classifier's input, and its logits if they are known.
+Listener = Callable[[Tensor, Tensor | None], None]
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors in nested arguments or results."""
+    if isinstance(value, Tensor):
+        return [value]
+    if isinstance(value, dict):
+        value = list(value.values())
+    return [tensor for part in value for tensor in tensors_in(part)] if isinstance(value, (tuple, list)) else []
+
+
+def as_vectors(output: Any, count: int) -> Tensor:
+    """(count, d) float vectors: a sequence is averaged over its steps, and a feature map is pooled."""
+    if isinstance(output, Mapping):
+        output = list(output.values())
+    if isinstance(output, (tuple, list)) and output:
+        output = output[0]
+    if not isinstance(output, Tensor) or output.ndim == 0 or len(output) != count:
+        got = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
+        raise ValueError(
+            f"The embedding of {count} samples must be a tensor with {count} rows, but got {got}. {HOW_TO_EMBED}"
+        )
+    vectors = output.detach().float()
+    if vectors.ndim == 3:
+        return vectors.mean(1)
+    if vectors.ndim > 3:
+        side = max(1, math.isqrt(_MAP_VALUES // vectors.shape[1]))
+        vectors = vectors.flatten(2, -2)
+        size = (min(side, vectors.shape[2]), min(side, vectors.shape[3]))
+        if vectors.device.type == "mps" and (vectors.shape[2] % size[0] or vectors.shape[3] % size[1]):
+            vectors = vectors.cpu()  # MPS pools only to sizes that divide.
+        vectors = nn.functional.adaptive_avg_pool2d(vectors, size)
+    return vectors.reshape(count, -1)
+
+
+def _pooled(values: Tensor, channels_first: bool) -> Tensor:
+    values = values.detach().float()
+    if values.ndim <= 2:
+        return values.reshape(len(values), -1).clone()  # A later step may work in place.
+    return values.flatten(2).mean(2) if channels_first else values.flatten(1, -2).mean(1)
+
+
+@dataclass(frozen=True)
+class LayerHook:
+    """A linear or convolutional ``layer``, at its ``turn``-th call in the step, from 0."""
+
+    name: str
+    layer: nn.Module
+    turn: int
+
+    @contextmanager
+    def listening(self, listener: Listener) -> Iterator[None]:
+        """Call ``listener`` when the step gets there."""
+        calls = itertools.count()
+        is_convolution = not isinstance(self.layer, nn.Linear)
+
+        def hook(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+            if next(calls) == self.turn:
+                inputs = _pooled(tensors_in((args, kwargs))[0], is_convolution)
+                listener(inputs, _pooled(tensors_in(output)[0], is_convolution))
+
+        with self.layer.register_forward_hook(hook, with_kwargs=True):
+            yield
+
+
+@dataclass(frozen=True)
+class FunctionHook:
+    """A classifier that is no layer: the ``turn``-th call of ``function`` with weights of this shape.
+
+    ``inputs_at`` and ``weights_at`` are positions among the call's tensors.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    inputs_at: int
+    weights_at: int
+    shape: tuple[int, ...]
+    turn: int
+
+    def fits(self, tensors: list[Tensor]) -> bool:
+        """Whether a call of the function with ``tensors`` has weights of this shape."""
+        return len(tensors) > max(self.inputs_at, self.weights_at) and tensors[self.weights_at].shape == self.shape
+
+    def listening(self, listener: Listener) -> TorchFunctionMode:
+        """Call ``listener`` when the step gets there."""
+        return _FunctionHookMode(self, listener)
+
+
+class _FunctionHookMode(TorchFunctionMode):
+    def __init__(self, hook: FunctionHook, listener: Listener) -> None:
+        super().__init__()
+        self.hook = hook
+        self.listener = listener
+        self.calls = itertools.count()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func == self.hook.function:
+            tensors = tensors_in((args, kwargs))
+            if self.hook.fits(tensors) and next(self.calls) == self.hook.turn:
+                is_convolution = func.__name__.startswith("conv")
+                # A distance, or a difference that is yet to be summed, is not a logit.
+                is_logits = is_convolution or (result.ndim == 2 and func.__name__ != "cdist")
+                inputs = _pooled(tensors[self.hook.inputs_at], is_convolution)
+                self.listener(inputs, _pooled(result, True) if is_logits else None)
+        return result
+
+
+FeatureHook = LayerHook | FunctionHook

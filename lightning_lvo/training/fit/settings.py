@@ -1,0 +1,85 @@
+"""The callback's arguments, checked."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_lvo.filtering.options import Options, is_count, require
+from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.decisions.rule import Policy
+
+_POLICY = ("action", "start_epoch", "every_n_epochs", "min_confidence")
+_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "backend", "search", "noise_rate")
+_FOR_THE_WRAPPER = ("label_key", "corrections")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See :class:`lightning_lvo.LVOCallback` for the meaning of each."""
+
+    options: Options
+    policy: Policy
+    embed: str | Callable[..., torch.Tensor] | None
+    dirpath: str | Path | None
+    preview: Callable[[int], Any] | None
+    max_previews: int
+    batch_size: int | None
+    collate_fn: Callable[..., Any] | None
+    verbose: bool
+    label_key: LabelKey = None
+    corrections: Any = None
+    groups: Any = None
+    full_passes: bool = False
+    audit: bool = True
+
+    def __post_init__(self) -> None:
+        embed = self.embed
+        is_function = callable(embed) and not isinstance(embed, torch.nn.Module)
+        is_embed = embed is None or isinstance(embed, str) or is_function
+        require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
+        is_path = self.dirpath is None or isinstance(self.dirpath, (str, os.PathLike))
+        require(is_path, "dirpath", "a path", self.dirpath)
+        require(is_count(self.max_previews, 0), "max_previews", "an integer of at least 0", self.max_previews)
+        is_size = self.batch_size is None or is_count(self.batch_size, 1)
+        require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
+        is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
+        require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
+        for name, switch in (("full_passes", self.full_passes), ("audit", self.audit)):
+            require(isinstance(switch, bool), name, "True or False", switch)
+        if self.groups is not None:
+            self.options.require_room_for_groups()
+        for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):
+            require(value is None or callable(value), name, "a callable or None", value)
+
+    @classmethod
+    def from_arguments(cls, arguments: dict[str, Any]) -> "Settings":
+        """From the callback's arguments, by their public names."""
+        rest = dict(arguments)
+        options = Options(**{name: rest.pop(name) for name in _OPTIONS if name in rest})
+        policy = Policy(**{name: rest.pop(name) for name in _POLICY})
+        return cls(options, policy, **rest)
+
+    def to_arguments(self) -> dict[str, Any]:
+        """The inverse of :meth:`from_arguments`."""
+        return {**self._plain_arguments(), **{field.name: getattr(self, field.name) for field in fields(self)[2:]}}
+
+    def _plain_arguments(self) -> dict[str, Any]:
+        policy = {name: getattr(self.policy, name) for name in _POLICY}
+        return policy | {name: getattr(self.options, name) for name in _OPTIONS}
+
+    def for_log(self) -> dict[str, Any]:
+        """What the log's summary keeps of them."""
+        embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
+        return {**self._plain_arguments(), "embed": embed, "full_passes": self.full_passes}
+
+    def require_nothing_for_the_wrapper(self) -> None:
+        """Refuse arguments that would have no effect, since the user has wrapped the data."""
+        for name in _FOR_THE_WRAPPER:
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"The training data is in an LVODataset already. Give `{name}` to that, not to LVOCallback."
+                )

@@ -1,12 +1,13 @@
 """Test accuracy, and the quality of the last report, beside what users would do instead.
 
+none     no callback
 flag     the callback trains exactly as without it, so this also gives the last and the best epoch of no callback,
          and two rankings from its logits after each epoch
 mask, relabel
          the callback at its defaults
 known    "mask", told the true `noise_rate`
 paper    "mask" through Algorithm 1, as in configs/paper.yaml
-oracle   no callback, and exactly the wrong labels dropped
+oracle   no callback, and exactly the wrong labels dropped, for as many steps as the other arms
 
 Each finished run is appended to --results and is not repeated, so several processes can fill one table.
 Delete that file after changing the package.
@@ -25,6 +26,7 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from lightning_lvo import LVOCallback, LVODataset
+from lightning_lvo.records.reader import RunLog
 from measures import f1
 from networks import FlipsAndShifts, apply, fit
 from sources import parser
@@ -32,9 +34,7 @@ from tables import markdown
 from training_tasks import TASKS, Task
 
 ACTIONS = ("flag", "mask", "relabel")
-ARMS = (*ACTIONS, "known", "paper", "oracle")
-# Accuracy is the mean of this many last epochs.
-_LAST_EPOCHS = 3
+ARMS = ("none", *ACTIONS, "known", "paper", "oracle")
 Results = dict[tuple[str, str], list[dict[str, float]]]
 
 
@@ -48,7 +48,7 @@ class Observer(L.Callback):
         self.logits: list[Tensor] = []
 
     def on_train_epoch_end(self, trainer: L.Trainer, module: L.LightningModule) -> None:
-        if self.thorough or trainer.current_epoch >= self.task.epochs - _LAST_EPOCHS:
+        if self.thorough or trainer.current_epoch >= self.task.epochs - self.task.last_epochs:
             predicted = apply(module, self.task.test_x).argmax(1).numpy()
             self.accuracies.append(100 * float((predicted == self.task.test_y).mean()))
         if self.thorough and (self.task.given != self.task.truth).any():
@@ -74,9 +74,10 @@ def _peers(observer: Observer, task: Task) -> dict[str, float]:
 
 
 def _last_report(callback: LVOCallback, task: Task) -> dict[str, float]:
-    passes = json.loads((callback.log_dir / "summary.json").read_text())["passes"]
+    passes = RunLog(callback.log_dir).passes
     wrong = task.given != task.truth
     measured = {"most_changed": 100 * max(entry["masked"] + entry["relabeled"] for entry in passes) / len(wrong)}
+    measured["passes"] = sum(entry["embedded"] for entry in passes) / len(wrong)
     measured["flagged"] = 100 * len(callback.report.indices) / len(wrong)
     if wrong.any():
         measured["f1"] = 100 * f1(np.isin(np.arange(len(wrong)), callback.report.indices), wrong)
@@ -92,21 +93,21 @@ def _options(arm: str, task: Task) -> dict[str, Any]:
 
 def run(task: Task, arm: str, seed: int) -> dict[str, float]:
     """Train once, and return the figures of that arm, in percent."""
-    rows = task.given == task.truth if arm == "oracle" else slice(None)
+    rows = np.resize(np.flatnonzero(task.given == task.truth), len(task.x)) if arm == "oracle" else slice(None)
     x, y = task.x[rows], torch.from_numpy(task.given[rows])
     dataset: Any = FlipsAndShifts(x, y) if task.augmented else TensorDataset(x, y)
     observer = Observer(task, thorough=arm == "flag")
     torch.manual_seed(seed)
-    if arm == "oracle":
+    if arm in ("none", "oracle"):
         fit(task.network(), dataset, task.epochs, [observer], task.batch_size)
         measured = {}
     else:
         dataset = LVODataset(dataset, embed_from=TensorDataset(x, y) if task.augmented else None)
         with tempfile.TemporaryDirectory() as log:
-            callback = LVOCallback(dirpath=log, verbose=False, **_options(arm, task))
+            callback = LVOCallback(dirpath=log, verbose=False, features=task.features, **_options(arm, task))
             fit(task.network(), dataset, task.epochs, [callback, observer], task.batch_size)
             measured = _last_report(callback, task) | (_peers(observer, task) if arm == "flag" else {})
-    return {"accuracy": float(np.mean(observer.accuracies[-_LAST_EPOCHS:])), **measured}
+    return {"accuracy": float(np.mean(observer.accuracies[-task.last_epochs :])), **measured}
 
 
 def _run_once(name: str, arm: str, seed: int, data_dir: Path, results: Path) -> dict[str, float]:
@@ -131,11 +132,11 @@ def _tables(results: Results, names: list[str], arms: list[str]) -> str:
     def most_masked(name: str) -> str:
         return f"{max((row['most_changed'] for row in results.get((name, 'mask'), [])), default=0):.1f}"
 
-    trained = [arm for arm in arms if arm != "flag"]
+    trained = [arm for arm in arms if arm not in ("none", "flag")]
     accuracy = [
         [
             name,
-            f"{mean(name, 'flag', 'accuracy')} / {mean(name, 'flag', 'best')}",
+            f"{mean(name, 'none' if 'none' in arms else 'flag', 'accuracy')} / {mean(name, 'flag', 'best')}",
             *(mean(name, arm, "accuracy") for arm in trained),
             most_masked(name),
         ]
@@ -160,7 +161,7 @@ def _tables(results: Results, names: list[str], arms: list[str]) -> str:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), metavar="TASK")
-    options.add_argument("--arms", nargs="+", choices=ARMS, default=list(ACTIONS))
+    options.add_argument("--arms", nargs="+", choices=ARMS, default=[*ACTIONS, "oracle"])
     options.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options.add_argument("--results", type=Path, help="default: training.jsonl in the cache folder")
     args = options.parse_args()

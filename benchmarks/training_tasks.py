@@ -1,7 +1,7 @@
 """The training tasks: a network, its data, and which of the labels are wrong."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -12,15 +12,21 @@ from sklearn.preprocessing import scale
 from torch import Tensor
 
 from networks import Classifier, Head, SlowLearner, SmallCNN, standardize
+from pretrained import MiniLM, ResNet, for_minilm, for_resnet
 from sources import arrays, corrupt, images, isolet
 
 _TRAINING_SHARE = 0.7
 _SMALL_SETS = {"digits": load_digits, "cancer": load_breast_cancer, "wine": load_wine}
+UCI_TABLES = ("glass", "sonar", "ionosphere", "pima", "soybean")
+_FINE_TUNING_TEST_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class Task:
-    """Training inputs with their given and reference labels, a test set, and how to train."""
+    """Training inputs with their given and reference labels, a test set, and how to train.
+
+    Accuracy is the mean of the ``last_epochs``. ``features`` go to the callback.
+    """
 
     network: Callable[[], Classifier]
     x: Tensor
@@ -31,6 +37,8 @@ class Task:
     epochs: int = 20
     batch_size: int = 64
     augmented: bool = False
+    last_epochs: int = 3
+    features: np.ndarray | None = None
 
 
 def _table(source: str, data_dir: Path) -> dict[str, np.ndarray]:
@@ -38,10 +46,12 @@ def _table(source: str, data_dir: Path) -> dict[str, np.ndarray]:
         return dict(zip("xy", _SMALL_SETS[source](return_X_y=True), strict=True))
     if source == "isolet":
         return dict(zip("xy", isolet(data_dir), strict=True))
+    if source in UCI_TABLES:
+        return {name: arrays("small_tables", data_dir)[f"{source}_{name}"] for name in "xy"}
     return arrays(source, data_dir)
 
 
-def _head(source: str, noise: str, rate: float, data_dir: Path, seed: int) -> Task:
+def _head(source: str, noise: str, rate: float, data_dir: Path, seed: int, **schedule: int) -> Task:
     """``noise`` is a kind of injected noise, or the name of an array of people's answers."""
     data = _table(source, data_dir)
     x = torch.from_numpy(scale(data["x"].astype(np.float64))).float()
@@ -50,7 +60,7 @@ def _head(source: str, noise: str, rate: float, data_dir: Path, seed: int) -> Ta
     order = np.random.default_rng([seed, 2]).permutation(len(x))
     train, test = np.split(order, [round(_TRAINING_SHARE * len(x))])
     network = partial(Head, x.shape[1], int(truth.max()) + 1)
-    return Task(network, x[train], given[train], truth[train], x[test], truth[test])
+    return Task(network, x[train], given[train], truth[train], x[test], truth[test], **schedule)
 
 
 def _pictures(
@@ -72,12 +82,41 @@ def _pictures(
     return Task(network, standardize(pixels), given, truth, standardize(test_pixels), test_y, **schedule)
 
 
+def _fine_tuning(model: str, noise: str, epochs: int, data_dir: Path, seed: int) -> Task:
+    test = slice(_FINE_TUNING_TEST_ROWS)
+    if model == "resnet":
+        data = arrays("cifar10n_images", data_dir)
+        x = for_resnet(images("cifar", data_dir)[0][:4000])
+        test_x = for_resnet(images("cifar", data_dir, train=False)[0][test])
+        network, batch_size = ResNet, 64
+    else:
+        data = arrays("agnews_text", data_dir)
+        x = for_minilm(data["text"][:3000])
+        test_x = for_minilm(data["test_text"][test])
+        network, batch_size = MiniLM, 32
+    given, truth = (data[name][: len(x)].astype(np.int64) for name in (noise, "y"))
+    return Task(network, x, given, truth, test_x, data["test_y"][test], epochs, batch_size, last_epochs=1)
+
+
+def _with_dinov2(noise: str, shuffled: bool, data_dir: Path, seed: int) -> Task:
+    features = arrays("cifar10n_dinov2", data_dir)["x"]
+    if shuffled:
+        features = np.random.default_rng(seed).permutation(features)
+    return replace(_color(noise, 0, data_dir, seed, augmented=True), features=features)
+
+
 _gray = partial(_pictures, SmallCNN)
 _color = partial(_pictures, partial(SmallCNN, color=True), "cifar", 15_000)
 _slow = partial(_pictures, SlowLearner, epochs=15, batch_size=128)
 
 #: Each takes the data folder and a seed. The "held-out" ones played no part in choosing the rule.
 TASKS: dict[str, Callable[[Path, int], Task]] = {
+    "resnet-worst": partial(_fine_tuning, "resnet", "worst", 3),
+    "resnet-clean": partial(_fine_tuning, "resnet", "y", 3),
+    "resnet-one-epoch-worst": partial(_fine_tuning, "resnet", "worst", 1),
+    "minilm-human": partial(_fine_tuning, "minilm", "human", 3),
+    "minilm-clean": partial(_fine_tuning, "minilm", "y", 3),
+    "minilm-one-epoch-human": partial(_fine_tuning, "minilm", "human", 1),
     "head-cifar-worst": partial(_head, "cifar10n_mobilenet", "worst", 0),
     "head-cifar-aggregate": partial(_head, "cifar10n_mobilenet", "aggregate", 0),
     "head-cifar-clean": partial(_head, "cifar10n_mobilenet", "y", 0),
@@ -96,6 +135,10 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "cifar-worst": partial(_color, "worst", 0),
     "cifar-augmented-worst": partial(_color, "worst", 0, augmented=True),
     "cifar-augmented-clean": partial(_color, "uniform", 0, augmented=True),
+    "cifar-dinov2-worst": partial(_with_dinov2, "worst", False),
+    "cifar-dinov2-clean": partial(_with_dinov2, "uniform", False),
+    "cifar-shuffled-features-worst": partial(_with_dinov2, "worst", True),
+    **{f"table-{name}-clean": partial(_head, name, "y", 0, epochs=30) for name in UCI_TABLES},
     "held-out-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
     "held-out-digits-pair": partial(_head, "digits", "pair", 0.3),
     "held-out-cancer-clean": partial(_head, "cancer", "y", 0),

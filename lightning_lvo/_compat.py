@@ -53,22 +53,47 @@ def register_old_modules() -> None:
         sys.modules[module.__name__] = module
 
 
+def _trained_views(evidence: dict[str, Any], signs: dict[str, Any]) -> dict[str, Any]:
+    """The mean over passes of formats 2 and 3, which kept no error rate and no kappa. These follow from the rest."""
+    rate = max(signs["rate"], signs["peak_rate"] * signs["memorizing"])
+    upper = max(rate, signs["upper"])
+    return {
+        **evidence,
+        "alternatives": evidence["rivals"],
+        "probabilities": evidence["support"],
+        "noise_rate": rate,
+        "noise_lower_bound": signs["floor"],
+        "noise_rate_upper": upper,
+        "error_rate": (upper - rate) / max(1 - rate, 1e-6),
+        "kappa": 1 - upper,
+    }
+
+
 def checkpoint_state(stored: dict[str, Any]) -> dict[str, Any]:
     """A callback's state of any format, in the current one."""
-    version = stored["format_version"]
-    if version <= 1:  # Its scores start with the next pass.
-        stored = {"watched": np.zeros(0, dtype=np.int64), "signs": {}, "evidence": None, **stored}
-    if version <= 2:
-        evidence = stored["evidence"]
-        if evidence is not None:
-            evidence = {"latest": np.array(evidence["scores"].tolist(), dtype=np.float32), **evidence}
-        stored = {"drawn": False, **stored, "evidence": evidence}
-    return stored
+    if stored["format_version"] >= 4:
+        return stored
+    evidence = stored.get("evidence")  # Format 1 has none. Its scores start with the next pass.
+    signs = stored.get("signs", {})
+    # The chance of each drawn row was not kept. A row with a chance of 0 marks the draw, and measures nothing.
+    n_suspects = int(stored.get("drawn", False))
+    return {
+        **stored,
+        "suspects": np.zeros(n_suspects, dtype=np.int64),
+        "chances": np.zeros(n_suspects, dtype=np.float32),
+        "fixed_views": None,
+        "trained_views": evidence and _trained_views(evidence, signs),
+        "trained_epochs": stored["last_pass"][0] + 1 if stored["last_pass"] else 0,
+        "n_views": signs.get("passes", 0),
+        "has_features": False,
+        "memorizing": signs.get("memorizing", False),
+        "next_pass": 0,
+    }
 
 
 def _pickled_state(state: Any) -> dict[str, Any]:
     stored = {name: vars(value) if isinstance(value, _OldObject) else value for name, value in vars(state).items()}
-    return {**stored, "format_version": 3 if "drawn" in stored else 2 if "signs" in stored else 1}
+    return {**stored, "format_version": 3}
 
 
 def callback_pickle(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -14,4 +14,5 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LIGHTNING_LVO_CACHE", str(tmp_path / "cache"))
     torch.manual_seed(0)

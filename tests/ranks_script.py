@@ -4,12 +4,12 @@ import json
 import sys
 from pathlib import Path
 
-from lightning_lvo import LVOCallback, LVODataset
+from lightning_lvo import LVODataset
 from lightning_lvo.filtering.search import neighbors
 from lightning_lvo.training.decisions import passes
 from lightning_lvo.training.distributed import collectives
 from toy_data import blobs
-from toy_training import Model, loader, tensors, trainer
+from toy_training import Model, late, loader, tensors, trainer
 
 STRATEGY, NODES, FAULT = sys.argv[1:4] if len(sys.argv) == 4 else ("", "", "")
 DATA = blobs(n=2101, noise=0.2, spread=0.25)
@@ -48,7 +48,7 @@ def embed(module, batch):
 
 
 if __name__ == "__main__":
-    fitter = trainer(LVOCallback(embed=embed), strategy=STRATEGY, num_nodes=int(NODES), devices=2 // int(NODES))
+    fitter = trainer(late(embed=embed), strategy=STRATEGY, num_nodes=int(NODES), devices=2 // int(NODES))
     fitter.fit(Ranked(), loader(LVODataset(tensors(DATA)), batch_size=128, shuffle=True))
     if STRATEGY == "ddp_spawn":
         callback = fitter.callbacks[0]

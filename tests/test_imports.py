@@ -23,10 +23,11 @@ FORBIDDEN = {
     "training/decisions": ("training.embedding", *ON_TOP),
     "training/fit": ("training.callback",),
     "tasks": ("training", "review", "filtering.pipeline", "filtering.api"),
+    "encoders": ("training", "review", "filtering", "lightning", "pytorch_lightning"),
     "records": ("filtering", "training", "review", "torch"),
     "review": ("training", "filtering"),
 }
-EXCEPTIONS = {("review/find.py", "filtering"), ("review/doctor.py", "filtering")}
+EXCEPTIONS = {("records/arrays.py", "torch"), ("review/find.py", "filtering"), ("review/doctor.py", "filtering")}
 
 
 def imported(path):

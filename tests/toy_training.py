@@ -90,10 +90,14 @@ def fit(data=None, callback=None, model=None, **options):
 
 
 def assert_cleaned(model, epoch=1):
-    """The first epoch saw the wrong labels; this one saw every right label and no other."""
-    assert model.wrong(0) == DATA.wrong
+    """This epoch saw every right label and no other."""
     assert model.wrong(epoch) == set()
     assert model.rows(epoch) >= set(np.flatnonzero(DATA.given == DATA.truth))
+
+
+def late(action="mask", **options):
+    """A callback that leaves the first epoch alone, and embeds after every epoch."""
+    return LVOCallback(action, initial_pass=False, full_passes=True, **options)
 
 
 def same_weights(first, second):

@@ -94,6 +94,12 @@ def find_log(folder: Path) -> Path:
     )
 
 
+def all_passes(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """The entries of the pass before training, if there was one, and of those after each epoch."""
+    initial = summary.get("initial_pass")
+    return [*([initial] if initial else []), *summary["passes"]]
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     """The checked content of the summary."""
     with _reading(folder / SUMMARY) as path:
@@ -109,7 +115,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         _check(all(isinstance(value, (int, str)) for value in summary["classes"]), "classes")
         names = summary["class_names"]
         _check(names is None or [type(name) for name in names] == [str] * len(summary["classes"]), "class_names")
-        for entry in summary["passes"]:
+        for entry in all_passes(summary):
             for name, kinds in _PASS_FIELDS.items():
                 _check(type(entry[name]) in kinds and (name == "mode" or np.isfinite(entry[name])), name)
             _check(np.isfinite(entry.get("noise_rate_upper", 0)) and isinstance(entry.get("reason", ""), str), "pass")
@@ -127,7 +133,7 @@ class RunLog:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.summary = folder, read_summary(folder)
-        self.passes = [entry for entry in self.summary["passes"] if entry["mode"] != "skipped"]
+        self.passes = [entry for entry in all_passes(self.summary) if entry["mode"] != "skipped"]
         with _reading(folder / SAMPLES) as path:
             arrays, classes = _arrays(path), self.summary["classes"]
             given, corrected, settled = arrays["given"], arrays["corrected"], arrays["settled"]
@@ -170,10 +176,10 @@ class RunLog:
         return found
 
     def times_flagged(self, last_epoch: int) -> np.ndarray:
-        """(n,) the number of passes up to ``last_epoch`` that flagged each sample."""
+        """(n,) the number of epochs up to ``last_epoch`` that flagged each sample."""
         counts = np.zeros(len(self.samples.given), dtype=np.int64)
         for entry in self.passes:
-            if entry["epoch"] <= last_epoch:
+            if min(0, last_epoch) <= entry["epoch"] <= last_epoch:
                 counts[self.record(entry["epoch"]).indices] += 1
         return counts
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from lightning_lvo.tasks import MULTICLASS, Task
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+#: The epoch of the pass before the first step.
+BEFORE_TRAINING = -1
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
 #: The folder, inside a log, of each split's audit, which is a log of one pass.
 AUDITS = {"validation": "audit_validation", "test": "audit_test"}
@@ -54,7 +56,7 @@ def _first_rows(groups: np.ndarray) -> np.ndarray:
 
 def pass_file(epoch: int, suffix: str) -> str:
     """The name of one of a pass's files."""
-    return f"epoch_{epoch:03d}.{suffix}"
+    return f"initial.{suffix}" if epoch == BEFORE_TRAINING else f"epoch_{epoch:03d}.{suffix}"
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ class PassRecord:
         judged: (n,) whether the sample's label was open to doubt in this pass.
         pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
         shares: (p,) those entries.
-        also_masked: Rows that are masked though not flagged: doubtful ones, and the control group.
+        also_masked: Rows that are masked though not flagged: their scores are uncertain.
         groups: (n,) the first row of each sample's group. Empty in format 1, as are the next two.
         outliers: The rows that are far from every class, worst first.
         outlier_scores: (n,)

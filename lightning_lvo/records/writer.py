@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.records.files import RecordError, replacing
-from lightning_lvo.records.reader import read_summary
+from lightning_lvo.records.reader import all_passes, read_summary
 from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
+    BEFORE_TRAINING,
     FORMAT_VERSION,
     PREVIEWS,
     SAMPLES,
@@ -36,7 +37,7 @@ def _claim(dirpath: Path) -> Path:
     """``dirpath``, or the first free folder in it. Creating a file exclusively settles a race between two runs."""
     for folder in _places(dirpath):
         folder.mkdir(parents=True, exist_ok=True)
-        if not any(any(folder.glob(name)) for name in (SUMMARY, PREVIEWS, "epoch_*.csv", "epoch_*.npz")):
+        if not any(any(folder.glob(name)) for name in (SUMMARY, PREVIEWS, "epoch_*.csv", "epoch_*.npz", "initial.*")):
             with suppress(FileExistsError), (folder / SAMPLES).open("x"):
                 break
     return folder
@@ -46,7 +47,7 @@ def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
     with suppress(RecordError):
         summary = read_summary(folder)
         if summary["run_id"] == run_id:
-            return list(summary["passes"])
+            return all_passes(summary)
     return None
 
 
@@ -134,7 +135,8 @@ class LogWriter:
             "class_names": self.samples.names,
             "root": self.samples.root,
             "working_dir": self.samples.working_dir,
-            "passes": self.passes,
+            "initial_pass": next((entry for entry in self.passes if entry["epoch"] == BEFORE_TRAINING), None),
+            "passes": [entry for entry in self.passes if entry["epoch"] != BEFORE_TRAINING],
         }
         with replacing(self.folder / SUMMARY) as file:
             file.write(json.dumps(summary, indent=1).encode())

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 import lightning_lvo
+from lightning_lvo.records.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
 from lightning_lvo.records.feature_tables import read_feature_table
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.label_files import read_labels
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.sheets import as_integer
 from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.review.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
 
 _TABLES = (".csv", ".tsv", ".txt", ".parquet", ".pq")
 

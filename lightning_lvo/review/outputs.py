@@ -40,7 +40,7 @@ def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: 
     """Make ready to write ``output``, or refuse. Not even ``force`` replaces an input."""
     target = output.resolve()
     is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(
-        ("epoch_", "summary.", "samples.", "previews.")
+        ("epoch_", "initial.", "summary.", "samples.", "previews.")
     )
     if is_log_file or (corrections is not None and target == corrections.resolve()):
         raise RecordError(f"Writing {output} would replace one of the inputs. Choose another name with -o.")

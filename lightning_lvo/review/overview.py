@@ -78,6 +78,7 @@ def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
         "n_samples": len(log.samples.given),
         "n_classes": len(log.samples.classes),
         "action": log.summary["settings"]["action"],
+        "initial_pass": log.summary.get("initial_pass"),
         "epochs": log.summary["passes"],
         "epoch": entry["epoch"],
         "reason": entry.get("reason"),

@@ -14,10 +14,11 @@ from lightning_lvo import _compat
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset
-from lightning_lvo.training.decisions.passes import COUNTS
+from lightning_lvo.training.decisions.passes import COUNTS, PassResult
 from lightning_lvo.training.decisions.rule import Policy
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.spawn import SpawnResultFile
@@ -28,7 +29,7 @@ from lightning_lvo.training.fit.run import FitRun
 from lightning_lvo.training.fit.settings import Settings
 
 # Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
-_NOT_PICKLED = ("_settings", "_kept", "_spawn_file", "_run", "_metrics", "log", "log_dict")
+_NOT_PICKLED = ("_settings", "_kept", "_spawn_file", "_run", "_metrics", "_is_introduced", "log", "log_dict")
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _Base = Callback
@@ -40,7 +41,7 @@ else:
 
 
 class LVOCallback(_Base):
-    """After each epoch, finds the wrong labels of the training set and masks, relabels or only flags them.
+    """Finds the wrong labels of the training set while the model trains, and masks, relabels or only flags them.
 
     Args:
         action: ``"mask"``, ``"relabel"`` or ``"flag"`` (log only).
@@ -50,7 +51,7 @@ class LVOCallback(_Base):
         every_n_epochs: Epochs between passes.
         dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
         min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead, as are all
-            while they would teach the network its own confusions.
+            while the features predict fewer labels than this rightly.
         budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
         noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.
@@ -60,7 +61,12 @@ class LVOCallback(_Base):
         label_key: The label's position, key or attribute in an item; by default the part that the loss uses.
         corrections: A corrections file, as the report downloads it.
         groups: One source id for each training sample. A label is judged without its whole group.
-        full_passes: Whether every pass embeds every row. By default, later passes over a large set embed a shard.
+        full_passes: Whether to embed the training set after every epoch. By default, passes become ever rarer.
+        features: An (n, d) array, or the path of one, in the rows of the training set: features from a model that
+            never saw these labels.
+        encoder: Computes such features from each sample's picture or text: a model's name on the Hugging Face hub,
+            which is downloaded, or its folder; or a callable from a list of PIL images or strings to vectors.
+        initial_pass: Whether to try the model's own features before its first step.
         audit: Whether to judge the validation and test labels too, at the end of ``fit`` and of ``test``.
         verbose: Whether to print a line for each pass.
 
@@ -100,6 +106,9 @@ class LVOCallback(_Base):
         groups: Any = None,
         full_passes: bool = False,
         audit: bool = True,
+        features: Any = None,
+        encoder: str | os.PathLike[str] | Callable[..., Any] | None = None,
+        initial_pass: bool = True,
     ) -> None:
         options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
@@ -118,6 +127,9 @@ class LVOCallback(_Base):
             groups=groups,
             full_passes=full_passes,
             audit=audit,
+            features=features,
+            encoder=encoder,
+            initial_pass=initial_pass,
         )
         self._start(CallbackState(), SpawnResultFile())
 
@@ -126,6 +138,7 @@ class LVOCallback(_Base):
         self._spawn_file = spawn_file
         self._run: FitRun | None = None
         self._metrics: dict[str, float] = {}
+        self._is_introduced = False
 
     def __getstate__(self) -> dict[str, Any]:
         stored = {
@@ -194,14 +207,14 @@ class LVOCallback(_Base):
         self._running().prepare()
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        self._running().dry_run()  # Only now have all the module's own hooks made it ready for a step.
+        self._running().before_batch()  # Only now have all the module's own hooks made it ready for a step.
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if trainer.is_last_batch:  # A step checkpoint on this batch is written before on_train_epoch_end.
-            self._run_pass(trainer)
+            self._running().run_pass()
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._run_pass(trainer)
+        self._running().run_pass()
         if self._metrics:
             pl_module.log_dict(self._metrics, sync_dist=True, reduce_fx="max")
             self._metrics = {}
@@ -229,7 +242,7 @@ class LVOCallback(_Base):
         results = self._results
         if not results.is_from_checkpoint and [trainer.current_epoch, trainer.global_step] < results.state.last_pass:
             results.start_over()  # A new trainer starts a new run.
-        self._run = FitRun(trainer, self._settings, results)
+        self._run = FitRun(trainer, self._settings, results, self._announce)
 
     def _running(self) -> FitRun:
         assert self._run is not None  # Lightning calls `setup` before any training hook.
@@ -242,22 +255,19 @@ class LVOCallback(_Base):
         self._set_phase(FITTED)
         self._run = None
         self._metrics = {}
+        self._is_introduced = False
 
     def _set_phase(self, phase: int) -> None:
         if self.dataset is not None:
             fetcher_of(self.dataset).labels.phase = phase
 
-    def _run_pass(self, trainer: Any) -> None:
+    def _announce(self, result: PassResult) -> None:
         run = self._running()
-        is_first = self.report is None
-        with shown_by(bar_of(trainer)):
-            result = run.run_pass()
-        if result is None:
-            return
-        if result.report is not None:
+        if result.report is not None and result.entry["epoch"] != BEFORE_TRAINING:
             self._metrics = {f"lvo/{name}": float(result.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
-        if self._settings.verbose and trainer.is_global_zero:
-            if is_first and result.report is not None:
+        if self._settings.verbose and run.trainer.is_global_zero:
+            if not self._is_introduced and "search" in result.entry:
+                self._is_introduced = True
                 tqdm.write(f"LVO: {run.prepare().description}; search: {result.entry['search']}; log: {self.log_dir}")
             tqdm.write(result.line())
 

@@ -15,7 +15,7 @@ from torch.utils.data import Dataset
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.filtering import progress
 from toy_data import blobs
-from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, same_weights, tensors, trainer
+from toy_training import DATA, Model, assert_cleaned, fit, late, loader, passes, same_weights, tensors, trainer
 
 
 def test_mask_serves_kept_samples_of_the_same_class_in_an_epoch_of_the_same_length():
@@ -84,7 +84,7 @@ def test_a_sample_flagged_by_mistake_comes_back():
         misplaced = (batch[2] == right)[:, None] & (module.current_epoch == 0)
         return torch.where(misplaced, torch.eye(8)[(DATA.truth[right] + 1) % 3], batch[0])
 
-    model = fit(callback=LVOCallback(embed=embed), max_epochs=3)
+    model = fit(callback=late(embed=embed), max_epochs=3)
     assert right not in model.rows(1) and right in model.rows(2)
     assert [(entry["new"], entry["restored"]) for entry in passes()] == [(16, 0), (0, 1), (0, 0)]
 
@@ -99,7 +99,7 @@ def test_a_warm_up_logs_but_changes_nothing():
 
 
 def test_every_n_epochs():
-    model = fit(callback=LVOCallback(every_n_epochs=2), max_epochs=4)
+    model = fit(callback=late(every_n_epochs=2), max_epochs=4)
     assert [bool(model.wrong(epoch)) for epoch in range(4)] == [True, True, False, False]
     assert [entry["epoch"] for entry in passes()] == [1, 3]
 
@@ -111,7 +111,7 @@ def test_weak_features_are_acted_on_with_caution():
         max_epochs=1,
     )
     (entry,) = passes()
-    assert entry["mode"] == "cautious" and entry["masked"] < entry["flagged"] / 2
+    assert entry["masked"] < entry["flagged"] / 2
 
 
 @pytest.mark.parametrize("options", [{}, {"threshold": 0.6}])
@@ -132,7 +132,7 @@ def test_a_class_is_never_masked_out_of_existence():
 
 
 def test_nan_embeddings_skip_one_pass():
-    callback = LVOCallback(embed=lambda module, batch: batch[0] * (torch.nan if module.current_epoch == 1 else 1))
+    callback = late(embed=lambda module, batch: batch[0] * (torch.nan if module.current_epoch == 1 else 1))
     with pytest.warns(UserWarning, match="NaN"):
         model = fit(callback=callback, max_epochs=3)
     assert_cleaned(model, epoch=2)
@@ -158,7 +158,7 @@ def test_the_log_the_metrics_and_the_console(capsys):
     metrics = list(csv.DictReader((folder / "metrics.csv").read_text().splitlines()))
     assert [float(row["lvo/flagged"]) for row in metrics] == [15, 15]
     assert float(metrics[0]["lvo/noise_rate"]) == pytest.approx(0.1, abs=0.01)
-    assert capsys.readouterr().out.count("15 of 151 flagged") == 2
+    assert capsys.readouterr().out.count("15 of 151 flagged") == 3
 
 
 @pytest.mark.parametrize("kind", [TQDMProgressBar, RichProgressBar, None])
@@ -166,7 +166,7 @@ def test_the_progress_bar_follows_the_trainers(kind, capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
     monkeypatch.setenv("FORCE_COLOR", "1")  # Rich draws only on a terminal.
     bars = [kind()] if kind else []
-    trainer(LVOCallback(), *bars, enable_progress_bar=bool(kind), max_epochs=1).fit(Model(), loader())
+    trainer(late(), *bars, enable_progress_bar=bool(kind), max_epochs=1).fit(Model(), loader())
     output = capsys.readouterr()
     assert ("LVO embedding" in output.err, "LVO embedding" in output.out) == (
         kind is TQDMProgressBar,

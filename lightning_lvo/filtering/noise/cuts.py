@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
-_MIN_CUT = 0.2
+#: On clean labels the best expected F1 is poor at any cut; flags this unlikely to be right are not worth having.
+MIN_CUT = 0.2
 # Where no noise is proven, the scores rest on a noise rate that may well be zero.
 _UNPROVEN_CUT = 0.7
 
@@ -17,7 +17,7 @@ def best_cut(scores: np.ndarray, is_proven: bool) -> float:
         return 0.5
     found = ranked.cumsum()
     expected_f1 = 2 * found / (np.arange(1, len(ranked) + 1) + found[-1])
-    return max(_MIN_CUT, min(0.5, float(ranked[expected_f1.argmax()])))
+    return max(MIN_CUT, min(0.5, float(ranked[expected_f1.argmax()])))
 
 
 def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None, cut: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What the embedding pass hands to the judge."""
+"""One view of some rows, as the embedding pass or the user's features give it."""
 
 from dataclasses import dataclass
 
@@ -7,28 +7,8 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class LogitStats:
-    """From the logits of r rows: by how much they prefer another class to the given one, and that one's probability."""
-
-    margins: np.ndarray
-    beliefs: np.ndarray
-
-
-@dataclass(frozen=True)
 class Embeddings:
-    """The network's view of r rows.
-
-    Attributes:
-        rows: (r,) their numbers in the dataset.
-        vectors: (r, d) float32.
-        logit_columns: (r, 2) the two columns of an :class:`LogitStats`; NaN where the logits are not known.
-    """
+    """(r, d) ``vectors``, and their (r,) ``rows`` in the dataset."""
 
     rows: np.ndarray
     vectors: Tensor
-    logit_columns: Tensor
-
-    def logit_stats(self) -> LogitStats | None:
-        """What the logits say, if they are known."""
-        columns = self.logit_columns.cpu().double().numpy().T
-        return LogitStats(*columns) if np.isfinite(columns).all() else None

@@ -10,8 +10,9 @@ from lightning_lvo.tasks import Task
 from lightning_lvo.training.data.phases import UNUSED
 from lightning_lvo.training.data.replacements import choose_replacements
 
-# The rows of the shared table: the row that each index serves, its current label, and whether training draws it.
-_SOURCE, _LABEL, _IN_TRAINING = range(3)
+# The rows of the shared table: the row that each index serves, its current label, and whether that row may come from
+# outside the batch.
+_SOURCE, _LABEL, _ANY_REPLACEMENT = range(3)
 
 
 class LabelStore:
@@ -23,6 +24,7 @@ class LabelStore:
         trusted: (n,) the rows that are never flagged.
         dropped: (n,) the rows that the corrections drop.
         replaces: Whether a masked index serves another row, and not its own.
+        replaces_within_batch: Whether that row must come from the same batch, as where a sampler batches by size.
     """
 
     def __init__(self, samples: Samples, classes: np.ndarray, trusted: np.ndarray, replaces: bool) -> None:
@@ -31,6 +33,7 @@ class LabelStore:
         self.trusted = trusted | samples.settled
         self.dropped = samples.settled & (samples.corrected < 0)
         self.replaces = replaces
+        self.replaces_within_batch = False
         self.table = torch.empty(3, len(trusted), dtype=torch.int64, device="cpu")
         self._phase = torch.full((1,), UNUSED, device="cpu")
         nobody = np.zeros(0, dtype=np.int64)
@@ -89,7 +92,7 @@ class LabelStore:
         indices = indices % len(self)
         # A dropped row that the callback does not know to be in training could get a replacement from another split;
         # one from its own batch cannot.
-        strays = (rows != indices) & (table[_IN_TRAINING, indices] == 0)
+        strays = (rows != indices) & (table[_ANY_REPLACEMENT, indices] == 0)
         peers = indices[rows == indices]
         if strays.any() and len(peers):
             rows[strays] = np.resize(peers, strays.sum())
@@ -115,4 +118,4 @@ class LabelStore:
             elif len(takers) and (side is in_training or not len(training)):
                 raise ValueError("The corrections drop every labeled sample that training draws. Keep at least one.")
         # One write of the final values: under ddp_spawn, every rank writes to the same memory.
-        self.table.numpy()[:] = np.stack([source, labels, in_training])
+        self.table.numpy()[:] = np.stack([source, labels, in_training & (not self.replaces_within_batch)])

@@ -47,14 +47,17 @@ class DataLoaderPatch:
 
     Lightning starts a loader's workers before any callback hook can see it, and they prefetch at once. Only its
     request for the loaders shows all of them together, and only ``process_dataloader`` comes after it has rebuilt
-    them for several ranks.
+    them for several ranks. A strategy may make the request too, merely to look, so nothing happens until a loader is
+    processed for training.
 
     Args:
         wrap: Returns, for the id of each dataset whose loaders must be copied, the dataset of the copies.
     """
 
     def __init__(self, trainer: Any, wrap: Callable[[Loaders], dict[int, Any]]) -> None:
+        self.trainer = trainer
         self.wrap = wrap
+        self.requested: Loaders | None = None
         self.replacements: list[Any] = []
         source = train_data_source(trainer)
         self.request = source.dataloader
@@ -65,13 +68,16 @@ class DataLoaderPatch:
 
     def _requested(self) -> Any:
         nested = self.request()
-        loaders = Loaders(nested)
-        datasets = self.wrap(loaders)
-        usable = [loader for loader in loaders.flat if isinstance(loader, DataLoader)]
-        self.replacements = [datasets.get(id(loader.dataset)) for loader in usable]
+        self.requested = Loaders(nested)
         return nested
 
     def _processed(self, loader: Any) -> Any:
+        if not self.trainer.training:
+            return self.process(loader)
+        if self.requested is not None:
+            loaders, self.requested = self.requested, None
+            datasets = self.wrap(loaders)
+            self.replacements = [datasets.get(id(one.dataset)) for one in loaders.flat if isinstance(one, DataLoader)]
         if isinstance(loader, DataLoader) and self.replacements:
             dataset = self.replacements.pop(0)
             if dataset is not None:

@@ -16,8 +16,7 @@ from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.passes import in_dataset_rows
-from lightning_lvo.training.decisions.run_report import noise_matrix
+from lightning_lvo.training.decisions.run_report import in_dataset_rows, noise_matrix
 
 
 @dataclass(frozen=True)

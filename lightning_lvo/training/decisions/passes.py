@@ -1,4 +1,4 @@
-"""Rank 0's part of a pass: judge the embeddings, decide what to do, and record it."""
+"""Rank 0's part of a pass: score the embeddings, decide what to do, and record it."""
 
 import time
 from dataclasses import dataclass, replace
@@ -14,17 +14,17 @@ from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.filtering.search.points import NotFiniteError
-from lightning_lvo.records.schema import PassRecord
+from lightning_lvo.records.schema import BEFORE_TRAINING, PassRecord
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.control import compare
 from lightning_lvo.training.decisions.history import ScoreHistory
-from lightning_lvo.training.decisions.rule import Plan, Policy, RunProgress, unchanged
-from lightning_lvo.training.decisions.run_report import run_report
+from lightning_lvo.training.decisions.rule import Plan, Policy, RuleInput
+from lightning_lvo.training.decisions.run_report import in_dataset_rows, run_report
 from lightning_lvo.training.decisions.run_state import State
+from lightning_lvo.training.decisions.updates import with_trained_view
 
 COUNTS = ("flagged", "new", "restored", "masked", "relabeled")
 
@@ -40,137 +40,122 @@ class PassResult:
     def line(self) -> str:
         """The pass in one line, for the console."""
         entry = self.entry
+        when = "before training" if entry["epoch"] == BEFORE_TRAINING else f"epoch {entry['epoch']}"
         if self.report is None:
-            return f"LVO epoch {entry['epoch']}: skipped"
+            return f"LVO {when}: skipped"
         done = "".join(f", {entry[name]:,} {name}" for name in ("masked", "relabeled") if entry[name])
+        reason = entry["reason"] if entry["embedded"] else "same scores as before"
         return (
-            f"LVO epoch {entry['epoch']}: {entry['flagged']:,} of {entry['judged']:,} flagged "
-            f"(+{entry['new']:,} -{entry['restored']:,}){done}, noise {entry['noise_rate']:.1%} "
-            f"(disagreement {entry['noise_rate_upper']:.1%}), {entry['seconds']:.1f} s: {entry['reason']}"
+            f"LVO {when}: {entry['flagged']:,} of {entry['judged']:,} flagged "
+            f"({entry['new']:,} new, {entry['restored']:,} cleared){done}, about {entry['noise_rate']:.1%} wrong, "
+            f"{entry['seconds']:.1f} s: {reason}"
         )
 
 
-def in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
-    """A report on some rows of a dataset with the classes ``given``, renumbered as rows of the whole."""
+@dataclass(frozen=True)
+class Scored:
+    """One view's ``detection``, and the ``rows`` of the dataset that it covers."""
 
-    def spread(values: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        rest[rows] = values
-        return rest
-
-    return replace(
-        report,
-        indices=rows[report.indices],
-        scores=spread(report.scores, np.zeros(len(given))),
-        neighbors=np.append(rows, -1)[report.neighbors],
-        groups=spread(rows[report.groups], np.arange(len(given))),
-        outliers=rows[report.outliers],
-        outlier_scores=spread(report.outlier_scores, np.zeros(len(given))),
-        _given=given,
-    )
-
-
-def _context(data: TrainData, state: State, rows: np.ndarray) -> DetectionContext:
-    """A part has too few labels to tell by itself which of two classes holds a place, so it starts from the run's."""
-    groups = None if data.groups is None else first_of_each(data.groups.codes[rows])
-    is_part = len(rows) < len(data.rows)
-    return DetectionContext(groups, state.history.scores[rows] if is_part and state.history is not None else None)
-
-
-def _with_history(state: State, detection: DetectionResult, embeddings: Embeddings, data: TrainData) -> State:
-    """``state`` with what this pass adds."""
-    rows = embeddings.rows
-    codes = data.labels.samples.corrected[rows]
-    logit_stats = embeddings.logit_stats()
-    is_watched = np.isin(rows, state.watched)
-    is_held_out = np.isin(rows, state.changed)
-    finding = compare(detection, logit_stats, is_watched & ~is_held_out, is_watched & is_held_out)
-    stats = state.stats.after(
-        detection, codes, logit_stats, len(rows) / len(data.rows), finding, len(state.changed) > 0
-    )
-    history = state.history or ScoreHistory.none(len(data.labels), detection.neighbors.shape[1])
-    history = history.after(detection, rows, logit_stats, stats, is_full=len(rows) == len(data.rows))
-    return replace(state, stats=stats, history=history)
+    detection: DetectionResult
+    rows: np.ndarray
 
 
 @dataclass
 class PassRunner:
-    """Carries out the passes of one run."""
+    """Scores the views of one run, and logs what follows from them."""
 
     options: Options
     policy: Policy
     log: LogWriter
     previews: Previews
 
-    def run(self, data: TrainData, embeddings: Embeddings, state: State, started: float, runner: Runner) -> PassResult:
-        """The pass at ``state.last_pass``, which began at the time ``started``."""
-        epoch, step = state.last_pass
-        embedding_seconds = time.perf_counter() - started
-        entry: dict[str, Any] = {"epoch": epoch, "step": step}
-        detection = self._detect(data, embeddings, state, runner)
-        if detection is None:
-            entry |= {"mode": "skipped", "noise_rate": 0.0, **dict.fromkeys(("judged", *COUNTS), 0)}
-            return PassResult(state, self._record(entry, None, started), None)
-
-        if detection.informative and self.options.uses_noise_model:
-            state = _with_history(state, detection, embeddings, data)
-        report = self._report(data, state, detection, embeddings.rows)
-        plan = self._plan(data, state, report, detection.informative)
-
+    def detect(self, data: TrainData, embeddings: Embeddings, runner: Runner) -> DetectionResult:
+        """One view's own result."""
+        rows = embeddings.rows
         labels = data.labels
-        judged = (data.codes >= 0) & ~labels.trusted
-        found = PassRecord.of(report, labels.samples, judged, plan.changed, plan.codes)
-        stages = {"embed": embedding_seconds, **detection.seconds}
-        entry |= {"mode": plan.mode, "reason": plan.reason, "drawn": plan.drawn, **found.counts(state.flagged)}
-        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
-        entry |= {"floor": state.stats.noise_lower_bound, "strength": detection.strength}
-        entry |= {"embedded": len(embeddings.rows), "search": detection.search}
-        entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
-        state = replace(state, changed=plan.changed, codes=plan.codes, watched=plan.watched, drawn=plan.drawn)
-        state = replace(state, flagged=report.indices.copy(), seed=epoch)
+        groups = None if data.groups is None else first_of_each(data.groups.codes[rows])
+        given = Labels(labels.samples.corrected[rows], labels.classes, labels.task)
+        return detect(embeddings.vectors, given, labels.trusted[rows], self.options, runner, DetectionContext(groups))
+
+    def view_of(self, data: TrainData, scored: Scored) -> ScoreHistory:
+        """An informative result of the noise model, in the dataset's rows."""
+        return ScoreHistory.of(scored.detection, scored.rows, data.labels.samples.corrected, self.options.n_neighbors)
+
+    def after_epoch(
+        self, data: TrainData, embeddings: Embeddings, state: State, started: float, runner: Runner
+    ) -> PassResult:
+        """The pass at ``state.last_pass``, which began at the time ``started``."""
+        epoch = state.last_pass[0]
+        try:
+            scored = Scored(self.detect(data, embeddings, runner), embeddings.rows)
+        except NotFiniteError:
+            warn(
+                f"The embeddings after epoch {epoch} hold NaN or infinite values, so LVOCallback skips this pass and "
+                "keeps the current labels. Check that the loss is finite."
+            )
+            return self.skip(state, started)
+        if not scored.detection.informative:
+            warn(
+                f"The embeddings after epoch {epoch} say nothing about the labels, so LVOCallback does not use them. "
+                "If this lasts, check that the model learns and that `embed` gives its features."
+            )
+        elif self.options.uses_noise_model:
+            state = with_trained_view(state, self.view_of(data, scored), epoch + 1)
+        return self.conclude(data, state, scored, started)
+
+    def skip(self, state: State, started: float) -> PassResult:
+        """Log that the pass at ``state.last_pass`` has no result."""
+        epoch, step = state.last_pass
+        entry = {"epoch": epoch, "step": step, "mode": "skipped", "noise_rate": 0.0}
+        entry |= dict.fromkeys(("judged", *COUNTS), 0)
+        return PassResult(state, self._record(entry, None, started), None)
+
+    def conclude(self, data: TrainData, state: State, scored: Scored | None, started: float) -> PassResult:
+        """Apply the rule, and log it at ``state.last_pass``. ``scored`` is this pass's view, if it embedded one."""
+        epoch, step = state.last_pass
+        report, plan = self.decide(data, state, scored)
+        labels = data.labels
+        found = PassRecord.of(report, labels.samples, (data.codes >= 0) & ~labels.trusted, plan.changed, plan.codes)
+        entry: dict[str, Any] = {"epoch": epoch, "step": step, "mode": plan.mode, "reason": plan.reason}
+        entry |= {"drawn": plan.is_random, "memorizing": state.memorizing, **found.counts(state.flagged)}
+        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper, "embedded": 0}
+        if (posterior := state.views.pooled()) is not None:
+            entry |= {"floor": posterior.stats.noise_lower_bound, "strength": 1 - posterior.stats.error_rate}
+            entry["fixed_share"] = state.views.fixed_share()
+        if scored is not None:
+            stages = scored.detection.seconds
+            stages = {"embed": time.perf_counter() - started - sum(stages.values()), **stages}
+            entry |= {"embedded": len(scored.rows), "search": scored.detection.search}
+            entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
+        state = replace(state, plan=plan, flagged=report.indices.copy(), seed=epoch + 1)
         if data.groups is not None:
             report = replace(report, groups=data.groups.values)
         return PassResult(state, self._record(entry, found, started), report)
 
-    def _detect(self, data: TrainData, embeddings: Embeddings, state: State, runner: Runner) -> DetectionResult | None:
-        """This pass's own result; None if the embeddings are not finite."""
-        rows = embeddings.rows
-        epoch = state.last_pass[0]
-        labels = Labels(data.labels.samples.corrected[rows], data.labels.classes, data.labels.task)
-        context = _context(data, state, rows)
-        try:
-            detection = detect(embeddings.vectors, labels, data.labels.trusted[rows], self.options, runner, context)
-        except NotFiniteError:
-            warn(
-                f"The embeddings after epoch {epoch} hold NaN or infinite values, so LVOCallback skips this pass and "
-                "keeps the labels in force. Check that the loss is finite."
-            )
-            return None
-        if not detection.informative:
-            warn(
-                f"The embeddings after epoch {epoch} say nothing about the labels, so LVOCallback changes none. If "
-                "this lasts, check that the model learns and that `embed` gives its features."
-            )
-        return detection
-
-    def _report(self, data: TrainData, state: State, detection: DetectionResult, rows: np.ndarray) -> LabelReport:
-        """The result of the run so far. Algorithm 1 has no probabilities to carry, and stands on its latest pass."""
-        if state.history is None or not self.options.uses_noise_model:
-            given = data.labels.samples.corrected
-            return in_dataset_rows(
-                detection.report(Labels(given[rows], data.labels.classes, data.labels.task)), rows, given
-            )
-        labeled = np.flatnonzero(data.codes >= 0)
-        return run_report(state.history, state.stats, data.labels, labeled, self.options.noise_rate)
-
-    def _plan(self, data: TrainData, state: State, report: LabelReport, informative: bool) -> Plan:
-        if not informative:
-            return unchanged(state.changed, state.codes, state.watched, state.drawn)
-        is_told = self.options.noise_rate is not None or not self.options.uses_noise_model
-        progress = None if is_told or state.history is None else RunProgress(state.stats, state.history.latest)
-        return self.policy.plan(report, progress, data.codes, state.last_pass[0])
+    def decide(self, data: TrainData, state: State, scored: Scored | None) -> tuple[LabelReport, Plan]:
+        """The report of the run so far, and what to do about it. Algorithm 1 stands on its latest view alone."""
+        labels = data.labels
+        posterior = state.views.pooled() if self.options.uses_noise_model else None
+        if posterior is not None:
+            labeled = np.flatnonzero(data.codes >= 0)
+            report = run_report(posterior, labels, labeled, self.options.noise_rate, state.memorizing)
+        else:
+            assert scored is not None
+            given = labels.samples.corrected
+            report = scored.detection.report(Labels(given[scored.rows], labels.classes, labels.task))
+            report = in_dataset_rows(report, scored.rows, given)
+            if not scored.detection.informative:
+                reason = "the embeddings say nothing about the labels"
+                return report, replace(state.plan, mode="uninformative", reason=reason)
+        run = None
+        if posterior is not None and self.options.noise_rate is None:
+            run = RuleInput(posterior.stats, state.views.fixed_share(), state.memorizing)
+        strata = labels.task.strata(data.codes)
+        return report, self.policy.plan(report, run, strata, state.last_pass[0], state.n_views)
 
     def _record(self, entry: dict[str, Any], found: PassRecord | None, started: float) -> dict[str, Any]:
-        previews = {} if found is None else self.previews.update(found)
+        has_new_flags = found is not None and (entry["embedded"] or not self.previews.latest)
+        previews = self.previews.update(found) if found is not None and has_new_flags else {}
         entry["seconds"] = round(time.perf_counter() - started, 4)
         try:
             self.log.add_pass(entry, found, previews)

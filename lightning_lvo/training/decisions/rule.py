@@ -1,34 +1,20 @@
-"""Which labels the callback acts on, and why."""
+"""The rule: how many labels are masked, which, and which of those are relabeled. docs/acting.md explains it."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from lightning_lvo.filtering.noise.cuts import MIN_CUT
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.quotas import within
 from lightning_lvo.records.schema import ACTIONS
-from lightning_lvo.training.decisions.draws import chances, is_control, lots
-from lightning_lvo.training.decisions.noise_stats import NoiseStats, is_clear_cut
+from lightning_lvo.training.decisions.view_stats import ViewStats
 
-# A row is a suspect from this score.
-_SUSPECT_CUT = 0.25
-# The share of each class, and at least one sample, that keeps its label whatever the result.
+# What a wrong label costs a network that averages noise out, as a share of what it costs one that memorizes.
+_COST_IF_AVERAGED = 0.3
+# The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
-# Predictions that contradict more of the labels than this are too often wrong to be taught, unless they are clear-cut.
-_MAX_CONTRADICTED = 1 / 3
-
-_REASONS = {
-    "uninformative": "the embeddings say nothing about the labels",
-    "warm-up": "changing no label before start_epoch",
-    "cautious": "masking uncertain labels at random for this epoch",
-    "memorizing": "the network memorizes labels, so masking the uncertain ones too",
-    "active": "the flags are confident, so acting on all of them",
-}
-_AS_TOLD = "acting on all flags, as many as your settings ask for"
-_TOO_WEAK = "; the suggestions are too weak to relabel"
-_ONLY_FLAGGING = "only flagging"
-_FLAGGING_FROM_MEMORY = "only flagging; the network memorizes labels, so earlier epochs count most"
 
 
 def no_rows() -> np.ndarray:
@@ -37,69 +23,73 @@ def no_rows() -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class RunProgress:
-    """How the run has gone: its ``stats``, and the (n,) score that each row got in its ``latest`` pass."""
-
-    stats: NoiseStats
-    latest: np.ndarray
-
-
-@dataclass(frozen=True)
 class Plan:
     """What to do until the next pass.
 
     Attributes:
-        mode: A word for it.
+        mode: A word for it, which the log stores.
         reason: The same in plain words.
         changed: The rows whose label is not to be served.
         codes: The class to serve instead; -1 to mask.
-        watched: Suspects that are not acted on yet. The controls among them are masked, and the others trained on.
-        drawn: Whether chance chose the changed rows.
+        suspects: The rows that had a chance of being changed.
+        chances: Those chances, as float32.
     """
 
     mode: str
     reason: str
     changed: np.ndarray = field(default_factory=no_rows)
     codes: np.ndarray = field(default_factory=no_rows)
-    watched: np.ndarray = field(default_factory=no_rows)
-    drawn: bool = False
+    suspects: np.ndarray = field(default_factory=no_rows)
+    chances: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.float32))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether chance chose the changed rows."""
+        return bool((self.chances < 1).any())
 
 
-def _worst_first(rows: np.ndarray, report: LabelReport) -> np.ndarray:
-    ranked: np.ndarray = rows[np.argsort(-report.scores[rows], kind="stable")]
-    return ranked
+@dataclass(frozen=True)
+class RuleInput:
+    """The posterior's ``stats``, its ``fixed_share``, and whether ``memorizing`` has been shown."""
+
+    stats: ViewStats
+    fixed_share: float
+    memorizing: bool
 
 
-def _suspects(report: LabelReport, stats: NoiseStats, is_suspect: np.ndarray, n_labels: int) -> np.ndarray:
-    """The worst of the suspects, as many as there can be wrong labels."""
-    return _worst_first(np.flatnonzero(is_suspect), report)[: int(min(stats.max_mask_rate, stats.upper) * n_labels)]
+def mask_rate(stats: ViewStats, memorizing: float) -> float:
+    """The share of the labels to mask: the noise that is shown, over how often the prediction itself is wrong.
+
+    ``memorizing`` runs from 0, for a network that averages noise out, to 1.
+    """
+    proven_share = min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
+    cost = memorizing + (1 - memorizing) * _COST_IF_AVERAGED * proven_share
+    return min(stats.noise_rate_upper, cost * stats.noise_lower_bound / max(stats.error_rate, 1e-6))
 
 
-def _draw(report: LabelReport, progress: RunProgress, labeled: np.ndarray) -> np.ndarray:
-    """The rows that sit out by chance. Their latest scores decide, since a mean would repeat the same mistakes."""
-    scores = progress.latest[labeled] * (report.scores[labeled] > 0)
-    is_drawn = lots(report.groups, progress.stats.passes)[labeled] < chances(scores, progress.stats)
-    return _worst_first(labeled[is_drawn], report)
+def _count(share: float, n_labels: int) -> int:
+    return int(round(share * n_labels, 3))  # Rounded down, but not by a float's own error.
 
 
-def _choose(report: LabelReport, progress: RunProgress, labeled: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
-    """The mode, the rows to act on, and the further suspects to watch."""
-    stats = progress.stats
-    is_clear = is_clear_cut(report.scores, len(report.indices))
-    if stats.memorizing and not is_clear:
-        # The network has hidden wrong labels among the lowest scores, and one costs more than a lost right label.
-        return "memorizing", _suspects(report, stats, report.scores > 0, len(labeled)), no_rows()
-    acted = report.indices if is_clear else _draw(report, progress, labeled)
-    suspects = _suspects(report, stats, report.scores >= _SUSPECT_CUT, len(labeled))
-    others = suspects[~np.isin(suspects, acted)]
-    if stats.memorizing:
-        return "memorizing", np.concatenate([acted, others]), no_rows()
-    return "active" if is_clear else "cautious", acted, others
+def _chances(scores: np.ndarray, total: int) -> np.ndarray:
+    """Chances that add up to ``total``, and are in proportion to the descending ``scores`` or else 1."""
+    if total >= len(scores):
+        return np.ones(len(scores), dtype=np.float32)
+    factors = (total - np.arange(len(scores))) / scores[::-1].cumsum()[::-1]  # If all the rows before are certain.
+    factor = factors[np.argmax(factors * scores <= 1)]
+    chances: np.ndarray = np.minimum(1, factor * scores).astype(np.float32)
+    return chances
 
 
-def _can_teach(report: LabelReport) -> bool:
-    """Whether the suggestions would teach the network more than its own confusions."""
-    return report.noise_rate_upper <= _MAX_CONTRADICTED or is_clear_cut(report.scores, len(report.indices))
+def mask_chances(scores: np.ndarray, run: RuleInput, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The suspects, worst first, and each one's chance of being masked."""
+    stats = run.stats
+    suspects = np.argsort(-scores, kind="stable")[: _count(stats.noise_rate_upper, n_labels)]
+    # A network that memorizes has hidden wrong labels among the low scores.
+    suspects = suspects[scores[suspects] > (0 if run.memorizing else MIN_CUT)]
+    # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
+    rate = mask_rate(stats, 1.0 if run.memorizing else run.fixed_share)
+    return suspects, _chances(scores[suspects], _count(rate, n_labels))
 
 
 @dataclass(frozen=True)
@@ -120,37 +110,41 @@ class Policy:
         for name, kind in (("start_epoch", int), ("every_n_epochs", int), ("min_confidence", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
-    def plan(self, report: LabelReport, progress: RunProgress | None, codes: np.ndarray, epoch: int) -> Plan:
-        """What to do about ``report``, given the (n,) classes of the training rows, -1 elsewhere.
+    def plan(self, report: LabelReport, run: RuleInput | None, strata: np.ndarray, epoch: int, seed: int) -> Plan:
+        """What to do about ``report`` after ``epoch``, given the (n,) classes of the training rows, -1 elsewhere.
 
-        Without a ``progress`` the user has said how many labels to flag, and all of those are acted on.
+        Without a ``run`` the user has said how many labels to flag, and all of those are acted on.
         """
-        if epoch < self.start_epoch:
-            return Plan("warm-up", _REASONS["warm-up"])
-        if progress is None:
-            mode, acted, watched = "active", report.indices, no_rows()
-        else:
-            mode, acted, watched = _choose(report, progress, np.flatnonzero(codes >= 0))
+        if max(epoch, 0) < self.start_epoch:
+            return Plan("warm-up", "changing no label before start_epoch")
         if self.action == "flag":
-            if progress is not None and progress.stats.faded:
-                return Plan("memorizing", _FLAGGING_FROM_MEMORY)
-            return Plan(mode, _ONLY_FLAGGING)
+            return Plan("active", "only flagging")
+        if run is None:
+            suspects, chances = report.indices, np.ones(len(report.indices), dtype=np.float32)
+        else:
+            suspects, chances = mask_chances(report.scores, run, int((strata >= 0).sum()))
 
-        sizes = np.bincount(codes[codes >= 0])
+        lots = np.random.default_rng(seed).random(len(strata))[report.groups]  # A group is masked as one.
+        sizes = np.bincount(strata[strata >= 0])
         room = sizes - np.ceil(_MIN_KEPT * sizes).astype(np.int64)
-        changed = within(np.concatenate([acted, watched[is_control(report.groups[watched])]]), codes, room)
-        in_force = np.full(len(codes), -1)
-        drawn = mode == "cautious"
-        reason = _AS_TOLD if progress is None else _REASONS[mode]
-        is_weak = drawn or (progress is not None and not _can_teach(report))
-        if self.action == "relabel" and is_weak:
-            reason += _TOO_WEAK
-        elif self.action == "relabel":
-            sure = (report.confidence >= self.min_confidence) & np.isin(report.indices, acted)
-            in_force[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        return Plan(mode, reason, changed, in_force[changed], watched, drawn)
+        changed = within(suspects[lots[suspects] < chances], strata, room)
+
+        codes = np.full(len(strata), -1)
+        is_reliable = run is None or 1 - run.stats.error_rate >= self.min_confidence
+        if self.action == "relabel" and is_reliable:
+            sure = report.confidence >= self.min_confidence
+            codes[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
+        reason = _reason(chances, run is None)
+        if self.action == "relabel" and not is_reliable and len(changed):
+            reason += "; the features are too weak to relabel"
+        return Plan("active", reason, changed, codes[changed], suspects, chances)
 
 
-def unchanged(changed: np.ndarray, codes: np.ndarray, watched: np.ndarray, drawn: bool) -> Plan:
-    """The plan after a pass that tells nothing: the current labels stay."""
-    return Plan("uninformative", _REASONS["uninformative"], changed, codes, watched, drawn)
+def _reason(chances: np.ndarray, is_as_asked: bool) -> str:
+    if is_as_asked:
+        return "acting on all flags, as many as your settings ask for"
+    if not chances.any():
+        return "too little sign of wrong labels to change any"
+    if chances.min() == 1:
+        return "acting on every label that its neighbors contradict"
+    return "the flags are uncertain, so acting on a random part of them"

@@ -1,30 +1,28 @@
-"""The result of the run so far, from the evidence of all its passes."""
+"""The report of the run so far, from the posterior of all its views."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.noise.cuts import MIN_CUT, best_cut, flagged_rows
 from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import row_shares
 from lightning_lvo.training.data.label_store import LabelStore
-from lightning_lvo.training.decisions.history import ScoreHistory, times_odds, with_mean
-from lightning_lvo.training.decisions.noise_stats import NoiseStats
-
-# A network that memorizes has begun to by its first pass, so even the peak of the noise that it shows is too low.
-_HIDDEN_ODDS = 1.5
+from lightning_lvo.training.decisions.history import ScoreHistory
 
 
 def run_report(
-    history: ScoreHistory, stats: NoiseStats, labels: LabelStore, labeled: np.ndarray, noise_rate: float | None
+    posterior: ScoreHistory, labels: LabelStore, labeled: np.ndarray, noise_rate: float | None, memorizing: bool
 ) -> LabelReport:
-    """The evidence ranks the ``labeled`` rows; the signs, or the user's ``noise_rate``, say how many are wrong."""
-    suggested, share = history.suggestions()
+    """The report on the ``labeled`` rows. The scores, or the user's ``noise_rate``, say how many are flagged."""
+    suggested, confidence = posterior.suggestions()
     is_open = ~labels.trusted[labeled] & (suggested[labeled] >= 0)
     scores = np.zeros(len(labels))
-    scores[labeled] = with_mean(history.scores[labeled] * is_open, stats.noise_rate)
-    if stats.hides_noise:
-        scores = times_odds(scores, _HIDDEN_ODDS)
-    cut = best_cut(scores[labeled], is_proven=stats.max_mask_rate > 0)
+    scores[labeled] = posterior.scores[labeled].clip(0, 1) * is_open
+    is_proven = posterior.stats.noise_lower_bound > 0
+    # A network that memorizes has begun to by its first pass, so its scores are too low.
+    cut = MIN_CUT if memorizing and is_proven else best_cut(scores[labeled], is_proven)
     flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate, cut)]
     rate = float(scores[labeled].mean()) if noise_rate is None else noise_rate
     return LabelReport(
@@ -36,12 +34,12 @@ def run_report(
             labels.samples.corrected[labeled], suggested[labeled], scores[labeled], len(labels.classes)
         ),
         classes=labels.classes,
-        confidence=(scores * share)[flagged],
-        neighbors=history.neighbors[flagged].astype(np.int64),
-        groups=history.groups.astype(np.int64),
-        outliers=worst_outliers(history.outlier_scores),
-        outlier_scores=history.outlier_scores.astype(np.float64),
-        noise_rate_upper=max(rate, stats.upper),
+        confidence=confidence[flagged].clip(0, 1),
+        neighbors=posterior.neighbors[flagged].astype(np.int64),
+        groups=posterior.groups.astype(np.int64),
+        outliers=worst_outliers(posterior.outlier_scores),
+        outlier_scores=posterior.outlier_scores.astype(np.float64),
+        noise_rate_upper=max(rate, posterior.stats.noise_rate_upper),
         _given=labels.samples.corrected,
     )
 
@@ -52,3 +50,22 @@ def noise_matrix(given: np.ndarray, suggested: np.ndarray, scores: np.ndarray, n
     np.add.at(counts, (given, given), 1 - scores)
     np.add.at(counts, (suggested, given), scores)
     return row_shares(counts)
+
+
+def in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
+    """A report on some rows of a dataset with the classes ``given``, renumbered as rows of the whole."""
+
+    def spread(values: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        rest[rows] = values
+        return rest
+
+    return replace(
+        report,
+        indices=rows[report.indices],
+        scores=spread(report.scores, np.zeros(len(given))),
+        neighbors=np.append(rows, -1)[report.neighbors],
+        groups=spread(rows[report.groups], np.arange(len(given))),
+        outliers=rows[report.outliers],
+        outlier_scores=spread(report.outlier_scores, np.zeros(len(given))),
+        _given=given,
+    )

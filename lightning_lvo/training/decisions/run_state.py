@@ -8,39 +8,57 @@ import torch
 
 from lightning_lvo import _compat
 from lightning_lvo.training.decisions.history import ScoreHistory
-from lightning_lvo.training.decisions.noise_stats import NoiseStats
-from lightning_lvo.training.decisions.rule import no_rows
+from lightning_lvo.training.decisions.pooling import Views
+from lightning_lvo.training.decisions.rule import Plan, no_rows
+from lightning_lvo.training.decisions.view_stats import ViewStats
 
-FORMAT_VERSION = 3
-
-
-# Each stored key, and the field that holds it.
-_HISTORY_KEYS = {
-    "weights": "weights",
-    "scores": "scores",
-    "rivals": "rivals",
-    "support": "support",
-    "neighbors": "neighbors",
-    "latest": "latest",
-    "outlier_scores": "outlier_scores",
-    "groups": "groups",
-}
-_STATS_KEYS = {
-    "passes": "passes",
-    "rate": "rate",
-    "floor": "noise_lower_bound",
-    "reach": "max_mask_rate",
-    "peak_rate": "peak_rate",
-    "upper": "upper",
-    "caught_up": "caught_up",
-    "faded": "faded",
-    "memorizing": "memorizing",
-    "guarded": "guarded",
-}
+FORMAT_VERSION = 4
 
 
 def _array(stored: Any) -> np.ndarray:
     return np.array(stored.cpu().numpy() if isinstance(stored, torch.Tensor) else stored)
+
+
+def _stored_history(history: ScoreHistory | None) -> dict[str, Any] | None:
+    if history is None:
+        return None
+    stats = history.stats
+    return {
+        "noise_rate": stats.noise_rate,
+        "noise_lower_bound": stats.noise_lower_bound,
+        "noise_rate_upper": stats.noise_rate_upper,
+        "error_rate": stats.error_rate,
+        "kappa": stats.kappa,
+        "weights": torch.tensor(history.weights),
+        "scores": torch.tensor(history.scores),
+        "alternatives": torch.tensor(history.alternatives),
+        "probabilities": torch.tensor(history.probabilities),
+        "neighbors": torch.tensor(history.neighbors),
+        "outlier_scores": torch.tensor(history.outlier_scores),
+        "groups": torch.tensor(history.groups),
+    }
+
+
+def _restored_history(stored: dict[str, Any] | None) -> ScoreHistory | None:
+    if stored is None:
+        return None
+    stats = ViewStats(
+        noise_rate=stored["noise_rate"],
+        noise_lower_bound=stored["noise_lower_bound"],
+        noise_rate_upper=stored["noise_rate_upper"],
+        error_rate=stored["error_rate"],
+        kappa=stored["kappa"],
+    )
+    return ScoreHistory(
+        stats=stats,
+        weights=_array(stored["weights"]).astype(np.float32),
+        scores=_array(stored["scores"]).astype(np.float32),
+        alternatives=_array(stored["alternatives"]),
+        probabilities=_array(stored["probabilities"]),
+        neighbors=_array(stored["neighbors"]),
+        outlier_scores=_array(stored["outlier_scores"]),
+        groups=_array(stored["groups"]),
+    )
 
 
 @dataclass
@@ -49,49 +67,53 @@ class State:
 
     Attributes:
         fingerprint: Identifies the dataset; empty before one has been seen.
-        last_pass: The epoch and global step of the latest pass; empty before the first.
-        flagged: The rows that were flagged after it.
-        changed: The rows whose label is not in force.
-        codes: Their class codes in force, -1 where masked.
-        seed: Seeds the choice of the samples that stand in for masked ones.
+        last_pass: The epoch and global step of the latest log entry; empty before the first.
+        flagged: The rows that were flagged then.
+        plan: The labels that were changed then.
+        seed: Seeds the choice of the samples that replace masked ones.
         log_folder: Where the run log is.
         run_id: The id in that log.
-        watched: The suspects on which the next pass measures memorizing.
-        stats: What the run has shown of itself.
-        history: What the passes say about each row; None before the first that says anything.
-        drawn: Whether chance chose the changed rows.
+        views: What all the passes say about each row.
+        n_views: How many have said anything. It seeds the choice of the masked rows.
+        has_features: Whether the user's `features` or `encoder` have been scored.
+        memorizing: Whether the network has been shown to memorize labels.
+        next_pass: The number of epochs after which the model is embedded again.
     """
 
     fingerprint: str = ""
     last_pass: list[int] = field(default_factory=list)
     flagged: np.ndarray = field(default_factory=no_rows)
-    changed: np.ndarray = field(default_factory=no_rows)
-    codes: np.ndarray = field(default_factory=no_rows)
+    plan: Plan = field(default_factory=lambda: Plan("", ""))
     seed: int = 0
     log_folder: str = ""
     run_id: str = ""
-    watched: np.ndarray = field(default_factory=no_rows)
-    stats: NoiseStats = field(default_factory=NoiseStats)
-    history: ScoreHistory | None = None
-    drawn: bool = False
+    views: Views = field(default_factory=Views)
+    n_views: int = 0
+    has_features: bool = False
+    memorizing: bool = False
+    next_pass: int = 0
 
     def to_checkpoint(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that it loads with ``weights_only=True``."""
-        history = self.history
+        """Tensors and plain values only, so that it loads with ``weights_only=True``; and no float64, for MPS."""
         return {
             "format_version": FORMAT_VERSION,
             "fingerprint": self.fingerprint,
             "last_pass": self.last_pass,
             "flagged": torch.tensor(self.flagged),
-            "changed": torch.tensor(self.changed),
-            "codes": torch.tensor(self.codes),
+            "changed": torch.tensor(self.plan.changed),
+            "codes": torch.tensor(self.plan.codes),
+            "suspects": torch.tensor(self.plan.suspects),
+            "chances": torch.tensor(self.plan.chances),
             "seed": self.seed,
             "log_folder": self.log_folder,
             "run_id": self.run_id,
-            "watched": torch.tensor(self.watched),
-            "signs": {key: getattr(self.stats, name) for key, name in _STATS_KEYS.items()},
-            "evidence": history and {key: torch.tensor(getattr(history, name)) for key, name in _HISTORY_KEYS.items()},
-            "drawn": self.drawn,
+            "fixed_views": _stored_history(self.views.fixed),
+            "trained_views": _stored_history(self.views.trained),
+            "trained_epochs": self.views.epochs,
+            "n_views": self.n_views,
+            "has_features": self.has_features,
+            "memorizing": self.memorizing,
+            "next_pass": self.next_pass,
         }
 
     @classmethod
@@ -112,18 +134,21 @@ class State:
 
     @classmethod
     def _from_current_format(cls, stored: dict[str, Any]) -> "State":
-        history = stored["evidence"]
         return cls(
             fingerprint=stored["fingerprint"],
             last_pass=stored["last_pass"],
             flagged=_array(stored["flagged"]),
-            changed=_array(stored["changed"]),
-            codes=_array(stored["codes"]),
+            plan=Plan("", "", *(_array(stored[key]) for key in ("changed", "codes", "suspects", "chances"))),
             seed=stored["seed"],
             log_folder=stored["log_folder"],
             run_id=stored["run_id"],
-            watched=_array(stored["watched"]),
-            stats=NoiseStats(**{_STATS_KEYS[key]: value for key, value in stored["signs"].items()}),
-            history=history and ScoreHistory(**{name: _array(history[key]) for key, name in _HISTORY_KEYS.items()}),
-            drawn=stored["drawn"],
+            views=Views(
+                _restored_history(stored["fixed_views"]),
+                _restored_history(stored["trained_views"]),
+                stored["trained_epochs"],
+            ),
+            n_views=stored["n_views"],
+            has_features=stored["has_features"],
+            memorizing=stored["memorizing"],
+            next_pass=stored["next_pass"],
         )

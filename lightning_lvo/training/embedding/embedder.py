@@ -22,7 +22,6 @@ from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding import loss_analysis
 from lightning_lvo.training.embedding.extraction import ExtractorSearch, FeatureExtractor, named_layer
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
-from lightning_lvo.training.embedding.logit_stats import logit_columns
 from lightning_lvo.training.embedding.reading import Collate, Reader, batch_size_of, require_same_samples
 from lightning_lvo.training.embedding.sandbox import observing, sandboxed
 from lightning_lvo.training.embedding.steps import Step, StepRunner
@@ -43,8 +42,8 @@ class _UserExtractor:
 
     step: Step
 
-    def run(self, runner: StepRunner, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
-        return as_vectors(runner.run(self.step, batch), count), None
+    def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
+        return as_vectors(runner.run(self.step, batch), count)
 
 
 def _dry_run_rows(data: TrainData, count: int) -> list[int]:
@@ -113,7 +112,7 @@ class Embedder:
     def _user_extractor(self, search: ExtractorSearch, embed: Embed) -> tuple[_UserExtractor, Tensor]:
         def attempt(combined: bool) -> tuple[_UserExtractor, Tensor]:
             extractor = _UserExtractor(Step("embed", partial(embed, self.runner.module), combined))
-            return extractor, extractor.run(self.runner, search.batch(), len(search.items))[0]
+            return extractor, extractor.run(self.runner, search.batch(), len(search.items))
 
         if self.runner.loaders.is_single:
             return attempt(False)
@@ -156,7 +155,7 @@ class Embedder:
         """``rows``, by default of the training set. All ranks share the work, and rank 0 gets all of it."""
         ranks = Collectives(self.runner.trainer)
         mine = ranks.run_on_all(lambda: self._share_of(rows, reader or self.reader))
-        return Embeddings(rows, ranks.gather(mine.vectors), ranks.gather(mine.logit_columns))
+        return Embeddings(rows, ranks.gather(mine.vectors))
 
     def _share_of(self, rows: np.ndarray, reader: Reader) -> Embeddings:
         """This rank's share, on the module's GPU if that has room."""
@@ -168,7 +167,7 @@ class Embedder:
         self._must_stay_deterministic = False
         return self._embed(rows, reader)
 
-    def _run(self, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
+    def _run(self, batch: Any, count: int) -> Tensor:
         assert self.extractor is not None
         before = random_state(self.runner.module.device)
         result = self.extractor.run(self.runner, batch, count)
@@ -185,20 +184,17 @@ class Embedder:
         most_batches = math.ceil(math.ceil(len(rows) / ranks.size) / size)
         batches += [rows[:2].tolist()] * (most_batches - len(batches))
 
-        labels = reader.data.labels
         vectors = torch.zeros(0, 0)
-        logit_table = torch.empty(len(share), 2, dtype=torch.float32, device="cpu")
         done = 0
         with progress("embedding", len(batches)) as advance, self._isolated():
             reader.refresh()
             for batch, batch_rows in zip(reader.batches(batches), batches, strict=True):
                 advance(1)
-                part, logits = self._run(batch, len(batch_rows))
+                part = self._run(batch, len(batch_rows))
                 if not done:
                     vectors = allocate((len(share), part.shape[1]), part.device)
                 if done < len(share):
                     span = slice(done, done + len(part))
                     vectors[span] = part
-                    logit_table[span] = logit_columns(logits, labels.classes, labels.samples.corrected[batch_rows])
                     done = span.stop
-        return Embeddings(share, vectors, logit_table)
+        return Embeddings(share, vectors)

@@ -32,13 +32,12 @@ class FeatureExtractor:
     head: FeatureHook | None
     layer: nn.Module | None = None
 
-    def run(self, runner: StepRunner, batch: Any, count: int) -> tuple[Tensor, Tensor | None]:
-        """The (count, d) vectors of a collated batch, and its logits if they are known."""
+    def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
+        """The (count, d) vectors of a collated batch."""
         taken: dict[str, Any] = {}
 
-        def at_head(inputs: Tensor, logits: Tensor | None) -> None:
+        def at_head(inputs: Tensor) -> None:
             # Other views, or other loaders' samples, may follow the batch's own.
-            taken["logits"] = None if logits is None else logits[:count]
             if self.layer is None:
                 taken["vectors"] = inputs[:count]
             if "vectors" in taken:
@@ -59,7 +58,7 @@ class FeatureExtractor:
                     raise
         if "vectors" not in taken:
             raise LookupError(f"{self.step.name} does not run the layer to embed from")
-        return as_vectors(taken["vectors"], count), taken.get("logits")
+        return as_vectors(taken["vectors"], count)
 
 
 def named_layer(module: nn.Module, name: str) -> nn.Module:
@@ -113,12 +112,12 @@ class ExtractorSearch:
         device = self.runner.module.device
         batch = self.batch()
         before = random_state(device)
-        vectors, _ = extractor.run(self.runner, batch, count)
+        vectors = extractor.run(self.runner, batch, count)
         is_random = random_state(device) != before
         distances = []
         for seed in range(_RUNS_IF_RANDOM if is_random else 1):
             order = np.random.default_rng(seed).permutation(count).tolist()
-            again, _ = extractor.run(self.runner, self.collate([self.items[at] for at in order]), count)
+            again = extractor.run(self.runner, self.collate([self.items[at] for at in order]), count)
             distances.append(_distance(vectors[order], again))
         return Trial(extractor, vectors, max(distances), is_random)
 
@@ -162,7 +161,7 @@ class ExtractorSearch:
             return trial
         extractor = replace(trial.extractor, step=replace(trial.extractor.step, channels_last=True))
         with suppress(Exception):  # A module that calls `view` refuses the layout.
-            vectors, _ = extractor.run(self.runner, self.batch(), len(self.items))
+            vectors = extractor.run(self.runner, self.batch(), len(self.items))
             if _distance(trial.vectors, vectors) <= _ROUNDING:
                 return replace(trial, extractor=extractor)
         return trial

@@ -1,4 +1,4 @@
-"""Takes the embedding and the logits out of a running step."""
+"""Takes the embedding out of a running step."""
 
 import itertools
 import math
@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
 # Feature maps are pooled to about this many values, a ResNet's width.
 _MAP_VALUES = 2048
-#: Gets the classifier's input, and its logits if they are known.
-Listener = Callable[[Tensor, Tensor | None], None]
+#: Gets the classifier's input.
+Listener = Callable[[Tensor], None]
 
 
 def tensors_in(value: Any) -> list[Tensor]:
@@ -73,8 +73,7 @@ class LayerHook:
 
         def hook(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
             if next(calls) == self.turn:
-                inputs = _pooled(tensors_in((args, kwargs))[0], is_convolution)
-                listener(inputs, _pooled(tensors_in(output)[0], is_convolution))
+                listener(_pooled(tensors_in((args, kwargs))[0], is_convolution))
 
         with self.layer.register_forward_hook(hook, with_kwargs=True):
             yield
@@ -115,11 +114,7 @@ class _FunctionHookMode(TorchFunctionMode):
         if func == self.hook.function:
             tensors = tensors_in((args, kwargs))
             if self.hook.fits(tensors) and next(self.calls) == self.hook.turn:
-                is_convolution = func.__name__.startswith("conv")
-                # A distance, or a difference that is yet to be summed, is not a logit.
-                is_logits = is_convolution or (result.ndim == 2 and func.__name__ != "cdist")
-                inputs = _pooled(tensors[self.hook.inputs_at], is_convolution)
-                self.listener(inputs, _pooled(result, True) if is_logits else None)
+                self.listener(_pooled(tensors[self.hook.inputs_at], func.__name__.startswith("conv")))
         return result
 
 

@@ -118,6 +118,7 @@ class Reader:
 
     Attributes:
         is_deterministic: Whether an item is the same each time that it is loaded.
+        has_several_sizes: Whether only some items can share a batch.
     """
 
     def __init__(self, data: TrainData, batch_size: int, collate: Collate | None) -> None:
@@ -126,11 +127,13 @@ class Reader:
         self.collate = collate or collate_of(data.loader)
         self._batches: list[list[int]] = []
         self._loader: DataLoader[Any] | None = None
+        self.has_several_sizes = False
         self.refresh()
         try:
             self.collate(self.items(data.rows[: min(batch_size, _ITEMS_TO_COMPARE)].tolist()))
         except RuntimeError:  # The user's sampler batches only samples of one size.
             self.batch_size = 1
+            self.has_several_sizes = True
 
     def refresh(self) -> None:
         """Take up the dataset's present transforms, unless persistent workers, like the user's own, keep the old."""
@@ -144,6 +147,10 @@ class Reader:
     def items(self, rows: list[int]) -> list[Any]:
         """The items at ``rows``."""
         return self._originals.__getitems__(rows)
+
+    def unaugmented(self, row: int) -> Any:
+        """The item at ``row``."""
+        return self.items([row])[0]
 
     def batches(self, rows: list[list[int]]) -> Iterator[Any]:
         """A collated batch for each list of ``rows``, read with as many workers as the user's loader has."""

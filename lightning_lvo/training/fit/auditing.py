@@ -10,6 +10,7 @@ from torch.utils.data import Subset
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.search.neighbors import Runner
+from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING
 from lightning_lvo.training.data.previews import Previews
@@ -72,9 +73,8 @@ def _audit(
         audit = audit_split(data, own, training.data, theirs, report.scores, settings.options, runner)
         pass_runner = cast(PassRunner, training.pass_runner)
         # The user's `preview` takes training rows.
-        previews = Previews(data.fetcher, None, settings.max_previews, pass_runner.previews.tokenizer).update(
-            audit.found
-        )
+        content = ContentReader(data.fetcher, None, pass_runner.previews.content.tokenizer)
+        previews = Previews(content, settings.max_previews).update(audit.found)
         seconds = round(time.perf_counter() - started, 4)
         pass_runner.log.for_audit(split, audit.samples).add_only_pass(audit.report, audit.found, seconds, previews)
         return audit.report, len(audit.found.leaks)

@@ -2,6 +2,8 @@
 
 import os
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -9,69 +11,48 @@ from typing import Any, cast
 import numpy as np
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.inputs import Groups, as_groups
 from lightning_lvo.filtering.memory import require_memory
+from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.search.backends import choose_backend
+from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.records.quotas import in_place_of_draw
+from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.records.writer import LogWriter
+from lightning_lvo.training.data.content import ContentReader, find_tokenizer
+from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.loader_patch import DataLoaderPatch, Loaders
 from lightning_lvo.training.data.phases import FITTING
-from lightning_lvo.training.data.previews import Previews, find_tokenizer
+from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import PassResult, PassRunner
+from lightning_lvo.training.decisions.rule import Plan
 from lightning_lvo.training.decisions.run_state import State
-from lightning_lvo.training.decisions.shards import rows_of_next_shard
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.steps import StepRunner
 from lightning_lvo.training.fit.auditing import TrainingContext
 from lightning_lvo.training.fit.callback_state import CallbackState
-from lightning_lvo.training.fit.discovery import drawn_by_any_rank, wrappers_in
+from lightning_lvo.training.fit.discovery import drawn_by_any_rank
+from lightning_lvo.training.fit.initial_pass import InitialPass
+from lightning_lvo.training.fit.outside_features import encoded_features, given_features
+from lightning_lvo.training.fit.progress_bars import bar_of
+from lightning_lvo.training.fit.serving import datasets_to_serve, groups_of, share_with_workers
 from lightning_lvo.training.fit.settings import Settings
 from lightning_lvo.training.fit.wrapping import is_lazy, require_right_guess, wrap_train_data
 
 
-def _share_with_workers(data: TrainData, loaders: Loaders) -> None:
-    """Only workers need shared memory, of which a container may have none to spare."""
-    with_workers = [loader for loader in loaders.flat if getattr(loader, "num_workers", 0)]
-    try:
-        if with_workers:
-            data.labels.share()
-    except RuntimeError as error:
-        if any(loader.persistent_workers for loader in with_workers):
-            raise RuntimeError(
-                "LVOCallback needs shared memory to reach persistent workers, and there is none left. Enlarge "
-                "/dev/shm, or set `persistent_workers=False`."
-            ) from error
-
-
-def _datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
-    """What :class:`DataLoaderPatch` asks for."""
-    if not any(wrapper is data.dataset for wrapper in wrappers_in(data.loader.dataset)):
-        return {id(data.loader.dataset): data.dataset}
-    # Workers that started before the labels were shared have a copy of their own, so the loader's copy starts others.
-    running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
-    return {} if data.labels.table.is_shared() else {id(loader.dataset): loader.dataset for loader in running}
-
-
-def _groups_of(data: TrainData, settings: Settings) -> Groups | None:
-    if data.fetcher.groups is None:
-        groups = settings.groups
-        origins = data.labels.samples.origins
-        # After a split, the user may well have one id for each sample of the whole.
-        if groups is not None and origins is not None and len(data.labels) != len(groups) > origins.max():
-            groups = np.asarray(groups, dtype=object)[origins]
-        return as_groups(groups, len(data.labels))
-    if settings.groups is not None:
-        raise ValueError("Both the LVODataset and LVOCallback have `groups`. Give them to one.")
-    settings.options.require_room_for_groups()
-    return data.fetcher.groups
+def is_tuning(trainer: Any) -> bool:
+    """Whether a ``Tuner`` is running a trial, for which it takes the callbacks off the trainer."""
+    return not any(isinstance(getattr(callback, "_run", None), FitRun) for callback in trainer.callbacks)
 
 
 class FitRun:
-    """Lives from ``setup`` to ``teardown``, and writes what it finds to ``results``."""
+    """Lives from ``setup`` to ``teardown``. It writes what it finds to ``results``, and passes it to ``announce``."""
 
-    def __init__(self, trainer: Any, settings: Settings, results: CallbackState) -> None:
+    def __init__(
+        self, trainer: Any, settings: Settings, results: CallbackState, announce: Callable[[PassResult], None]
+    ) -> None:
+        self.announce = announce
         self.trainer = trainer
         self.settings = settings
         self.results = results
@@ -80,7 +61,8 @@ class FitRun:
         self.pass_runner: PassRunner | None = None
         self._loaders = Loaders(None)
         self._has_dry_run = False
-        self._patch = DataLoaderPatch(trainer, self._wrap)
+        self._has_initial_pass = False
+        self._patch = DataLoaderPatch(trainer, self._before_first_fetch)
 
     def end(self) -> None:
         """Leave the trainer as it was, and the dataset with labels that are worth keeping."""
@@ -88,9 +70,21 @@ class FitRun:
         if self.data is not None:
             self.data.fetcher.is_evaluating = None
         data, state = self.data, self.results.state
-        if data is not None and state.drawn and data.labels.fingerprint() == state.fingerprint:
-            surest = in_place_of_draw(state.changed, state.flagged, data.labels.samples.corrected)
-            self._assign(data, replace(state, changed=surest, codes=np.full(len(surest), -1)))
+        if data is not None and state.plan.is_random and data.labels.fingerprint() == state.fingerprint:
+            surest = in_place_of_draw(state.plan.changed, state.flagged, data.labels.samples.corrected)
+            self._assign(data, replace(state, plan=Plan("", "", surest, np.full(len(surest), -1))))
+
+    def _before_first_fetch(self, loaders: Loaders) -> dict[int, Any]:
+        datasets = self._wrap(loaders)
+        if is_tuning(self.trainer):
+            return datasets
+        self.prepare()
+        if self._needs_initial_pass():
+            with suppress(Exception):  # The module may need its own hooks to run first. Its first batch tries again.
+                self._check_module()
+            if self._has_dry_run:
+                self._run_initial_pass()
+        return datasets
 
     def _wrap(self, loaders: Loaders) -> dict[int, Any]:
         ranks = Collectives(self.trainer)
@@ -98,13 +92,13 @@ class FitRun:
         return ranks.run_on_all(lambda: self._use_loaders(loaders, indices))
 
     def _use_loaders(self, loaders: Loaders, indices: dict[int, np.ndarray]) -> dict[int, Any]:
-        """Put the current labels before the loaders' first fetch."""
+        """Assign the current labels before the loaders' first fetch."""
         data = wrap_train_data(self.trainer, loaders, indices, self.settings, self.data)
-        data = replace(data, groups=_groups_of(data, self.settings))
+        data = replace(data, groups=groups_of(data, self.settings))
         if not (data.codes >= 0).any():
             raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
-        datasets = _datasets_to_serve(data, loaders)
-        _share_with_workers(data, loaders)
+        datasets = datasets_to_serve(data, loaders)
+        share_with_workers(data, loaders)
         data.fetcher.is_evaluating = self._is_evaluating
         self.data = data
         self.embedder = None
@@ -119,7 +113,7 @@ class FitRun:
 
     def _assign(self, data: TrainData, state: State) -> None:
         acting = State() if self.settings.policy.action == "flag" else state
-        data.labels.assign(data.rows, acting.changed, acting.codes, acting.seed)
+        data.labels.assign(data.rows, acting.plan.changed, acting.plan.codes, acting.seed)
         data.labels.phase = FITTING
 
     def prepare(self) -> Embedder:
@@ -162,21 +156,25 @@ class FitRun:
             results.start_over(fingerprint)
             self.pass_runner = None
         results.is_from_checkpoint = False
-        self._assign(data, results.state)
         settings = self.settings
         choose_backend(settings.options.backend, self.trainer.strategy.root_device, settings.options.n_neighbors)
         runner = StepRunner(self.trainer, self._loaders, data.position)
-        return Embedder(runner, data, settings.embed, settings.batch_size, settings.collate_fn)
+        embedder = Embedder(runner, data, settings.embed, settings.batch_size, settings.collate_fn)
+        data.labels.replaces_within_batch = embedder.reader.has_several_sizes
+        self._assign(data, results.state)
+        return embedder
+
+    def _content(self, data: TrainData) -> ContentReader:
+        owners = [data.fetcher.dataset, data.loader.collate_fn, self.trainer.datamodule, self.trainer.lightning_module]
+        return ContentReader(data.fetcher, self.settings.preview, find_tokenizer(owners))
 
     def _open_log(self, data: TrainData, dirpath: str) -> tuple[str, str]:
         if "://" in dirpath:
             raise ValueError(f"LVOCallback writes its log to a local folder, not to {dirpath}. Pass a local `dirpath`.")
-        if self.pass_runner is None or self.pass_runner.previews.fetcher is not data.fetcher:
+        if self.pass_runner is None or self.pass_runner.previews.content.fetcher is not data.fetcher:
             settings = self.settings
             state = self.results.state
-            trainer = self.trainer
-            owners = [data.fetcher.dataset, data.loader.collate_fn, trainer.datamodule, trainer.lightning_module]
-            previews = Previews(data.fetcher, settings.preview, settings.max_previews, find_tokenizer(owners))
+            previews = Previews(self._content(data), settings.max_previews)
             previews.dry_run(int(data.rows[0]))
             start = (Path(dirpath).expanduser().absolute(), data.labels.samples, settings.for_log())
             if state.run_id:
@@ -186,7 +184,13 @@ class FitRun:
             self.pass_runner = PassRunner(settings.options, settings.policy, log, previews)
         return str(self.pass_runner.log.folder), self.pass_runner.log.run_id
 
-    def dry_run(self) -> None:
+    def before_batch(self) -> None:
+        """Do what had to wait until the module was ready for a step."""
+        self._check_module()
+        if self._needs_initial_pass():
+            self._run_initial_pass()
+
+    def _check_module(self) -> None:
         """Refuse a module that cannot be embedded, or a job that cannot fit, before the first batch trains."""
         embedder = self.prepare()
         if not self._has_dry_run and not is_lazy(self.trainer.lightning_module):
@@ -201,22 +205,69 @@ class FitRun:
             rows = len(data.rows)
             require_memory(rows, width, len(data.labels.classes), self.settings.options, extra_bytes=4 * rows * width)
 
-    def run_pass(self) -> PassResult | None:
-        """The pass of this epoch; None if it has none, or has had it."""
+    def _needs_features(self) -> bool:
+        return self.settings.has_features and not self.results.state.has_features
+
+    def _needs_initial_pass(self) -> bool:
+        return not self._has_initial_pass and (self._needs_features() or self._is_untrained())
+
+    def _is_untrained(self) -> bool:
+        is_first_step = self.trainer.global_step == self.trainer.current_epoch == 0
+        return self.settings.initial_pass and is_first_step and not self.results.state.last_pass
+
+    def _outside_features(self, embedder: Embedder, ranks: Collectives) -> Embeddings:
+        data = embedder.reader.data
+        if self.settings.encoder is not None:
+            return encoded_features(self.settings.encoder, self._content(data), embedder.reader, ranks)
+        return ranks.run_on_all(lambda: given_features(self.settings.features, data))
+
+    def _run_initial_pass(self) -> None:
+        self._has_initial_pass = True
+        embedder = self.prepare()
+        data = embedder.reader.data
+        ranks = Collectives(self.trainer)
+        started = time.perf_counter()
+        initial = InitialPass(data, ranks, self.pass_runner, self.results.state)
+        with shown_by(bar_of(self.trainer)):
+            is_of_use = False
+            if self._needs_features():
+                name = "features" if self.settings.encoder is None else "encoder"
+                is_of_use = initial.add_features(self._outside_features(embedder, ranks), name)
+            if self._is_untrained() and not is_lazy(self.trainer.lightning_module):
+                is_of_use |= initial.add_model(embedder)
+        self.results.state = replace(self.results.state, has_features=initial.state.has_features)
+        if is_of_use:
+            # Features that join a resumed run revise its latest pass.
+            state = replace(initial.state, last_pass=initial.state.last_pass or [BEFORE_TRAINING, 0])
+            self._finish(data, lambda passes, _: passes.conclude(data, state, initial.scored, started))
+
+    def run_pass(self) -> None:
+        """The pass of this epoch, unless it has none or has had it."""
         moment = [self.trainer.current_epoch, self.trainer.global_step]
         if (moment[0] + 1) % self.settings.policy.every_n_epochs or moment == self.results.state.last_pass:
-            return None
+            return
         embedder = self.prepare()
         data = embedder.reader.data
         started = time.perf_counter()
         state = replace(self.results.state, last_pass=moment)
+        if not self._must_embed(data, state):
+            self._finish(data, lambda passes, _: passes.conclude(data, state, None, started))
+            return
+        with shown_by(bar_of(self.trainer)):
+            embeddings = embedder(data.rows)
+            self._finish(data, lambda passes, runner: passes.after_epoch(data, embeddings, state, started, runner))
+
+    def _must_embed(self, data: TrainData, state: State) -> bool:
+        trained = state.views.trained
+        if self.settings.full_passes or not self.settings.options.uses_noise_model or trained is None:
+            return True
+        return state.last_pass[0] + 1 >= state.next_pass or not trained.weights[data.rows].all()
+
+    def _finish(self, data: TrainData, work: Callable[[PassRunner, Runner], PassResult]) -> None:
+        """Run the rest of a pass on rank 0, and take up its result on every rank."""
         ranks = Collectives(self.trainer)
-        rows = data.rows if self.settings.full_passes else rows_of_next_shard(data, state)
-        embeddings = embedder(rows)
-        result = ranks.run_on_rank_zero(
-            lambda runner: cast(PassRunner, self.pass_runner).run(data, embeddings, state, started, runner)
-        )
+        result = ranks.run_on_rank_zero(lambda runner: work(cast(PassRunner, self.pass_runner), runner))
         self._assign(data, result.state)
         self.results.state = result.state
         self.results.report = result.report or self.results.report
-        return result
+        self.announce(result)

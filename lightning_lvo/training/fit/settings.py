@@ -35,6 +35,9 @@ class Settings:
     groups: Any = None
     full_passes: bool = False
     audit: bool = True
+    features: Any = None
+    encoder: Any = None
+    initial_pass: bool = True
 
     def __post_init__(self) -> None:
         embed = self.embed
@@ -48,12 +51,30 @@ class Settings:
         require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
         is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
         require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
-        for name, switch in (("full_passes", self.full_passes), ("audit", self.audit)):
+        for name, switch in (
+            ("full_passes", self.full_passes),
+            ("audit", self.audit),
+            ("initial_pass", self.initial_pass),
+        ):
             require(isinstance(switch, bool), name, "True or False", switch)
+        is_encoder = self.encoder is None or callable(self.encoder) or isinstance(self.encoder, (str, os.PathLike))
+        require(is_encoder, "encoder", "a model's name, a folder, or a function of a list of samples", self.encoder)
+        if self.features is not None and self.encoder is not None:
+            raise ValueError("`features` and `encoder` both give the vectors to score the labels in. Pass one.")
+        if self.has_features and not self.options.uses_noise_model:
+            raise ValueError(
+                "`features` and `encoder` cannot go with `budget` or `threshold`: Algorithm 1 has no probabilities to "
+                "pool with the model's. To set the number of flags, use `noise_rate`."
+            )
         if self.groups is not None:
             self.options.require_room_for_groups()
         for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):
             require(value is None or callable(value), name, "a callable or None", value)
+
+    @property
+    def has_features(self) -> bool:
+        """Whether the user supplies features that never saw the labels."""
+        return self.features is not None or self.encoder is not None
 
     @classmethod
     def from_arguments(cls, arguments: dict[str, Any]) -> "Settings":

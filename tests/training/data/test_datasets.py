@@ -22,7 +22,7 @@ from torchvision.datasets import MNIST, ImageFolder
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.items import with_label
-from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tensors
+from toy_training import DATA, Model, assert_cleaned, fit, late, loader, passes, tensors
 
 Sample = namedtuple("Sample", ["x", "label", "row"])
 ITEMS = [(torch.tensor(x), int(y), row) for row, (x, y) in enumerate(zip(DATA.x, DATA.given, strict=True))]
@@ -163,7 +163,7 @@ def test_unlabeled_rows_are_served_as_they_came(marker):
     data = DATA._replace(given=np.where(np.arange(151) % 4 == 0, marker, DATA.given))
     model = fit(LVODataset(tensors(data), unlabeled=marker))
     assert model.seen[1][::4] == [(row, marker) for row in range(0, 151, 4)]
-    assert model.wrong(0) and not model.wrong(1) and passes()[0]["judged"] == 113
+    assert not model.wrong(1) and passes()[0]["judged"] == 113
 
 
 def test_corrected_rows_are_trusted_and_dropped_ones_stay_masked():
@@ -172,7 +172,7 @@ def test_corrected_rows_are_trusted_and_dropped_ones_stay_masked():
     Path("corrections.csv").write_text(
         f"index,label\n{fixed},{DATA.truth[fixed]}\n{kept},{DATA.given[kept]}\n{dropped},-1"
     )
-    model = fit(LVODataset(tensors(), corrections="corrections.csv"))
+    model = fit(LVODataset(tensors(), corrections="corrections.csv"), late())
     assert model.wrong(0) == DATA.wrong - {fixed} and model.wrong(1) == {kept}
     assert fixed in model.rows(1) and dropped not in model.rows(0) | model.rows(1)
 

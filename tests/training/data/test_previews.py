@@ -10,6 +10,7 @@ from PIL import Image
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.records.reader import RunLog
+from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.previews import Previews, encode
 from toy_training import DATA, fit
 
@@ -47,7 +48,7 @@ def test_only_the_worst_samples_and_their_neighbors_get_a_preview(most):
 def rows_made_for(flagged_by_pass):
     """The rows that a preview is made for, when each pass lists one row."""
     made, none = [], np.empty((0, 3), dtype=int)
-    previews = Previews(None, lambda row: made.append(row) or f"row {row}", 1, None)
+    previews = Previews(ContentReader(None, lambda row: made.append(row) or f"row {row}", None), 1)
     for row in flagged_by_pass:
         found = Mock(indices=np.array([row]), neighbors=none, outliers=none[:, 0], leaks=none)
         found.largest_groups.return_value = []

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.records.reader import RunLog
 from toy_data import blobs
-from toy_training import DATA, Model, fit, loader, passes, same_weights, tensors, trainer
+from toy_training import DATA, Model, fit, late, loader, passes, same_weights, tensors, trainer
 
 
 def with_checkpoints(action="mask", epochs=3, **when):
@@ -43,7 +43,7 @@ def test_from_mid_epoch_the_same_labels_are_in_force():
 def test_a_resumed_run_continues_its_own_log():
     with_checkpoints(epochs=2)
     resume(20)
-    assert [(entry["epoch"], entry["new"]) for entry in passes()] == [(0, 15), (1, 0), (2, 0)]
+    assert [(entry["epoch"], entry["new"]) for entry in passes()] == [(0, 0), (1, 0), (2, 0)]
     assert not Path("lvo/run_2").exists()
 
 
@@ -72,9 +72,9 @@ def test_corrections_added_before_resuming_overrule_the_state():
 def test_state_carries_a_format_version():
     with_checkpoints(epochs=1)
     state = torch.load("saved/step=10.ckpt", weights_only=True)["callbacks"]["LVOCallback"]
-    assert state["format_version"] == 3
+    assert state["format_version"] == 4
     with pytest.raises(ValueError, match="Upgrade"):
-        LVOCallback().load_state_dict({**state, "format_version": 4})
+        LVOCallback().load_state_dict({**state, "format_version": 5})
 
 
 @pytest.mark.parametrize("writes_before", range(5, 8))
@@ -88,6 +88,6 @@ def test_a_kill_during_any_write_leaves_the_earlier_log_readable(writes_before, 
 
     monkeypatch.setattr(os, "fsync", die_with_half_a_file)
     with pytest.raises(SystemExit):
-        fit()
+        fit(callback=late())
     log = RunLog(Path("lvo"))
     assert [entry["epoch"] for entry in log.passes] == [0] and set(log.record(0).indices) == DATA.wrong

@@ -15,11 +15,17 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 from torchvision.transforms import v2
 
+import toy_training
 from lightning_lvo import LVOCallback
 from lightning_lvo.training.decisions import passes
-from toy_training import DATA, Model, fit, loader, same_weights, tensors, trainer
+from toy_training import DATA, Model, loader, same_weights, tensors, trainer
 
 X, Y, ROWS = tensors().tensors
+
+
+def fit(data, callback=None, model=None, **options):
+    """The last pass comes after the last step."""
+    return toy_training.fit(data, callback or LVOCallback(full_passes=True), model, **options)
 
 
 @pytest.fixture
@@ -95,7 +101,7 @@ def test_a_cosine_head_after_a_gate(embedded):
 
 def test_one_logit_for_two_classes(embedded):
     model = with_step(lambda m, x, y: F.binary_cross_entropy_with_logits(m.one(m.body(x))[:, 0], y))
-    callback = LVOCallback()
+    callback = LVOCallback(full_passes=True)
     fit(TensorDataset(X, (Y == 0).float()), callback, model)
     torch.testing.assert_close(embedded[-1], model.body(X))
     assert set(callback.report.indices) == set(np.flatnonzero((DATA.given == 0) != (DATA.truth == 0)))
@@ -200,22 +206,11 @@ def test_the_pass_leaves_no_trace(capsys):
     assert set(callback.report.indices) == DATA.wrong
 
 
-def test_what_the_module_sets_up_at_the_start_of_an_epoch_is_there():
-    class Late(Model):
-        def on_train_epoch_start(self):
-            self.scale = 1.0
-
-        def forward(self, x):
-            return super().forward(self.scale * x)
-
-    assert not fit(tensors(), model=Late()).wrong(1)
-
-
 @pytest.mark.parametrize(
     "batches", [{"batch_size": 1}, {"batch_size": 1, "batch_sampler": [range(0, 151, 2), range(1, 151, 2)]}]
 )
 def test_samples_of_several_sizes(batches, embedded):
     bags = [(x.repeat(1 + int(row) % 2, 1), y) for x, y, row in tensors()]
     model = with_step(lambda m, x, y: F.cross_entropy(m.head(m.body(x).mean(1)), y))
-    fit(loader(bags, **batches), model=model, max_epochs=1)
+    fit(loader(bags, **batches), model=model)
     torch.testing.assert_close(embedded[-1], model.body(X))

@@ -1,4 +1,4 @@
-"""Arrays saved by NumPy or torch, for the ``find`` command. No file can run code by being read."""
+"""Arrays saved by NumPy or torch. No file can run code by being read."""
 
 import pickle
 import zipfile
@@ -22,7 +22,7 @@ def is_array_file(path: Path) -> bool:
 
 
 def _from_torch(path: Path) -> Any:
-    import torch  # No other command needs it.
+    import torch  # Nothing else in `records` needs it.
 
     def plain(value: Any) -> Any:
         if isinstance(value, torch.Tensor):

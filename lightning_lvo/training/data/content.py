@@ -1,0 +1,131 @@
+"""A sample's picture or text, for the report's previews and for ``encoder=``."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+from torch import Tensor
+from torch.utils.data import Subset
+
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.fetcher import SampleFetcher
+from lightning_lvo.training.data.items import leaves, locate
+
+Content = Image.Image | str
+# Anything smaller is a table of features, not a picture.
+_MIN_SIDE = 5
+_IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+
+
+def _as_bytes(pixels: np.ndarray) -> np.ndarray:
+    """(h, w, c) pixels in 0 to 255, with a usual normalization undone, or else stretched to the full range."""
+    pixels = np.where(np.isfinite(pixels), pixels, 0).astype(np.float32)
+    low, high = pixels.min(), pixels.max()
+    if pixels.shape[2] == 3 and (low < -1.001 or (low < 0 and high > 1.001)):
+        restored = pixels * _IMAGENET_STD + _IMAGENET_MEAN
+        if restored.min() >= -0.01 and restored.max() <= 1.01:
+            pixels, low, high = restored.clip(0, 1), 0, 1
+    if low >= 0 and high <= 1:
+        low, high = 0, 1
+    elif pixels.shape[2] == 3 and low >= -1 and high <= 1:
+        low, high = -1, 1
+    stretched: np.ndarray = ((pixels - low) * (255 / (high - low or 1))).round().astype(np.uint8)
+    return stretched
+
+
+def as_image(value: Any) -> Image.Image | None:
+    """A picture, or an array of pixels, as a picture; None for anything else."""
+    if isinstance(value, Image.Image):
+        return value.convert("L" if value.mode == "L" else "RGB")
+    if not isinstance(value, (Tensor, np.ndarray)) or value.ndim not in (2, 3):
+        return None
+    if isinstance(value, Tensor):
+        value = (value.float() if value.is_floating_point() else value).detach().cpu().numpy()
+    pixels = value[..., None] if value.ndim == 2 else value.transpose(1, 2, 0) if len(value) in (1, 3, 4) else value
+    if pixels.shape[2] not in (1, 3, 4) or min(pixels.shape[:2]) < _MIN_SIDE or pixels.dtype.kind not in "biuf":
+        return None
+    pixels = pixels[..., :3] if pixels.dtype == np.uint8 else _as_bytes(pixels[..., :3])
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+
+
+def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
+    """An attribute with a ``decode`` method, named like a tokenizer, on one of ``owners`` or on a dataset in one."""
+    # A functools.partial keeps its arguments in `keywords`.
+    tables = [owner.keywords if isinstance(owner, partial) else getattr(owner, "__dict__", {}) for owner in owners]
+    for name, value in (pair for table in tables for pair in table.items()):
+        if any(word in str(name) for word in ("tok", "vocab")) and callable(getattr(value, "decode", None)):
+            return None if isinstance(value, bytes) else value
+    inner = [table["dataset"] for table in tables if "dataset" in table]
+    inner += [owner.__self__ for owner in owners if inspect.ismethod(owner)]
+    return find_tokenizer(inner, depth - 1) if inner and depth else None
+
+
+def _most_telling(parts: list[Any]) -> Content | None:
+    """The first picture; else the text with the most words, since an id or a file name has one."""
+    picture = next((image for image in map(as_image, parts) if image is not None), None)
+    texts = [part for part in parts if isinstance(part, str)]
+    return picture or max(texts, key=lambda text: (len(text.split()), len(text)), default=None)
+
+
+def _hidden_columns(dataset: Any, row: int) -> list[Any]:
+    """A Hugging Face dataset's row as it is stored. Its format may hide the text, or transform the picture."""
+    while isinstance(dataset, Subset):
+        dataset, row = dataset.dataset, int(dataset.indices[row])
+    if not (hasattr(dataset, "column_names") and hasattr(dataset, "with_format")):
+        return []
+    return [part for part in dataset.with_format(None)[row].values() if isinstance(part, (str, Image.Image))]
+
+
+@dataclass(frozen=True)
+class ContentReader:
+    """Finds the content of ``fetcher``'s rows, unless the user's ``preview`` gives it."""
+
+    fetcher: SampleFetcher
+    preview: Callable[[int], Any] | None
+    tokenizer: Any
+
+    def of_row(self, row: int, load: Callable[[int], Any] | None = None) -> Content | None:
+        """None if the item holds neither a picture nor a text. ``load`` reads an item in place of the fetcher."""
+        if self.preview is not None:
+            value = self.preview(row)
+            content = _most_telling([value])
+            if content is None and value is not None:
+                raise ValueError(
+                    f"`preview` must return a string, a picture or None, but got a {type(value).__name__}."
+                )
+            return content
+        item = load(row) if load else self.fetcher.originals([row])[0]
+        label = locate(item, self.fetcher.label_key)
+        parts = [part for place, part in leaves(item) if place != label]
+        content = _most_telling([*_hidden_columns(self.fetcher.dataset, row), *parts])
+        if isinstance(content, Image.Image):
+            return content
+        return _most_telling([content, self._decoded(parts)])
+
+    def require(self, row: int, load: Callable[[int], Any]) -> Content:
+        """As :meth:`of_row`, but a picture comes from its file where there is one, with no transform."""
+        paths = self.fetcher.labels.samples.paths
+        if paths and self.preview is None:
+            with suppress(OSError), Image.open(paths[row]) as picture:
+                return ImageOps.exif_transpose(picture).convert("RGB")
+        content = self.of_row(row, load)
+        if content is None:
+            raise ValueError(
+                f"`encoder` needs a picture or a text for each sample, and LVOCallback found none in row {row}. Pass "
+                "`preview=lambda row: ...`, which returns it, or pass `features`."
+            )
+        return content
+
+    def _decoded(self, parts: list[Any]) -> str | None:
+        """The first part that holds token ids, as text. A mask, of zeros and ones, holds none."""
+        for ids in map(plain, parts) if self.tokenizer is not None else ():
+            if isinstance(ids, list) and ids and all(type(one) is int for one in ids) and max(ids) > 1:
+                with suppress(Exception):  # What has a `decode` method need not be a tokenizer.
+                    takes_option = "skip_special_tokens" in inspect.signature(self.tokenizer.decode).parameters
+                    return str(self.tokenizer.decode(ids, **{"skip_special_tokens": True} if takes_option else {}))
+        return None

@@ -1,0 +1,62 @@
+"""One posterior from all views: the mean of their probabilities, weighted by how far each can be believed."""
+
+from dataclasses import dataclass, replace
+
+from lightning_lvo.training.decisions.history import ScoreHistory
+from lightning_lvo.training.decisions.view_stats import ViewStats
+
+# Weights go with this power of a view's merit, so that a clearly better view dominates. The merit is its agreement with
+# the labels; and for a network that may be memorizing them, the share of the noise that it still sees.
+_WEIGHT_POWER = 6
+# Features improve with time, so a pass after twice the epochs weighs this many times all the earlier ones.
+_MAX_PASS_WEIGHT = 3
+
+
+@dataclass(frozen=True)
+class Views:
+    """All the views of a run.
+
+    Attributes:
+        fixed: Those that never saw the labels: the user's features, and a pretrained model before its first step.
+        trained: The model's own, as it trains.
+        epochs: How many it had trained at the latest of those.
+    """
+
+    fixed: ScoreHistory | None = None
+    trained: ScoreHistory | None = None
+    epochs: int = 0
+
+    def with_fixed(self, view: ScoreHistory) -> "Views":
+        """With a view that never saw the labels."""
+        view = view.weighing(view.stats.kappa**_WEIGHT_POWER)
+        return replace(self, fixed=view if self.fixed is None else self.fixed.merged(view))
+
+    def with_trained(self, view: ScoreHistory, epochs: int, may_memorize: bool) -> "Views":
+        """With the model's view after ``epochs``. Unless it ``may_memorize``, a fall in the noise is learning."""
+        past = self.trained
+        if past is None:
+            return replace(self, trained=view, epochs=epochs)
+        weight = _MAX_PASS_WEIGHT * min(1.0, abs(epochs - self.epochs) / max(self.epochs, 1))
+        if may_memorize and view.stats.noise_rate < past.stats.noise_rate:
+            weight *= (view.stats.noise_rate / past.stats.noise_rate) ** _WEIGHT_POWER
+        return replace(self, trained=past.weighing(1).merged(view.weighing(weight)), epochs=epochs)
+
+    def fixed_share(self) -> float:
+        """How much of the posterior comes from the views that never saw the labels."""
+        if self.fixed is None or self.trained is None:
+            return float(self.fixed is not None)
+        fixed = max(self.fixed.stats.kappa, 0) ** _WEIGHT_POWER
+        trained = _honest_kappa(self.trained.stats, self.fixed.stats) ** _WEIGHT_POWER
+        return float(fixed / (fixed + trained + 1e-30))
+
+    def pooled(self) -> ScoreHistory | None:
+        """The posterior; None before any view."""
+        if self.fixed is None or self.trained is None:
+            return self.fixed or self.trained
+        share = self.fixed_share()
+        return self.fixed.weighing(share).merged(self.trained.weighing(1 - share))
+
+
+def _honest_kappa(trained: ViewStats, fixed: ViewStats) -> float:
+    """The trained view's agreement, less what it may have gained by memorizing the labels that look wrong."""
+    return max(0.0, trained.kappa - max(0.0, fixed.noise_rate - trained.noise_rate))

@@ -1,0 +1,43 @@
+"""How a view changes the run's state: the posterior, the sign of memorizing, and the time of the next pass."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lightning_lvo.training.decisions.history import ScoreHistory
+from lightning_lvo.training.decisions.memorizing import NOTABLE_CHANGE, TrainingEffect
+from lightning_lvo.training.decisions.run_state import State
+
+# The epochs between passes grow by these factors: while the passes teach something, and once they do not.
+_GROWTH, _SETTLED_GROWTH = 1.5, 4
+
+
+def with_fixed_view(state: State, view: ScoreHistory) -> State:
+    """``state`` with a view that never saw the labels."""
+    return replace(state, views=state.views.with_fixed(view), n_views=state.n_views + 1)
+
+
+def with_trained_view(state: State, view: ScoreHistory, epochs: int) -> State:
+    """``state`` with the model's view after ``epochs``."""
+    before = state.views.pooled()
+    effect = TrainingEffect() if before is None else _training_effect(state, before, view)
+    memorizing = state.memorizing or effect.shows_memorizing
+    views = state.views.with_trained(view, epochs, may_memorize=memorizing or not effect.rules_out_memorizing)
+    is_settled = memorizing or views.fixed is not None or _moved_little(before, views.pooled(), view.weights > 0)
+    next_pass = math.ceil(epochs * (_SETTLED_GROWTH if is_settled else _GROWTH))
+    return replace(state, views=views, n_views=state.n_views + 1, memorizing=memorizing, next_pass=next_pass)
+
+
+def _moved_little(before: ScoreHistory | None, after: ScoreHistory | None, is_scored: np.ndarray) -> bool:
+    if before is None or after is None:
+        return False
+    return bool(np.abs(after.scores - before.scores)[is_scored].mean() < NOTABLE_CHANGE)
+
+
+def _training_effect(state: State, before: ScoreHistory, view: ScoreHistory) -> TrainingEffect:
+    plan = state.plan
+    is_scored = view.weights[plan.suspects] > 0
+    rows = plan.suspects[is_scored]
+    changes = view.scores[rows] - before.scores[rows]
+    return TrainingEffect.measure(changes, plan.chances[is_scored], np.isin(rows, plan.changed))

@@ -1,0 +1,31 @@
+"""Tells a pretrained network from a randomly initialized one, by its weights alone.
+
+The labels cannot tell: weak features on right labels look just like good features on wrong ones.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+# Independent random entries have no singular value beyond sigma (sqrt(rows) + sqrt(columns)), the edge of the
+# Marchenko-Pastur law. Small matrices overshoot it by a tenth; training raises the largest value severalfold.
+_BEYOND_THE_EDGE = 1.3
+_MIN_SIDE, _MAX_SIDE, _MAX_MATRICES = 16, 256, 9
+
+
+def _is_trained(matrix: Tensor) -> bool:
+    matrix = matrix[:_MAX_SIDE, :_MAX_SIDE].detach().cpu().float()
+    matrix = matrix - matrix.mean()
+    edge = matrix.std() * sum(map(math.sqrt, matrix.shape))
+    return bool(matrix.isfinite().all() and torch.linalg.matrix_norm(matrix, 2) > _BEYOND_THE_EDGE * edge)
+
+
+def is_pretrained(module: nn.Module) -> bool:
+    """Whether most of the largest weight matrices have been trained. Lookup tables may be fixed by a formula."""
+    tables = {id(layer.weight) for layer in module.modules() if isinstance(layer, (nn.Embedding, nn.EmbeddingBag))}
+    weights = [weight for name, weight in module.named_parameters() if "weight" in name and id(weight) not in tables]
+    local = [getattr(weight, "to_local", weight.detach)() for weight in weights if weight.ndim >= 2]
+    matrices = [weight.flatten(1) for weight in local if weight.is_floating_point() and not weight.is_meta]
+    largest = sorted((m for m in matrices if min(m.shape) >= _MIN_SIDE), key=Tensor.numel, reverse=True)[:_MAX_MATRICES]
+    return 2 * sum(map(_is_trained, largest)) > len(largest)

@@ -1,11 +1,12 @@
 """What the callback adds to a whole run, and what the report takes to open. speed.py runs these."""
 
-import json
 import shutil
 import tempfile
 import time
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,11 @@ from PIL import Image
 from torch.utils.data import TensorDataset
 
 from lightning_lvo import LVOCallback
+from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main as command
 from networks import Head, SmallCNN, fit, standardize
 from sources import arrays, corrupt, images
+from training_tasks import TASKS
 
 _EPOCHS = 20
 _HOOKS = ("setup", "on_train_start", "on_train_batch_start", "on_train_batch_end", "on_train_epoch_end", "on_train_end")
@@ -29,34 +32,40 @@ class TimedCallback(LVOCallback):
 
     seconds = 0.0
 
-    def __getattribute__(self, name: str) -> Any:
-        member = super().__getattribute__(name)
-        if name not in _HOOKS:
-            return member
-
-        def timed(*args: Any, **kwargs: Any) -> None:
+    def _timed(self, work: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*args: Any, **kwargs: Any) -> Any:
             start = time.perf_counter()
-            member(*args, **kwargs)
+            result = work(*args, **kwargs)
             self.seconds += time.perf_counter() - start
+            return result
 
         return timed
 
+    def __getattribute__(self, name: str) -> Any:
+        member = super().__getattribute__(name)
+        return self._timed(member) if name in _HOOKS else member
 
-def _seconds(dataset: Any, color: bool, callbacks: list[L.Callback]) -> float:
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        patch = self._running()._patch  # The set-up and the pass before training run from here, outside any hook.
+        patch.wrap = self._timed(patch.wrap)
+
+
+def _seconds(dataset: Any, network: Callable[[], Any], epochs: int, callbacks: list[L.Callback]) -> float:
     torch.manual_seed(0)
+    model = network()
     start = time.perf_counter()
-    fit(SmallCNN(color, channels_last=False), dataset, _EPOCHS, callbacks)
+    fit(model, dataset, epochs, callbacks)
     return time.perf_counter() - start
 
 
-def _compare(dataset: Any, color: bool, repeats: int) -> None:
+def _compare(dataset: Any, network: Callable[[], Any], repeats: int, epochs: int = _EPOCHS) -> None:
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as log:
             callback = TimedCallback(dirpath=log, verbose=False)
-            with_callback = _seconds(dataset, color, [callback])
-            passes = json.loads(Path(log, "summary.json").read_text())["passes"]
-        without = _seconds(dataset, color, [])
-        stages = sum((Counter(entry["stage_seconds"]) for entry in passes), Counter())
+            with_callback = _seconds(dataset, network, epochs, [callback])
+            passes = RunLog(Path(log)).passes
+        without = _seconds(dataset, network, epochs, [])
+        stages = sum((Counter(entry.get("stage_seconds", {})) for entry in passes), Counter())
         stages["the rest"] = callback.seconds - stages.total()
         print(f"  {without:.1f} s without, {with_callback:.1f} s with: {with_callback / without - 1:+.1%}")
         print(f"  inside its hooks: {callback.seconds / (with_callback - callback.seconds):+.1%} of that same run")
@@ -66,7 +75,9 @@ def _compare(dataset: Any, color: bool, repeats: int) -> None:
 def run(args: Namespace) -> None:
     pixels, truth = (values[:20_000] for values in images("fashion", args.data_dir))
     _compare(
-        TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", 0.4, 0))), False, args.repeats
+        TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", 0.4, 0))),
+        partial(SmallCNN, channels_last=False),
+        args.repeats,
     )
 
 
@@ -82,7 +93,12 @@ def jpeg(args: Namespace) -> None:
         for row, (pixels, label) in enumerate(zip(data["x"][:5000], data["worst"], strict=False)):
             Path(root, str(label)).mkdir(exist_ok=True)
             Image.fromarray(pixels).resize((192, 192)).save(Path(root, str(label), f"{row}.jpg"))
-        _compare(ImageFolder(root, _small), True, args.repeats)
+        _compare(ImageFolder(root, _small), partial(SmallCNN, True, channels_last=False), args.repeats)
+
+
+def fine_tuning(args: Namespace) -> None:
+    task = TASKS["resnet-worst"](args.data_dir, 0)
+    _compare(TensorDataset(task.x, torch.from_numpy(task.given)), task.network, args.repeats, task.epochs)
 
 
 def page(args: Namespace) -> None:

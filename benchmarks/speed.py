@@ -24,7 +24,7 @@ from unittest import mock
 
 import numpy as np
 
-from costs import jpeg, page, run
+from costs import fine_tuning, jpeg, page, run
 from lightning_lvo import find_noisy_labels
 from lightning_lvo.filtering.inputs import as_features
 from lightning_lvo.filtering.lgc import scoring as algorithm_1
@@ -135,7 +135,7 @@ def wide(args: Namespace) -> None:
 
 
 CASES: dict[str, Callable[[Namespace], None]] = {
-    case.__name__: case for case in (peer, paper, batches, growth, run, jpeg, page, million, classes, wide)
+    case.__name__: case for case in (peer, paper, batches, growth, run, jpeg, fine_tuning, page, million, classes, wide)
 }
 
 

@@ -88,6 +88,7 @@ def checkpoint_state(stored: dict[str, Any]) -> dict[str, Any]:
         "has_features": False,
         "memorizing": signs.get("memorizing", False),
         "next_pass": 0,
+        "planned_for": "",
     }
 
 

@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.tensor.parallel import RowwiseParallel, parallelize_module
 from torch.utils.data import DistributedSampler, Subset
 
 from lightning_lvo import LVOCallback
@@ -41,6 +42,17 @@ def sharded(model, strategy):
     return {"flagged": sorted(callback.report.indices.tolist()), "wrong": [len(model.wrong(e)) for e in range(3)]}
 
 
+def tensor_parallel():
+    class Split(Model):
+        def configure_model(self):
+            parallelize_module(self.head, self.device_mesh["tensor_parallel"], RowwiseParallel())
+
+    try:
+        sharded(Split(), ModelParallelStrategy(1, 2))
+    except ValueError as error:
+        return str(error)
+
+
 def resumed():
     data = tensors(blobs(n=400, noise=0.3, spread=0.4))
     models = Model(), Model()
@@ -57,4 +69,6 @@ def resumed():
 if __name__ == "__main__":
     facts = {"resumed": resumed(), "fsdp2": sharded(Sharded(), ModelParallelStrategy(2, 1))}
     facts["fsdp"] = sharded(Model(), FirstFSDP())
-    Path(f"rank_{torch.distributed.get_rank()}.json").write_text(json.dumps(facts))
+    rank = torch.distributed.get_rank()
+    facts["tensor parallel"] = tensor_parallel()
+    Path(f"rank_{rank}.json").write_text(json.dumps(facts))

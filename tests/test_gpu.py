@@ -1,6 +1,7 @@
 """The GPU path, on a mock device. The tests that need a real one are marked where the CPU's are."""
 
 import ctypes
+import sys
 from types import SimpleNamespace
 from unittest import mock
 
@@ -10,13 +11,14 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.overrides import TorchFunctionMode
 
 from lightning_lvo import LVOCallback, find_noisy_labels, propagate_labels
 from lightning_lvo.filtering import memory, pipeline
 from lightning_lvo.filtering.search import backends, faiss_gpu
 from lightning_lvo.review.cli import main
 from lightning_lvo.training.distributed import collectives
-from mock_cuda import CUDA, MockCuda
+from mock_cuda import CUDA, MockCuda, on_gpu
 from toy_data import blobs
 from toy_training import DATA, Validated, assert_cleaned, loader, passes, tensors, trainer
 
@@ -67,11 +69,24 @@ COPIES = np.repeat(np.arange(151), 3)
     ],
     ids=["IVF", "Algorithm 1", "few labels", "groups", "near copies", "identical rows", "many classes", "in batches"],
 )
-def test_the_filter_never_mixes_devices(x, given, options):
+def test_the_filter_never_mixes_devices_and_runs_under_deterministic_true(x, given, options):
     expected = find_noisy_labels(x, given, backend="torch", **options)
-    with MockCuda():
+    with MockCuda(), RefusingNondeterminism():
         report = find_noisy_labels(torch.tensor(x).cuda(), given, **options)
     assert set(report.indices) == set(expected.indices)
+
+
+class RefusingNondeterminism(TorchFunctionMode):
+    """The forward calls that torch.use_deterministic_algorithms lists for CUDA, and its older versions' cumsum."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, kwargs = func.__name__, kwargs or {}
+        if args and on_gpu(args[0]):
+            assert name not in ("histc", "put_", "put", "kthvalue", "nll_loss") and "unpool" not in name
+            assert name not in ("bincount", "median", "nanmedian") or not (args[1:] or {"weights", "dim"} & set(kwargs))
+            assert name != "cumsum" or not args[0].is_floating_point()
+            assert not name.startswith("scatter_reduce") or "prod" not in [*args[4:], *kwargs.values()]
+        return func(*args, **kwargs)
 
 
 def test_propagation_never_mixes_devices():
@@ -193,3 +208,10 @@ def test_the_doctor_notices_a_wrong_search(monkeypatch, capsys):
     assert main(["doctor"]) == 1
     output = capsys.readouterr().out
     assert "torch on cpu: WRONG" in output and "faiss-cpu on cpu: ok" in output and "no CUDA device" in output
+
+
+def test_a_faiss_that_fails_to_import_is_passed_over(monkeypatch, tmp_path):
+    (tmp_path / "faiss.py").write_text("raise OSError('libcublas.so: cannot open shared object file')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "faiss")
+    assert set(find_noisy_labels(DATA.x, DATA.given).indices) == DATA.wrong

@@ -96,6 +96,8 @@ def find_noisy_labels(
             "The features predict the labels little or no better than chance, so flags are few or unreliable. "
             "Check that both are in the same order, or use better features or more labels."
         )
+    for pattern in detection.patterns:
+        warn(pattern.message(encoded.classes.tolist()))
     report = detection.report(encoded)
     if noise_rate is not None:
         report = replace(
@@ -118,7 +120,7 @@ def propagate_labels(
 ) -> np.ndarray:
     """Predict a label for every row by label propagation (LGC).
 
-    Takes the arguments of :func:`find_noisy_labels`. With the flagged labels set to -1, this is the paper's
+    Takes the arguments of `find_noisy_labels`. With the flagged labels set to -1, this is the paper's
     LGC+LVOf classifier.
 
     Returns:

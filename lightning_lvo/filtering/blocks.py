@@ -1,4 +1,4 @@
-"""Row ranges that keep temporary arrays small."""
+"""Row ranges that keep temporary arrays small, and sums by group."""
 
 from collections.abc import Iterator
 
@@ -12,3 +12,9 @@ def blocks(length: int, width: int, device: torch.device) -> Iterator[slice]:
     """Slices over ``length`` rows whose work takes ``width`` values each."""
     step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, width))
     return (slice(start, min(length, start + step)) for start in range(0, length, step))
+
+
+def sums_by(groups: torch.Tensor, values: torch.Tensor, length: int = 0) -> torch.Tensor:
+    """``torch.bincount`` with weights, which CUDA refuses under ``deterministic=True``."""
+    length = max(length, int(groups.max()) + 1 if len(groups) else 0)
+    return values.new_zeros(length).index_add_(0, groups, values)

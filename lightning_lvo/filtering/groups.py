@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.blocks import sums_by
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.label_scores import LabelScores
 from lightning_lvo.filtering.search.copies import find_copies, linked
@@ -83,7 +84,7 @@ def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Ten
     """``copies`` within each of the (m,) ``groups``; a whole group if its points are mostly each other's neighbors."""
     sizes = torch.bincount(groups)
     room = (sizes[groups] - 1).clamp(1, neighbors.shape[1])
-    filled = torch.bincount(groups, (groups[neighbors] == groups[:, None]).sum(1) / room)
+    filled = sums_by(groups, (groups[neighbors] == groups[:, None]).sum(1) / room)
     is_tight = (filled > _TIGHT * sizes)[groups] & (sizes[groups] <= _GROWTH * neighbors.shape[1])
     points = torch.arange(len(copies), device=copies.device)
     joined = linked(len(copies), points.repeat(2), torch.cat([copies, _first_with(groups, is_tight)]))

@@ -17,6 +17,7 @@ from lightning_lvo.filtering.noise.graph_vote import is_sparse
 from lightning_lvo.filtering.noise.model import LabelContext
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.outliers import as_scores, disagreement_excess, distance_excess
+from lightning_lvo.filtering.patterns import find_patterns
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.metric import choose_metric
 from lightning_lvo.filtering.search.neighbors import Runner, find_neighbors, run_share
@@ -117,6 +118,8 @@ def _detect(
     with watch.stage("judge"):
         detection = DetectionResult.of(scored, unique, _neighbor_rows(graph, judged.points, unique), n_classes)
         outlier_scores = _outlier_scores(judged, unique, scored)
+        patterns = find_patterns(near.points, near.neighbors, codes, torch.tensor(trusted, device=device), n_classes)
+    detection = replace(detection, patterns=patterns)
     return replace(detection, groups=groups, outlier_scores=outlier_scores, search=judged.search, seconds=watch.seconds)
 
 

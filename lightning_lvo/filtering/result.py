@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
 from lightning_lvo.filtering.outliers import worst_outliers
+from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.unique_labels import UniqueLabels
 from lightning_lvo.tasks import Labels
@@ -35,6 +36,7 @@ class DetectionResult:
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
         search: The backend and kind of search, in words.
         seconds: The time of each stage.
+        patterns: Errors of a whole batch of data, which the scores do not show.
     """
 
     flagged: np.ndarray
@@ -54,6 +56,7 @@ class DetectionResult:
     strength: float = 1.0
     search: str = "none"
     seconds: dict[str, float] = field(default_factory=dict)
+    patterns: list[Pattern] = field(default_factory=list)
 
     @classmethod
     def empty(cls, n_rows: int, n_classes: int, informative: bool) -> "DetectionResult":

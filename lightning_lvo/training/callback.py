@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback
-from tqdm.auto import tqdm
 
 from lightning_lvo import _compat
 from lightning_lvo.filtering.options import Options
@@ -24,12 +23,22 @@ from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.spawn import SpawnResultFile
 from lightning_lvo.training.fit.auditing import try_audit
 from lightning_lvo.training.fit.callback_state import CallbackState
-from lightning_lvo.training.fit.progress_bars import bar_of
+from lightning_lvo.training.fit.progress_bars import bar_of, say
 from lightning_lvo.training.fit.run import FitRun
 from lightning_lvo.training.fit.settings import Settings
 
 # Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
-_NOT_PICKLED = ("_settings", "_kept", "_spawn_file", "_run", "_metrics", "_is_introduced", "log", "log_dict")
+_NOT_PICKLED = (
+    "_settings",
+    "_kept",
+    "_spawn_file",
+    "_run",
+    "_metrics",
+    "_is_introduced",
+    "_is_evaluating",
+    "log",
+    "log_dict",
+)
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _Base = Callback
@@ -52,7 +61,14 @@ class LVOCallback(_Base):
         dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
         min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead, as are all
             while the features predict fewer labels than this rightly.
-        budget, threshold, n_neighbors, alpha, metric, sigma, backend, search: See :func:`find_noisy_labels`.
+        budget: See `find_noisy_labels`.
+        threshold: See `find_noisy_labels`.
+        n_neighbors: See `find_noisy_labels`.
+        alpha: See `find_noisy_labels`.
+        metric: See `find_noisy_labels`.
+        sigma: See `find_noisy_labels`.
+        backend: See `find_noisy_labels`.
+        search: See `find_noisy_labels`.
         noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.
         max_previews: How many of the worst samples get a preview, each with three neighbors.
@@ -139,6 +155,7 @@ class LVOCallback(_Base):
         self._run: FitRun | None = None
         self._metrics: dict[str, float] = {}
         self._is_introduced = False
+        self._is_evaluating = False
 
     def __getstate__(self) -> dict[str, Any]:
         stored = {
@@ -164,7 +181,7 @@ class LVOCallback(_Base):
 
     @property
     def report(self) -> LabelReport | None:
-        """The flags and scores, averaged over all passes, in rows of :attr:`dataset`; None before the first pass."""
+        """The flags and scores, averaged over all passes, in rows of `dataset`; None before the first pass."""
         return self._results.report
 
     @report.setter
@@ -193,7 +210,7 @@ class LVOCallback(_Base):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         results = self._results
         results.state = State.from_checkpoint(state_dict)
-        results.is_from_checkpoint = bool(results.state.fingerprint)
+        results.is_from_checkpoint = bool(results.state.fingerprint) and not self._is_evaluating
         if self._run is not None:
             self._run.embedder = None
 
@@ -201,6 +218,7 @@ class LVOCallback(_Base):
         if stage == "fit":
             self._start_fit(trainer)
         else:
+            self._is_evaluating = True  # A checkpoint that it loads is not one that the next fit resumes.
             self._set_phase(EVALUATING)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
@@ -220,6 +238,7 @@ class LVOCallback(_Base):
             self._metrics = {}
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._running().tell_if_idle()
         if trainer.val_dataloaders is not None and self.report is not None:
             self._audit(trainer, "validation")
 
@@ -240,7 +259,8 @@ class LVOCallback(_Base):
             raise ValueError("The trainer has several LVOCallbacks, which would undo each other's work. Keep one.")
         self._end()
         results = self._results
-        if not results.is_from_checkpoint and [trainer.current_epoch, trainer.global_step] < results.state.last_pass:
+        is_earlier = [trainer.current_epoch, trainer.global_step] < results.state.last_pass
+        if not results.is_from_checkpoint and (is_earlier or trainer.global_step == trainer.current_epoch == 0):
             results.start_over()  # A new trainer starts a new run.
         self._run = FitRun(trainer, self._settings, results, self._announce)
 
@@ -256,6 +276,7 @@ class LVOCallback(_Base):
         self._run = None
         self._metrics = {}
         self._is_introduced = False
+        self._is_evaluating = False
 
     def _set_phase(self, phase: int) -> None:
         if self.dataset is not None:
@@ -268,8 +289,8 @@ class LVOCallback(_Base):
         if self._settings.verbose and run.trainer.is_global_zero:
             if not self._is_introduced and "search" in result.entry:
                 self._is_introduced = True
-                tqdm.write(f"LVO: {run.prepare().description}; search: {result.entry['search']}; log: {self.log_dir}")
-            tqdm.write(result.line())
+                say(f"LVO: {run.prepare().description}; search: {result.entry['search']}; log: {self.log_dir}")
+            say(result.line())
 
     def _audit(self, trainer: Any, split: str) -> None:
         if not self._settings.audit or trainer.fast_dev_run:
@@ -281,4 +302,4 @@ class LVOCallback(_Base):
             self.audits[split], leaks = result
             if self._settings.verbose and trainer.is_global_zero:
                 flagged = len(self.audits[split].indices)
-                tqdm.write(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")
+                say(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")

@@ -27,7 +27,7 @@ def _require_map_style(name: str, dataset: Any) -> None:
 
 
 class LVODataset(Dataset[Any]):
-    """Wraps a map-style dataset so that :class:`LVOCallback` can mask or relabel its samples.
+    """Wraps a map-style dataset so that `LVOCallback` can mask or relabel its samples.
 
     The callback wraps the training set itself; wrap it by hand for the arguments below. The length never changes: a
     masked index serves a kept sample instead. Other attributes, such as ``classes``, are the wrapped dataset's.

@@ -66,12 +66,14 @@ def test_one_line_on_two_ranks_resumes_bit_for_bit_and_serves_sharded_models():
     for rank in range(2):
         facts = json.loads(Path(f"rank_{rank}.json").read_text())
         assert facts["resumed"]["same"] and facts["resumed"]["masked"]
+        assert "does not support tensor parallelism" in facts["tensor parallel"]
         for kind in ("fsdp", "fsdp2"):
             assert facts[kind]["flagged"] == sorted(row for row in toy_training.DATA.wrong if row < 129)
             assert facts[kind]["wrong"] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("fault", ["embed", "search", "judge"])
-def test_an_error_on_one_rank_ends_both_with_its_message(fault):
+def test_an_error_on_one_rank_costs_both_a_pass_and_a_warning(fault):
     for status, errors in launch("ddp", 2, fault):
-        assert status != 0 and "OverflowError: made to fail" in errors
+        assert status == 0 and "OverflowError: made to fail" in errors
+    assert passes()[-1]["mode"] == "skipped"

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.blocks import sums_by
+
 # A prediction this probable counts as sure, and so does the surer half of each class, however weak the features.
 _SURE, _MIN_SHARE = 0.8, 0.5
 # The least sure predictions of a class never count: that is where a small class hides inside a large one.
@@ -88,7 +90,7 @@ class Transitions:
         # An unresolved class turns into others no more than uniform noise does, but its own label stays as rare as
         # it is there: most of what is predicted as that class is not.
         hidden = predictions.classes[sure & ~is_resolved]
-        kept = torch.bincount(hidden, (hidden == predictions.given[sure & ~is_resolved]).double(), c)
+        kept = sums_by(hidden, (hidden == predictions.given[sure & ~is_resolved]).double(), c)
         self.kept_share = (kept + 1) / (torch.bincount(hidden, minlength=c) + 1)
 
     def _uniform(self, on_diagonal: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.blocks import sums_by
 from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
 from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
@@ -22,10 +23,10 @@ def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
     """The labels that identical rows outvote: those that look like slips, and those that look like overlap."""
     minority = ((labels.majority_label >= 0) & ~labels.is_majority & ~labels.trusted).nonzero()[:, 0]
     majority = labels.majority_label[minority]
-    rows_at = torch.bincount(labels.points, labels.copies.double())[labels.points]
+    rows_at = sums_by(labels.points, labels.copies.double())[labels.points]
 
     def by_class(values: Tensor, chosen: Tensor) -> Tensor:
-        return torch.bincount(labels.given[chosen], values[chosen].double(), labels.n_classes)
+        return sums_by(labels.given[chosen], values[chosen].double(), labels.n_classes)
 
     # A class that is mostly outvoted has no place of its own, so its labels cannot be out of place.
     has_no_home = 2 * by_class(labels.copies, minority) > by_class(labels.copies, labels.given >= 0)

@@ -1,6 +1,6 @@
 """Brute-force nearest neighbors on FAISS's GPU code, its CPU code, or torch; and the choice between them."""
 
-import importlib.util
+import importlib
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -19,15 +19,20 @@ _CPU_DISTANCES, _GPU_DISTANCES = 2**22, 2**26
 
 
 def _has_faiss() -> bool:
-    return importlib.util.find_spec("faiss") is not None
+    try:
+        return hasattr(importlib.import_module("faiss"), "knn")
+    except Exception:  # A wheel that does not fit NumPy or CUDA fails in many ways.
+        return False
 
 
 def unavailable_reason(backend: str, device: torch.device, n_neighbors: int) -> str | None:
     """Why ``backend`` cannot search features on ``device``; None if it can."""
     if backend == "torch":
         return None
+    if backend == "faiss-gpu" and not torch.cuda.is_available():  # Merely importing FAISS is a risk on macOS.
+        return "torch finds no CUDA device"
     if not _has_faiss():
-        return "FAISS is not installed"
+        return "FAISS is not installed, or fails to import"
     return faiss_gpu.unavailable_reason(device, n_neighbors + 1) if backend == "faiss-gpu" else None
 
 
@@ -50,7 +55,7 @@ def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tu
     if requested == "faiss-cpu":
         raise RuntimeError("backend='faiss-cpu' needs FAISS: run `pip install faiss-cpu`, or use backend='auto'.")
     # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash together.
-    is_faiss_best = _has_faiss() and sys.platform != "darwin" and device.type != "cuda"
+    is_faiss_best = sys.platform != "darwin" and device.type != "cuda" and _has_faiss()
     return "faiss-cpu" if is_faiss_best else "torch", device
 
 

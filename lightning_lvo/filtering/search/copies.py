@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.blocks import sums_by
+
 # A point's copies are at most this share as far from it as the next point.
 _CLOSE = 0.6
 # Among scattered points, a gap that wide comes with a probability of exp(-this).
@@ -62,8 +64,8 @@ def _large_groups(points: Tensor, neighbors: Tensor, lengths: Tensor, has_gap: T
     roots, of_member, sizes = sets[members].unique(return_inverse=True, return_counts=True)
     if not len(roots):
         return members, members
-    spacing = torch.bincount(of_member, lengths[members].mean(1)) / sizes
-    with_gap = torch.bincount(of_member, has_gap[members].float())  # Two small groups side by side are closed too.
+    spacing = sums_by(of_member, lengths[members].mean(1)) / sizes
+    with_gap = sums_by(of_member, has_gap[members].float())  # Two small groups side by side are closed too.
     outside = torch.cat(
         [
             torch.cdist(points[part], points[:_SAMPLE]).masked_fill_(part[:, None] == sets[:_SAMPLE], torch.inf).amin(1)

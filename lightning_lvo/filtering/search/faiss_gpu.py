@@ -36,8 +36,6 @@ def _survives_a_search(index: int) -> bool:
 
 def unavailable_reason(device: torch.device, k: int) -> str | None:
     """Why a GPU search cannot run, or None if it can."""
-    if not torch.cuda.is_available():
-        return "torch finds no CUDA device"
     import faiss
 
     if not hasattr(faiss, "StandardGpuResources") or faiss.get_num_gpus() == 0:

@@ -24,7 +24,8 @@ def _sample(hashes: Tensor, usable: Tensor) -> Tensor:
 
 def _placed(features: Tensor, peaks: Tensor, rows: Tensor) -> Tensor:
     block = features[rows].double() / peaks[rows].median()
-    return (block - block.median(0).values).clamp(-1e6, 1e6).float()
+    center = block.sort(0).values[(len(block) - 1) // 2]  # CUDA refuses `median` under `deterministic=True`.
+    return (block - center).clamp(-1e6, 1e6).float()
 
 
 def _is_narrow(features: Tensor, hashes: Tensor, peaks: Tensor) -> bool:

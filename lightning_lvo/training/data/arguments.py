@@ -14,6 +14,7 @@ from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, Task
 from lightning_lvo.training.data.catalog import Catalog, is_torchvision, read_catalog
 from lightning_lvo.training.data.fetcher import SampleFetcher
+from lightning_lvo.training.data.generators import preserved_generators
 from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.label_places import guess_key
 from lightning_lvo.training.data.label_store import LabelStore
@@ -52,7 +53,7 @@ class DatasetArguments:
         """Read the labels at ``label_key``, or by default where convention has them."""
         has_own_labels = self.labels is None
         is_guess = label_key is None and has_own_labels and len(self.dataset) > 0
-        with preserved_randomness():  # Loading an item may run random transforms.
+        with preserved_randomness(), preserved_generators([self.dataset]):  # Loading may run random transforms.
             if is_guess and not is_torchvision(self.dataset):
                 label_key = guess_key(self.dataset, self.task)
             catalog = read_catalog(self.dataset, label_key, has_own_labels)

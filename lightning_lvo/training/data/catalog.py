@@ -116,7 +116,8 @@ def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
 
 def _serves(dataset: Any, key: LabelKey, labels: list[Any]) -> bool:
     rows = np.random.default_rng(0).choice(len(labels), min(len(labels), _SPOT_CHECKS), replace=False)
-    return all(label_of(dataset[row], key) == labels[row] for row in rows.tolist())
+    items = ((dataset[row], labels[row]) for row in rows.tolist())
+    return all(item is None or label_of(item, key) == label for item, label in items)
 
 
 def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:

@@ -90,7 +90,7 @@ class SampleFetcher:
         """The item of ``row`` with the label ``code``; as it came wherever that is its own."""
         return (
             item
-            if self._is_own(row, code)
+            if item is None or self._is_own(row, code)
             else with_label(item, self.label_key, self._value(row, code), self.labels.task)
         )
 

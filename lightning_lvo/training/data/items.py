@@ -82,7 +82,9 @@ def locate(item: Any, key: LabelKey) -> Place | None:
 
 
 def label_of(item: Any, key: LabelKey) -> Any:
-    """The label in ``item``, as plain Python values."""
+    """The label in ``item``, as plain Python values. A broken item, for the collate function to drop, has none."""
+    if item is None:
+        return None
     place = locate(item, key)
     if place is None:
         parts = f" with the parts {list(parts_of(item))}" if parts_of(item) else ""

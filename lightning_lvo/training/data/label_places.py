@@ -18,6 +18,11 @@ def sample_rows(rows: np.ndarray, count: int) -> list[int]:
     return chosen
 
 
+def present(items: list[Any]) -> list[Any]:
+    """Without the broken items that a dataset returns as None, unless all are."""
+    return [item for item in items if item is not None] or items
+
+
 def label_places(items: list[Any], task: Task) -> list[Place]:
     """The places at which every item holds something that could be a class."""
     tables = [dict(leaves(item)) for item in items]
@@ -44,7 +49,7 @@ def usual_place(item: Any, places: list[Place]) -> Place | None:
 
 def guess_key(dataset: Any, task: Task) -> LabelKey:
     """By convention: a usual name, else position 1, else the only part that could be a class. None for the default."""
-    items = [dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)]
+    items = present([dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)])
     places = label_places(items, task)
     default = locate(items[0], None)
     if default in places or not places:

@@ -1,6 +1,5 @@
 """Sees the training loaders before Lightning starts them, and hands it copies that serve the wrapper."""
 
-import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -35,10 +34,28 @@ class Loaders:
         return combined.iterables
 
 
+def _copy(loader: Any, kind: type[Any], **changes: Any) -> Any:
+    twin = object.__new__(kind)
+    vars(twin).update(vars(loader), **changes)  # A DataLoader refuses to have its dataset set.
+    return twin
+
+
 def with_dataset(loader: DataLoader[Any], dataset: Any) -> DataLoader[Any]:
-    """A copy of ``loader`` over ``dataset``, with the same sampler, workers and all else."""
-    twin = copy.copy(loader)
-    vars(twin).update(dataset=dataset, _iterator=None)  # A DataLoader refuses to have its dataset set.
+    """A copy of ``loader`` that iterates over ``dataset``. To the user's hooks, its ``dataset`` is still their own."""
+    kind = type(loader)
+
+    def iterate(self: Any) -> Any:
+        serving = _copy(self, kind, dataset=dataset)
+        batches = iter(serving)
+        vars(self).update(vars(serving), dataset=self.dataset)  # Persistent workers are kept on the loader.
+        return batches
+
+    def reduce(self: Any, protocol: int) -> Any:
+        return object.__new__, (kind,), {**vars(self), "_iterator": None}
+
+    twin: DataLoader[Any] = _copy(
+        loader, type(kind.__name__, (kind,), {"__iter__": iterate, "__reduce_ex__": reduce}), _iterator=None
+    )
     return twin
 
 

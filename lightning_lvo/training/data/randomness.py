@@ -11,6 +11,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from lightning_lvo.training.data.generators import preserved_generators
+
 
 def _accelerator(device: torch.device | None) -> Any:
     return torch.get_device_module(device) if device is not None and device.type in ("cuda", "mps") else None
@@ -37,6 +39,14 @@ def seeded_randomness(seed: int, device: torch.device | None = None) -> Iterator
         random.seed(seed)
         np.random.seed(seed)
         torch.default_generator.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def isolated_randomness(trainer: Any, loaders: list[Any]) -> Iterator[None]:
+    """Put back the global generators, and those that the ``loaders``' datasets and collate functions own."""
+    owners = [getattr(loader, name, None) for loader in loaders for name in ("dataset", "collate_fn")]
+    with preserved_randomness(trainer.lightning_module.device), preserved_generators(owners):
         yield
 
 

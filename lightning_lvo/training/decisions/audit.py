@@ -8,6 +8,7 @@ import torch
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.outliers import worst_outliers
+from lightning_lvo.filtering.patterns import renumbered_classes
 from lightning_lvo.filtering.pipeline import DetectionContext, detect
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import DetectionResult
@@ -74,6 +75,20 @@ def _leaks(groups: np.ndarray, rows: np.ndarray, training_rows: np.ndarray) -> n
     return np.column_stack([rows[twins >= 0], twins[twins >= 0]])
 
 
+def _require_same_class_ids(own: Embeddings, theirs: Embeddings, codes: np.ndarray, samples: Samples) -> None:
+    own_codes, their_codes = torch.from_numpy(codes).split([len(own.rows), len(theirs.rows)])
+    renumbered = renumbered_classes(own.vectors.cpu(), own_codes, theirs.vectors.cpu(), their_codes)
+    if renumbered:
+        names = samples.shown(np.arange(len(samples.classes)))
+        examples = ", ".join(
+            f"its {names[given]!r} is training's {names[true]!r}" for given, true in list(renumbered.items())[:5]
+        )
+        raise ValueError(
+            f"its class ids look shifted or swapped ({examples}), so its metrics are wrong too. Build both sets with "
+            "the same mapping from classes to ids, such as one `class_to_idx`."
+        )
+
+
 def audit_split(
     split: TrainData,
     own: Embeddings,
@@ -91,6 +106,7 @@ def audit_split(
     training_codes = _recoded(training.labels.samples.corrected, training.labels.classes, classes)
     labels = Labels(np.concatenate([samples.given[own.rows], training_codes[theirs.rows]]), classes, samples.task)
     count = len(own.rows)
+    _require_same_class_ids(own, theirs, labels.codes, samples)
     focus = np.arange(len(labels.codes)) < count
     context = DetectionContext(prior_scores=np.concatenate([np.zeros(count), prior_scores[theirs.rows]]), focus=focus)
     options = replace(options, budget=None, threshold=None, noise_rate=None)  # Those describe the training labels.

@@ -94,6 +94,25 @@ class ScoreHistory:
             groups=np.where(share > 0, other.groups, self.groups),
         )
 
+    def moved(self, rows: np.ndarray, codes: np.ndarray, n_rows: int) -> "ScoreHistory":
+        """The same in a larger set, where its samples are at ``rows`` and its classes have the ``codes``."""
+
+        def spread(values: np.ndarray, rest: int | np.ndarray) -> np.ndarray:
+            whole: np.ndarray = np.full((n_rows, *values.shape[1:]), rest, dtype=values.dtype)
+            whole[rows] = values
+            return whole
+
+        return ScoreHistory(
+            stats=self.stats,
+            weights=spread(self.weights, 0),
+            scores=spread(self.scores, 0),
+            alternatives=spread(np.append(codes, -1).astype(np.int32)[self.alternatives], -1),
+            probabilities=spread(self.probabilities, 0),
+            neighbors=spread(np.append(rows, -1).astype(np.int32)[self.neighbors], -1),
+            outlier_scores=spread(self.outlier_scores, 0),
+            groups=spread(rows.astype(np.int32)[self.groups], np.arange(n_rows)),
+        )
+
     def suggestions(self) -> tuple[np.ndarray, np.ndarray]:
         """(n,) each row's most probable other class, and its probability."""
         slots = np.where(self.alternatives >= 0, self.probabilities, -1).argmax(1)

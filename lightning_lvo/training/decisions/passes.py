@@ -1,7 +1,7 @@
 """Rank 0's part of a pass: score the embeddings, decide what to do, and record it."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.pipeline import DetectionContext, detect
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import DetectionResult
@@ -68,6 +69,7 @@ class PassRunner:
     policy: Policy
     log: LogWriter
     previews: Previews
+    patterns: set[Pattern] = field(default_factory=set)
 
     def detect(self, data: TrainData, embeddings: Embeddings, runner: Runner) -> DetectionResult:
         """One view's own result."""
@@ -75,7 +77,14 @@ class PassRunner:
         labels = data.labels
         groups = None if data.groups is None else first_of_each(data.groups.codes[rows])
         given = Labels(labels.samples.corrected[rows], labels.classes, labels.task)
-        return detect(embeddings.vectors, given, labels.trusted[rows], self.options, runner, DetectionContext(groups))
+        detection = detect(
+            embeddings.vectors, given, labels.trusted[rows], self.options, runner, DetectionContext(groups)
+        )
+        for pattern in detection.patterns:
+            if pattern not in self.patterns:
+                self.patterns.add(pattern)
+                warn(pattern.message(labels.samples.shown(np.arange(len(labels.classes)))))
+        return detection
 
     def view_of(self, data: TrainData, scored: Scored) -> ScoreHistory:
         """An informative result of the noise model, in the dataset's rows."""
@@ -127,10 +136,29 @@ class PassRunner:
             stages = {"embed": time.perf_counter() - started - sum(stages.values()), **stages}
             entry |= {"embedded": len(scored.rows), "search": scored.detection.search}
             entry["stage_seconds"] = {name: round(seconds, 4) for name, seconds in stages.items()}
-        state = replace(state, plan=plan, flagged=report.indices.copy(), seed=epoch + 1)
+        state = replace(
+            state, plan=plan, flagged=report.indices.copy(), seed=epoch + 1, planned_for=self._purpose(data)
+        )
         if data.groups is not None:
             report = replace(report, groups=data.groups.values)
         return PassResult(state, self._record(entry, found, started), report)
+
+    def _purpose(self, data: TrainData) -> str:
+        policy = self.policy
+        return (
+            f"{policy.action} {policy.start_epoch} {policy.min_confidence} {self.options.noise_rate} {data.identity()}"
+        )
+
+    def replanned(self, data: TrainData, state: State) -> State:
+        """``state`` with the rule applied again, if the settings or the rows have changed since its plan was made."""
+        posterior = state.views.pooled()
+        if state.planned_for in ("", self._purpose(data)) or posterior is None or not self.options.uses_noise_model:
+            return state
+        has_new_rows = not posterior.weights[data.rows].all()
+        plan = self.decide(data, state, None)[1]
+        return replace(
+            state, plan=plan, planned_for=self._purpose(data), next_pass=0 if has_new_rows else state.next_pass
+        )
 
     def decide(self, data: TrainData, state: State, scored: Scored | None) -> tuple[LabelReport, Plan]:
         """The report of the run so far, and what to do about it. Algorithm 1 stands on its latest view alone."""
@@ -138,7 +166,8 @@ class PassRunner:
         posterior = state.views.pooled() if self.options.uses_noise_model else None
         if posterior is not None:
             labeled = np.flatnonzero(data.codes >= 0)
-            report = run_report(posterior, labels, labeled, self.options.noise_rate, state.memorizing)
+            is_understated = state.memorizing and state.views.fixed is None
+            report = run_report(posterior, labels, labeled, self.options.noise_rate, is_understated)
         else:
             assert scored is not None
             given = labels.samples.corrected

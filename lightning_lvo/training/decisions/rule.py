@@ -1,10 +1,9 @@
 """The rule: how many labels are masked, which, and which of those are relabeled. docs/acting.md explains it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lightning_lvo.filtering.noise.cuts import MIN_CUT
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.quotas import within
@@ -13,6 +12,8 @@ from lightning_lvo.training.decisions.view_stats import ViewStats
 
 # What a wrong label costs a network that averages noise out, as a share of what it costs one that memorizes.
 _COST_IF_AVERAGED = 0.3
+# Features that predict this share of the classes wrongly are weak.
+_WEAK_ERROR_RATE = 0.25
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
 
@@ -63,7 +64,9 @@ def mask_rate(stats: ViewStats, memorizing: float) -> float:
     ``memorizing`` runs from 0, for a network that averages noise out, to 1.
     """
     proven_share = min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
-    cost = memorizing + (1 - memorizing) * _COST_IF_AVERAGED * proven_share
+    # Where the features are rarely wrong, little is left to learn from the hard samples, and less proof will do.
+    strength = max(0.0, 1 - stats.error_rate / _WEAK_ERROR_RATE)
+    cost = memorizing * min(1.0, proven_share + strength) + (1 - memorizing) * _COST_IF_AVERAGED * proven_share
     return min(stats.noise_rate_upper, cost * stats.noise_lower_bound / max(stats.error_rate, 1e-6))
 
 
@@ -81,15 +84,18 @@ def _chances(scores: np.ndarray, total: int) -> np.ndarray:
     return chances
 
 
-def mask_chances(scores: np.ndarray, run: RuleInput, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
+def mask_chances(report: LabelReport, run: RuleInput, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
     """The suspects, worst first, and each one's chance of being masked."""
     stats = run.stats
-    suspects = np.argsort(-scores, kind="stable")[: _count(stats.noise_rate_upper, n_labels)]
-    # A network that memorizes has hidden wrong labels among the low scores.
-    suspects = suspects[scores[suspects] > (0 if run.memorizing else MIN_CUT)]
+    suspects = report.indices
+    if run.memorizing and not run.fixed_share:  # The network has hidden wrong labels among the low scores.
+        n_contradicted = max(len(suspects), _count(stats.noise_rate_upper, n_labels))
+        suspects = np.argsort(-report.scores, kind="stable")[:n_contradicted]
+        suspects = suspects[report.scores[suspects] > 0]
     # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
     rate = mask_rate(stats, 1.0 if run.memorizing else run.fixed_share)
-    return suspects, _chances(scores[suspects], _count(rate, n_labels))
+    total = _count(rate, n_labels) if rate < stats.noise_rate_upper else len(suspects)
+    return suspects, _chances(report.scores[suspects], total)
 
 
 @dataclass(frozen=True)
@@ -110,6 +116,12 @@ class Policy:
         for name, kind in (("start_epoch", int), ("every_n_epochs", int), ("min_confidence", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
+    def allowed(self, plan: Plan, epoch: int) -> Plan:
+        """As much of a ``plan`` made after ``epoch`` as these settings allow. A checkpoint's may be from others."""
+        if self.action == "flag" or max(epoch, 0) < self.start_epoch:
+            return Plan(plan.mode, plan.reason)
+        return replace(plan, codes=np.full(len(plan.codes), -1)) if self.action == "mask" else plan
+
     def plan(self, report: LabelReport, run: RuleInput | None, strata: np.ndarray, epoch: int, seed: int) -> Plan:
         """What to do about ``report`` after ``epoch``, given the (n,) classes of the training rows, -1 elsewhere.
 
@@ -122,7 +134,7 @@ class Policy:
         if run is None:
             suspects, chances = report.indices, np.ones(len(report.indices), dtype=np.float32)
         else:
-            suspects, chances = mask_chances(report.scores, run, int((strata >= 0).sum()))
+            suspects, chances = mask_chances(report, run, int((strata >= 0).sum()))
 
         lots = np.random.default_rng(seed).random(len(strata))[report.groups]  # A group is masked as one.
         sizes = np.bincount(strata[strata >= 0])
@@ -134,17 +146,19 @@ class Policy:
         if self.action == "relabel" and is_reliable:
             sure = report.confidence >= self.min_confidence
             codes[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        reason = _reason(chances, run is None)
+        reason = _reason(chances, len(report.indices), run is None)
         if self.action == "relabel" and not is_reliable and len(changed):
             reason += "; the features are too weak to relabel"
         return Plan("active", reason, changed, codes[changed], suspects, chances)
 
 
-def _reason(chances: np.ndarray, is_as_asked: bool) -> str:
+def _reason(chances: np.ndarray, n_flagged: int, is_as_asked: bool) -> str:
     if is_as_asked:
         return "acting on all flags, as many as your settings ask for"
     if not chances.any():
         return "too little sign of wrong labels to change any"
+    if len(chances) > n_flagged:
+        return "the network memorizes labels, so unflagged ones may be masked too"
     if chances.min() == 1:
-        return "acting on every label that its neighbors contradict"
+        return "acting on all flags"
     return "the flags are uncertain, so acting on a random part of them"

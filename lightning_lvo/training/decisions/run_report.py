@@ -13,7 +13,7 @@ from lightning_lvo.training.decisions.history import ScoreHistory
 
 
 def run_report(
-    posterior: ScoreHistory, labels: LabelStore, labeled: np.ndarray, noise_rate: float | None, memorizing: bool
+    posterior: ScoreHistory, labels: LabelStore, labeled: np.ndarray, noise_rate: float | None, is_understated: bool
 ) -> LabelReport:
     """The report on the ``labeled`` rows. The scores, or the user's ``noise_rate``, say how many are flagged."""
     suggested, confidence = posterior.suggestions()
@@ -22,7 +22,7 @@ def run_report(
     scores[labeled] = posterior.scores[labeled].clip(0, 1) * is_open
     is_proven = posterior.stats.noise_lower_bound > 0
     # A network that memorizes has begun to by its first pass, so its scores are too low.
-    cut = MIN_CUT if memorizing and is_proven else best_cut(scores[labeled], is_proven)
+    cut = MIN_CUT if is_understated and is_proven else best_cut(scores[labeled], is_proven)
     flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate, cut)]
     rate = float(scores[labeled].mean()) if noise_rate is None else noise_rate
     return LabelReport(

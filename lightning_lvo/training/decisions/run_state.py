@@ -78,6 +78,7 @@ class State:
         has_features: Whether the user's `features` or `encoder` have been scored.
         memorizing: Whether the network has been shown to memorize labels.
         next_pass: The number of epochs after which the model is embedded again.
+        planned_for: Identifies the settings and the rows that ``plan`` was made for; empty if they are not known.
     """
 
     fingerprint: str = ""
@@ -92,6 +93,7 @@ class State:
     has_features: bool = False
     memorizing: bool = False
     next_pass: int = 0
+    planned_for: str = ""
 
     def to_checkpoint(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with ``weights_only=True``; and no float64, for MPS."""
@@ -114,6 +116,7 @@ class State:
             "has_features": self.has_features,
             "memorizing": self.memorizing,
             "next_pass": self.next_pass,
+            "planned_for": self.planned_for,
         }
 
     @classmethod
@@ -151,4 +154,5 @@ class State:
             has_features=stored["has_features"],
             memorizing=stored["memorizing"],
             next_pass=stored["next_pass"],
+            planned_for=stored["planned_for"],
         )

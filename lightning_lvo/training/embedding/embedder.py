@@ -5,28 +5,31 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.memory import allocate
+from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.memory import allocate, is_out_of_memory
 from lightning_lvo.filtering.progress import progress
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.items import locate
-from lightning_lvo.training.data.label_places import as_key, sample_rows
+from lightning_lvo.training.data.label_places import as_key, present, sample_rows
 from lightning_lvo.training.data.randomness import random_state, seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding import loss_analysis
+from lightning_lvo.training.embedding.batching import Collate, require_rows_in_order
 from lightning_lvo.training.embedding.extraction import ExtractorSearch, FeatureExtractor, named_layer
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
-from lightning_lvo.training.embedding.reading import Collate, Reader, batch_size_of, require_same_samples
-from lightning_lvo.training.embedding.sandbox import observing, sandboxed
+from lightning_lvo.training.embedding.reading import Reader, batch_size_of, fixed_batch_size, training_batch_size
+from lightning_lvo.training.embedding.sandbox import observing
 from lightning_lvo.training.embedding.steps import Step, StepRunner
 from lightning_lvo.training.embedding.tracing import LossCall
 
+_Result = TypeVar("_Result")
 Embed = Callable[[Any, Any], Tensor]
 # Enough items to tell a label from a length, and a sorted batch from one in order.
 _DRY_RUN_ITEMS = 32
@@ -71,22 +74,60 @@ class Embedder:
         self.embed = embed
         self.layer = named_layer(runner.module, embed) if isinstance(embed, str) else None
         with seeded_randomness(0):
-            self.reader = Reader(data, batch_size or batch_size_of(data.loader, runner.module.device), collate)
+            size = batch_size or batch_size_of(data.loader, runner.module.device)
+            self.reader = Reader(data, size, collate, is_size_fixed=fixed_batch_size(data.loader) is not None)
         self.extractor: FeatureExtractor | _UserExtractor | None = None
         self.description = ""
         self._must_stay_deterministic = False
 
     def _isolated(self) -> AbstractContextManager[None]:
         """What the user's own ``embed`` function does to the module is the user's wish."""
-        return observing(self.runner.trainer) if callable(self.embed) else sandboxed(self.runner.trainer)
+        return observing(self.runner.trainer) if callable(self.embed) else self.runner.sandboxed()
 
     def dry_run(self) -> int:
         """Find the extractor, on a few items, so that what cannot work fails now. Returns the width."""
+        checksums = self.runner.shard_checksums()
+        width = self._with_smaller_batches(self.reader, self._dry_run)
+        if not np.allclose(checksums, self.runner.shard_checksums(), rtol=1e-6, atol=0, equal_nan=True):
+            raise RuntimeError(
+                "The module's step changes its sharded weights, which LVOCallback cannot put back. Move that change "
+                f"into a hook such as `on_train_batch_end`. Or: {HOW_TO_EMBED}"
+            )
+        return width
+
+    def _with_smaller_batches(self, reader: Reader, work: Callable[[], _Result]) -> _Result:
+        """``work``, again with half the batch if memory runs out, or with the training batch after another error."""
+        usual = training_batch_size(reader.data.loader)
+        while True:
+            try:
+                return work()
+            except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+                is_full = is_out_of_memory(error)
+                is_usual = reader.batch_size <= usual and reader.is_size_fixed
+                is_last = reader.batch_size == 1 if is_full else is_usual or reader.has_several_sizes
+                if is_last or self.runner.is_sharded:  # Sharded ranks must stay in step.
+                    raise
+            if is_full:
+                torch.cuda.empty_cache()
+                reader.set_batch_size(reader.batch_size // 2, reader.is_size_fixed)
+            else:
+                reader.set_batch_size(min(usual, reader.batch_size), is_fixed=True)
+
+    def _dry_run_items(self) -> tuple[list[int], list[Any]]:
+        reader = self.reader
+        count = reader.batch_size if reader.is_size_fixed else min(_DRY_RUN_ITEMS, reader.batch_size)
+        rows = _dry_run_rows(reader.data, count)
+        items = reader.items(rows)
+        batcher = reader.batcher
+        positions = batcher.filled(batcher.usable(items))
+        return [rows[position] for position in positions], [items[position] for position in positions]
+
+    def _dry_run(self) -> int:
         data = self.reader.data
-        rows = _dry_run_rows(data, min(_DRY_RUN_ITEMS, self.reader.batch_size))
         with self._isolated():
-            search = ExtractorSearch(self.runner, self.reader.items(rows), self.reader.collate, data.fetcher.label_key)
-            require_same_samples(search.items, search.batch(), data.fetcher.label_key)
+            rows, items = self._dry_run_items()
+            require_rows_in_order(items, self.reader.collate, data.fetcher.label_key)
+            search = ExtractorSearch(self.runner, items, self.reader.collate, data.fetcher.label_key)
             if callable(self.embed):
                 self.extractor, vectors = self._user_extractor(search, self.embed)
                 origin = "with your `embed` function"
@@ -101,12 +142,16 @@ class Embedder:
                 origin = f"the {layer} in {trial.extractor.step.name}"
             self.description = f"embedding {origin}; {self._label_in_words()}"
         if not self.reader.is_deterministic:
-            self.description += "; the dataset augments, which `embed_from` would avoid"
+            warn(
+                "The training set gives another sample each time that a row is read, and LVOCallback could not take "
+                "that augmentation out, so right labels may be flagged. Give it the samples without augmentation: "
+                "`LVODataset(dataset, embed_from=plain_dataset)`."
+            )
         return vectors.shape[1]
 
     def _label_in_words(self) -> str:
         data = self.reader.data
-        place = locate(data.fetcher.originals(data.rows[:1].tolist())[0], data.fetcher.label_key)
+        place = locate(present(data.fetcher.originals(data.rows[:4].tolist()))[0], data.fetcher.label_key)
         return f"the label is item[{as_key(place)!r}]" if place and data.fetcher.has_own_labels else "labels as passed"
 
     def _user_extractor(self, search: ExtractorSearch, embed: Embed) -> tuple[_UserExtractor, Tensor]:
@@ -133,6 +178,8 @@ class Embedder:
             try:
                 trace = loss_analysis.trace_step(self.runner, step, search.batch(), is_enough)
             except Exception as error:  # The user's code may raise anything at input that it does not expect.
+                if is_out_of_memory(error):
+                    raise
                 errors.append(error)
                 continue
             if fetcher.arguments is not None and loss_analysis.uses_other_labels(trace, labels):
@@ -152,20 +199,24 @@ class Embedder:
         ) from next(iter(errors), None)
 
     def __call__(self, rows: np.ndarray, reader: Reader | None = None) -> Embeddings:
-        """``rows``, by default of the training set. All ranks share the work, and rank 0 gets all of it."""
+        """``rows``, by default of the training set. All ranks share the work, and rank 0 gets all of it.
+
+        Broken items are left out.
+        """
         ranks = Collectives(self.runner.trainer)
         mine = ranks.run_on_all(lambda: self._share_of(rows, reader or self.reader))
-        return Embeddings(rows, ranks.gather(mine.vectors))
+        return Embeddings(np.concatenate(ranks.all_gather(mine.rows)), ranks.gather(mine.vectors))
 
     def _share_of(self, rows: np.ndarray, reader: Reader) -> Embeddings:
         """This rank's share, on the module's GPU if that has room."""
         if self.extractor is None:
             self.dry_run()
+        embed = partial(self._with_smaller_batches, reader, partial(self._embed, rows, reader))
         with suppress(_BecameRandomError):
-            return self._embed(rows, reader)
+            return embed()
         self.dry_run()
         self._must_stay_deterministic = False
-        return self._embed(rows, reader)
+        return embed()
 
     def _run(self, batch: Any, count: int) -> Tensor:
         assert self.extractor is not None
@@ -184,17 +235,19 @@ class Embedder:
         most_batches = math.ceil(math.ceil(len(rows) / ranks.size) / size)
         batches += [rows[:2].tolist()] * (most_batches - len(batches))
 
+        n_own = math.ceil(len(share) / size)
         vectors = torch.zeros(0, 0)
-        done = 0
+        kept: list[int] = []
         with progress("embedding", len(batches)) as advance, self._isolated():
             reader.refresh()
-            for batch, batch_rows in zip(reader.batches(batches), batches, strict=True):
+            for number, (batch, batch_rows) in enumerate(zip(reader.batches(batches), batches, strict=True)):
                 advance(1)
-                part = self._run(batch, len(batch_rows))
-                if not done:
+                if not batch.size:
+                    continue
+                part = self._run(batch.collated, batch.size)[: len(batch.kept)]
+                if not kept:
                     vectors = allocate((len(share), part.shape[1]), part.device)
-                if done < len(share):
-                    span = slice(done, done + len(part))
-                    vectors[span] = part
-                    done = span.stop
-        return Embeddings(share, vectors)
+                if number < n_own:
+                    vectors[len(kept) : len(kept) + len(part)] = part
+                    kept += [batch_rows[position] for position in batch.kept]
+        return Embeddings(np.array(kept, dtype=np.int64), vectors[: len(kept)])

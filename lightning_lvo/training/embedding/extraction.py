@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.memory import is_out_of_memory
 from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.randomness import random_state
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
@@ -26,20 +27,24 @@ _RUNS_IF_RANDOM = 8
 
 @dataclass(frozen=True)
 class FeatureExtractor:
-    """Run ``step``, and take the input of the classifier ``head``, or the output of the user's ``layer``."""
+    """Run ``step``, and take the input of the classifier ``head``, or the output of the user's ``layer``.
+
+    With ``is_folded``, each sample has several rows there, such as the frames of a clip, and their mean is taken.
+    """
 
     step: Step
     head: FeatureHook | None
     layer: nn.Module | None = None
+    is_folded: bool = False
 
     def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
         """The (count, d) vectors of a collated batch."""
         taken: dict[str, Any] = {}
 
         def at_head(inputs: Tensor) -> None:
-            # Other views, or other loaders' samples, may follow the batch's own.
             if self.layer is None:
-                taken["vectors"] = inputs[:count]
+                # Other views, or other loaders' samples, may follow the batch's own.
+                taken["vectors"] = inputs if self.is_folded else inputs[:count]
             if "vectors" in taken:
                 runner.stop()
 
@@ -58,7 +63,11 @@ class FeatureExtractor:
                     raise
         if "vectors" not in taken:
             raise LookupError(f"{self.step.name} does not run the layer to embed from")
-        return as_vectors(taken["vectors"], count)
+        vectors = taken["vectors"]
+        if self.is_folded:
+            rows = as_vectors(vectors, len(vectors))
+            return rows.reshape(count, len(rows) // count, rows.shape[1]).mean(1)
+        return as_vectors(vectors, count)
 
 
 def named_layer(module: nn.Module, name: str) -> nn.Module:
@@ -121,6 +130,18 @@ class ExtractorSearch:
             distances.append(_distance(vectors[order], again))
         return Trial(extractor, vectors, max(distances), is_random)
 
+    def _try_layouts(self, extractor: FeatureExtractor) -> Trial:
+        """Unless one row for each sample works, try several."""
+        trials = []
+        try:
+            trials.append(self._try(extractor))
+        except ValueError:  # A named layer has another number of rows.
+            return self._try(replace(extractor, is_folded=True))
+        if trials[0].variation > _ROUNDING and not trials[0].is_random:
+            with suppress(RuntimeError):
+                trials.append(self._try(replace(extractor, is_folded=True)))
+        return min(trials, key=lambda trial: trial.variation)
+
     def steps(self) -> Iterator[Step]:
         """The steps to try, the most trusted first."""
         module = self.runner.module
@@ -139,8 +160,10 @@ class ExtractorSearch:
         for step in self.steps():
             hook = head if head is None or step.name == "training_step" else replace(head, turn=0)
             try:
-                trial = self._try(FeatureExtractor(step, hook, layer))
+                trial = self._try_layouts(FeatureExtractor(step, hook, layer))
             except Exception as error:  # The user's code may raise anything at input that it does not expect.
+                if is_out_of_memory(error):
+                    raise
                 errors.append(error)
                 continue
             if step.name == "forward" and trials and _distance(trials[0].vectors, trial.vectors) > _MAX_INPUT_MISMATCH:
@@ -173,6 +196,11 @@ def _least_random(trials: list[Trial]) -> Trial:
         "Augment only `if self.trainer.training`, add a `validation_step` that does not, or give LVOCallback a plain "
         f"`collate_fn=`. Or: {HOW_TO_EMBED}"
     )
+    if best.variation > _MAX_VARIATION and not any(trial.is_random for trial in trials):
+        raise ValueError(
+            "The classifier's input does not have one row for each sample, in the batch's order: the module mixes, "
+            f"sorts or splits its samples. {HOW_TO_EMBED}"
+        )
     if best.variation > _MAX_VARIATION:
         raise ValueError(f"Every way to run the module mixes, reorders or heavily augments its samples. {cure}")
     warn(f"LVOCallback could not keep randomness out of the embeddings. {cure}")

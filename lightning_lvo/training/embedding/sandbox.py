@@ -1,8 +1,9 @@
 """Runs the user's code as if validating, and leaves no trace of it on the training run."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torchmetrics import Metric
 
 from lightning_lvo.training.data.randomness import seeded_randomness
-from lightning_lvo.training.embedding.snapshot import restored
+from lightning_lvo.training.embedding.snapshot import Snapshot
+from lightning_lvo.training.embedding.write_guard import WriteGuard
 from lightning_lvo.training.lightning_internals import patched_attribute, silenced_loggers
 
 _SILENCED = ("log", "log_dict", "print", "manual_backward", "clip_gradients", "toggle_optimizer", "untoggle_optimizer")
@@ -81,12 +83,14 @@ def observing(trainer: Any) -> Iterator[None]:
 
 
 @contextmanager
-def sandboxed(trainer: Any) -> Iterator[None]:
-    """As :func:`observing`; and a step cannot log, update a metric, optimize, or change the module."""
+def sandboxed(trainer: Any, is_sharded: bool) -> Iterator[Callable[[], AbstractContextManager[None]]]:
+    """As :func:`observing`; and a step cannot log, update a metric, optimize, or change anything.
+
+    Each run of the step goes inside the context that this yields, after which all its changes are undone.
+    """
     module = trainer.lightning_module
     with ExitStack() as stack:
         stack.enter_context(observing(trainer))
-        stack.enter_context(restored(module, trainer.datamodule))
         for name in _SILENCED:
             stack.enter_context(patched_attribute(module, name, _nothing))
         for name in ("optimizers", "lr_schedulers"):
@@ -96,4 +100,20 @@ def sandboxed(trainer: Any) -> Iterator[None]:
                 stack.enter_context(patched_attribute(metric, name, _zero))
         stack.enter_context(silenced_loggers(trainer))
         stack.enter_context(register_optimizer_step_pre_hook(_stop))  # For a step that goes to the trainer's own.
-        yield
+        stack.callback(setattr, trainer, "should_stop", trainer.should_stop)
+        schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+        roots = [module, trainer.datamodule, *trainer.optimizers, *schedulers, *trainer.callbacks]
+        snapshot = Snapshot(roots, is_sharded)
+        stack.callback(snapshot.restore)
+        yield partial(_undone, snapshot)
+
+
+@contextmanager
+def _undone(snapshot: Snapshot) -> Iterator[None]:
+    guard = WriteGuard(snapshot.storages)
+    try:
+        with guard:
+            yield
+    finally:
+        guard.restore()
+        snapshot.restore()

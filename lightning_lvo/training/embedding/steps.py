@@ -3,7 +3,7 @@
 import inspect
 import io
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext, redirect_stdout, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from lightning_lvo.training.data.items import LabelKey, inputs_of, leaves, with_part
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.randomness import NoRandomnessMode
-from lightning_lvo.training.embedding.sandbox import StopStep
+from lightning_lvo.training.embedding.sandbox import StopStep, sandboxed
 from lightning_lvo.training.lightning_internals import before_batch_transfer, patched_attribute
 
 Call = Callable[[Any], object]
@@ -85,6 +85,18 @@ def _is_sharded(trainer: Any) -> bool:
     return any(mark in kind.__name__ for kind in kinds for mark in ("FSDP", "FullySharded", "DeepSpeed"))
 
 
+def require_no_tensor_parallelism(trainer: Any) -> None:
+    """Its ranks must all see the same batch, and the embedding pass gives each its own."""
+    for weight in trainer.lightning_module.parameters():
+        mesh = getattr(weight, "device_mesh", None)
+        names = getattr(mesh, "mesh_dim_names", None) or ()
+        if any(name in ("tensor_parallel", "tp") and mesh and mesh.size(at) > 1 for at, name in enumerate(names)):
+            raise ValueError(
+                "LVOCallback does not support tensor parallelism. Use DDP or FSDP; or run `find_noisy_labels` on "
+                "saved embeddings, and train on an LVODataset with its `corrections`."
+            )
+
+
 def _channels_last(batch: Any) -> Any:
     for place, part in list(leaves(batch)):
         if place and isinstance(part, Tensor) and part.ndim == 4 and part.is_floating_point():
@@ -115,6 +127,21 @@ class StepRunner:
         self.position = position
         self.is_sharded = _is_sharded(trainer)
         self._others: dict[int, Callable[[], Any]] = {}
+        self._undone: Callable[[], AbstractContextManager[None]] = nullcontext
+
+    @contextmanager
+    def sandboxed(self) -> Iterator[None]:
+        """Inside, whatever a run of the step changes is undone right after it."""
+        with sandboxed(self.trainer, self.is_sharded) as self._undone:
+            try:
+                yield
+            finally:
+                self._undone = nullcontext
+
+    def shard_checksums(self) -> list[float]:
+        """A number for each of this rank's weights if they are sharded, since a write to those cannot be undone."""
+        weights = self.module.parameters() if self.is_sharded else ()
+        return [float(getattr(weight, "to_local", weight.detach)().detach().float().sum()) for weight in weights]
 
     def training_step(self) -> Step:
         """The step whose loss defines the label, with MixUp switched off."""
@@ -142,7 +169,7 @@ class StepRunner:
 
     def run(self, step: Step, batch: Any) -> Any:
         """Run a collated batch, and return the step's result unless it was stopped."""
-        with NoRandomnessMode() if step.no_randomness else nullcontext(), suppress(StopStep):
+        with self._undone(), NoRandomnessMode() if step.no_randomness else nullcontext(), suppress(StopStep):
             batch = self._prepared(self._combined(batch) if step.combined else batch)
             if step.channels_last:
                 batch = _channels_last(batch)

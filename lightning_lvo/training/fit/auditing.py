@@ -14,7 +14,7 @@ from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING
 from lightning_lvo.training.data.previews import Previews
-from lightning_lvo.training.data.randomness import preserved_randomness
+from lightning_lvo.training.data.randomness import isolated_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.audit import audit_split
@@ -51,19 +51,24 @@ def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData) 
     return TrainData(loader, LVODataset(dataset, label_key=fetcher.label_key, unlabeled=unlabeled), indices[position])
 
 
+def _split_loaders(trainer: Any, split: str) -> Loaders:
+    return Loaders(trainer.val_dataloaders if split == "validation" else trainer.test_dataloaders)
+
+
 def _audit(
     trainer: Any, split: str, training: TrainingContext, report: LabelReport, settings: Settings
 ) -> tuple[LabelReport, int]:
     started = time.perf_counter()
     ranks = Collectives(trainer)
-    loaders = Loaders(trainer.val_dataloaders if split == "validation" else trainer.test_dataloaders)
+    loaders = _split_loaders(trainer, split)
     indices = drawn_by_any_rank(ranks, loaders.flat)
     data = ranks.run_on_all(lambda: _split_data(loaders, indices, training.data))
 
     def prepare() -> tuple[Embedder, Reader]:
         step_runner = StepRunner(trainer, training.loaders, training.data.position)
         embedder = Embedder(step_runner, training.data, settings.embed, settings.batch_size, settings.collate_fn)
-        return embedder, Reader(data, embedder.reader.batch_size, settings.collate_fn)
+        embedder.dry_run()
+        return embedder, Reader(data, embedder.reader.batch_size, settings.collate_fn, embedder.reader.is_size_fixed)
 
     embedder, reader = ranks.run_on_all(prepare)
     own = embedder(data.rows, reader)
@@ -93,7 +98,8 @@ def try_audit(
         phase = labels.phase
         labels.phase = EVALUATING
         try:
-            with preserved_randomness(trainer.lightning_module.device), warnings.catch_warnings():
+            loaders = [*training.loaders.flat, *_split_loaders(trainer, split).flat]
+            with isolated_randomness(trainer, loaders), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Training has given them already.
                 return _audit(trainer, split, training, report, settings)
         finally:

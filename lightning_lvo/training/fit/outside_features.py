@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Subset
 
 from lightning_lvo.encoders.encoding import encode_all
 from lightning_lvo.filtering.inputs import as_features
@@ -18,10 +17,7 @@ from lightning_lvo.training.data.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.reading import Reader
-
-
-def _length_before_splitting(dataset: Any) -> int:
-    return _length_before_splitting(dataset.dataset) if isinstance(dataset, Subset) else len(dataset)
+from lightning_lvo.training.fit.reloading import unsplit
 
 
 def given_features(features: Any, data: TrainData) -> Embeddings:
@@ -32,7 +28,7 @@ def given_features(features: Any, data: TrainData) -> Embeddings:
     rows = data.rows
     origins = data.labels.samples.origins
     if len(table) != len(data.labels):
-        if origins is None or len(table) != _length_before_splitting(data.fetcher.dataset):
+        if origins is None or len(table) != len(unsplit(data.fetcher.dataset)[0]):
             raise ValueError(
                 f"`features` has {len(table):,} rows, but the training set has {len(data.labels):,} samples. Give one "
                 "row for each, in the dataset's order."

@@ -1,10 +1,13 @@
-"""A pass's progress, in keeping with the trainer's own bar: none, a line among Rich's, or tqdm's."""
+"""What a pass shows on the console. Its progress follows the trainer's own bar: none, Rich's, or tqdm's."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+
+from tqdm.auto import tqdm
 
 from lightning_lvo.filtering import progress
 
@@ -31,3 +34,9 @@ def bar_of(trainer: Any) -> progress.Bar:
         return partial(progress.plain_bar, hidden=True)
     display = getattr(own, "progress", None)
     return partial(_rich_bar, display) if hasattr(display, "add_task") else progress.plain_bar
+
+
+def say(line: str) -> None:
+    """Print above any bar. A path or a layer's name may hold letters that the console's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding))

@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -23,19 +23,21 @@ from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.loader_patch import DataLoaderPatch, Loaders
 from lightning_lvo.training.data.phases import FITTING
 from lightning_lvo.training.data.previews import Previews
+from lightning_lvo.training.data.randomness import isolated_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import PassResult, PassRunner
 from lightning_lvo.training.decisions.rule import Plan
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
-from lightning_lvo.training.embedding.steps import StepRunner
+from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor_parallelism
 from lightning_lvo.training.fit.auditing import TrainingContext
 from lightning_lvo.training.fit.callback_state import CallbackState
 from lightning_lvo.training.fit.discovery import drawn_by_any_rank
 from lightning_lvo.training.fit.initial_pass import InitialPass
 from lightning_lvo.training.fit.outside_features import encoded_features, given_features
-from lightning_lvo.training.fit.progress_bars import bar_of
+from lightning_lvo.training.fit.progress_bars import bar_of, say
+from lightning_lvo.training.fit.reloading import as_part_of_whole, is_whole_of, moved_to_whole
 from lightning_lvo.training.fit.serving import datasets_to_serve, groups_of, share_with_workers
 from lightning_lvo.training.fit.settings import Settings
 from lightning_lvo.training.fit.wrapping import is_lazy, require_right_guess, wrap_train_data
@@ -62,6 +64,9 @@ class FitRun:
         self._loaders = Loaders(None)
         self._has_dry_run = False
         self._has_initial_pass = False
+        self._has_trained = False
+        self._has_changes = False
+        self._has_acted = False
         self._patch = DataLoaderPatch(trainer, self._before_first_fetch)
 
     def end(self) -> None:
@@ -75,15 +80,18 @@ class FitRun:
             self._assign(data, replace(state, plan=Plan("", "", surest, np.full(len(surest), -1))))
 
     def _before_first_fetch(self, loaders: Loaders) -> dict[int, Any]:
-        datasets = self._wrap(loaders)
-        if is_tuning(self.trainer):
-            return datasets
-        self.prepare()
-        if self._needs_initial_pass():
-            with suppress(Exception):  # The module may need its own hooks to run first. Its first batch tries again.
-                self._check_module()
-            if self._has_dry_run:
-                self._run_initial_pass()
+        with isolated_randomness(self.trainer, loaders.flat):
+            datasets = self._wrap(loaders)
+            if is_tuning(self.trainer):
+                return datasets
+            self.prepare()
+            if self._needs_initial_pass():
+                with suppress(
+                    Exception
+                ):  # The module may need its own hooks to run first. Its first batch tries again.
+                    self._check_module()
+                if self._has_dry_run:
+                    self._run_initial_pass()
         return datasets
 
     def _wrap(self, loaders: Loaders) -> dict[int, Any]:
@@ -94,6 +102,7 @@ class FitRun:
     def _use_loaders(self, loaders: Loaders, indices: dict[int, np.ndarray]) -> dict[int, Any]:
         """Assign the current labels before the loaders' first fetch."""
         data = wrap_train_data(self.trainer, loaders, indices, self.settings, self.data)
+        data = self._in_rows_of_the_run(data)
         data = replace(data, groups=groups_of(data, self.settings))
         if not (data.codes >= 0).any():
             raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
@@ -108,12 +117,23 @@ class FitRun:
         self._assign(data, state if data.labels.fingerprint() == state.fingerprint else State())
         return datasets
 
+    def _in_rows_of_the_run(self, data: TrainData) -> TrainData:
+        """Keep the state and the data in the same rows, once a run draws other ``Subset``s of one dataset."""
+        results = self.results
+        if self.data is not None and is_whole_of(data, self.data):
+            results.state = moved_to_whole(results.state, self.data, data)
+            self.pass_runner = None
+        elif results.is_from_checkpoint and data.labels.fingerprint() != results.state.fingerprint:
+            return as_part_of_whole(data, self.settings)
+        return data
+
     def _is_evaluating(self) -> bool:
         return bool(self.trainer.evaluating or self.trainer.sanity_checking or self.trainer.predicting)
 
     def _assign(self, data: TrainData, state: State) -> None:
-        acting = State() if self.settings.policy.action == "flag" else state
-        data.labels.assign(data.rows, acting.plan.changed, acting.plan.codes, acting.seed)
+        plan = self.settings.policy.allowed(state.plan, state.last_pass[0] if state.last_pass else 0)
+        data.labels.assign(data.rows, plan.changed, plan.codes, state.seed)
+        self._has_changes = len(plan.changed) > 0
         data.labels.phase = FITTING
 
     def prepare(self) -> Embedder:
@@ -137,12 +157,18 @@ class FitRun:
         # `log_dir` broadcasts, so every rank must ask for it.
         dirpath = self.settings.dirpath or os.path.join(self.trainer.log_dir or self.trainer.default_root_dir, "lvo")
         state.log_folder, state.run_id = ranks.run_on_rank_zero(lambda _: self._open_log(data, os.fspath(dirpath)))
+        if state.planned_for:
+            self.results.state = ranks.run_on_rank_zero(
+                lambda _: cast(PassRunner, self.pass_runner).replanned(data, state)
+            )
+        self._assign(data, self.results.state)
         self.results.training = TrainingContext(data, self._loaders, self.pass_runner)
         self.embedder = embedder
         self._has_dry_run = False
         return embedder
 
     def _checked_embedder(self, data: TrainData) -> Embedder:
+        require_no_tensor_parallelism(self.trainer)
         results = self.results
         fingerprint = data.labels.fingerprint()
         if fingerprint != results.state.fingerprint:
@@ -161,7 +187,6 @@ class FitRun:
         runner = StepRunner(self.trainer, self._loaders, data.position)
         embedder = Embedder(runner, data, settings.embed, settings.batch_size, settings.collate_fn)
         data.labels.replaces_within_batch = embedder.reader.has_several_sizes
-        self._assign(data, results.state)
         return embedder
 
     def _content(self, data: TrainData) -> ContentReader:
@@ -186,9 +211,44 @@ class FitRun:
 
     def before_batch(self) -> None:
         """Do what had to wait until the module was ready for a step."""
-        self._check_module()
-        if self._needs_initial_pass():
-            self._run_initial_pass()
+        if not self._has_dry_run or self.embedder is None or self._needs_initial_pass():
+            with isolated_randomness(self.trainer, self._loaders.flat):
+                with self._surviving_errors() if self._has_trained else nullcontext():
+                    self._check_module()
+                self._has_dry_run = True
+                if self._needs_initial_pass():
+                    self._run_initial_pass()
+        self._has_trained = True
+        self._has_acted |= self._has_changes
+
+    @contextmanager
+    def _surviving_errors(self) -> Iterator[None]:
+        """An unexpected error costs a pass, and not the run. Every rank has it, so all go on together."""
+        try:
+            yield
+        except Exception as error:
+            warn(f"LVOCallback skips this pass and keeps the current labels, after {type(error).__name__}: {error}")
+
+    def tell_if_idle(self) -> None:
+        """Say so if the run ends, and training never went without a flagged label."""
+        policy, state = self.settings.policy, self.results.state
+        if not self.trainer.is_global_zero or not self._has_trained or self._has_acted or self.trainer.fast_dev_run:
+            return
+        if not state.last_pass:
+            warn(
+                f"Training ended before LVOCallback's first pass, so no label was checked (every_n_epochs="
+                f"{policy.every_n_epochs}). Lower that, or train for more epochs."
+            )
+        elif policy.action != "flag" and (self._has_changes or state.plan.mode == "warm-up"):
+            cause = (
+                f"start_epoch={policy.start_epoch} is too late" if policy.start_epoch else "no epoch followed its pass"
+            )
+            warn(
+                f"LVOCallback changed no label during training, since {cause}. Its report is valid. To train on "
+                "cleaned labels, use more, shorter epochs, a pretrained model, or `features`."
+            )
+        elif policy.action != "flag" and self.settings.verbose:
+            say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
 
     def _check_module(self) -> None:
         """Refuse a module that cannot be embedded, or a job that cannot fit, before the first batch trains."""
@@ -234,7 +294,8 @@ class FitRun:
                 name = "features" if self.settings.encoder is None else "encoder"
                 is_of_use = initial.add_features(self._outside_features(embedder, ranks), name)
             if self._is_untrained() and not is_lazy(self.trainer.lightning_module):
-                is_of_use |= initial.add_model(embedder)
+                with self._surviving_errors():
+                    is_of_use |= initial.add_model(embedder)
         self.results.state = replace(self.results.state, has_features=initial.state.has_features)
         if is_of_use:
             # Features that join a resumed run revise its latest pass.
@@ -250,18 +311,25 @@ class FitRun:
         data = embedder.reader.data
         started = time.perf_counter()
         state = replace(self.results.state, last_pass=moment)
-        if not self._must_embed(data, state):
-            self._finish(data, lambda passes, _: passes.conclude(data, state, None, started))
-            return
-        with shown_by(bar_of(self.trainer)):
-            embeddings = embedder(data.rows)
-            self._finish(data, lambda passes, runner: passes.after_epoch(data, embeddings, state, started, runner))
+        must_embed = self._must_embed(state)
+        with (
+            self._surviving_errors(),
+            isolated_randomness(self.trainer, self._loaders.flat),
+            shown_by(bar_of(self.trainer)),
+        ):
+            if must_embed:
+                embeddings = embedder(data.rows)
+                self._finish(data, lambda passes, runner: passes.after_epoch(data, embeddings, state, started, runner))
+            else:
+                self._finish(data, lambda passes, _: passes.conclude(data, state, None, started))
+        if self.results.state.last_pass != moment:
+            self._finish(data, lambda passes, _: passes.skip(state, started))
 
-    def _must_embed(self, data: TrainData, state: State) -> bool:
+    def _must_embed(self, state: State) -> bool:
         trained = state.views.trained
         if self.settings.full_passes or not self.settings.options.uses_noise_model or trained is None:
             return True
-        return state.last_pass[0] + 1 >= state.next_pass or not trained.weights[data.rows].all()
+        return state.last_pass[0] + 1 >= state.next_pass
 
     def _finish(self, data: TrainData, work: Callable[[PassRunner, Runner], PassResult]) -> None:
         """Run the rest of a pass on rank 0, and take up its result on every rank."""

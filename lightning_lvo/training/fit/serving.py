@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from torch.utils.data import Subset
 
 from lightning_lvo.filtering.inputs import Groups, as_groups
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.fit.discovery import wrappers_in
+from lightning_lvo.training.fit.reloading import unsplit
 from lightning_lvo.training.fit.settings import Settings
 
 
@@ -28,7 +30,9 @@ def share_with_workers(data: TrainData, loaders: Loaders) -> None:
 def datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
     """What :class:`DataLoaderPatch` asks for."""
     if not any(wrapper is data.dataset for wrapper in wrappers_in(data.loader.dataset)):
-        return {id(data.loader.dataset): data.dataset}
+        split = data.loader.dataset
+        is_part = split is not data.fetcher.dataset
+        return {id(split): Subset(data.dataset, unsplit(split)[1].tolist()) if is_part else data.dataset}
     # Workers that started before the labels were shared have a copy of their own, so the loader's copy starts others.
     running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
     return {} if data.labels.table.is_shared() else {id(loader.dataset): loader.dataset for loader in running}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lightning_lvo.training.data.label_places import (
     ambiguous,
     as_key,
     label_places,
+    present,
     sample_rows,
     usual_place,
 )
@@ -25,16 +27,14 @@ from lightning_lvo.training.data.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.embedding import loss_analysis
-from lightning_lvo.training.embedding.reading import Reader, collate_of
-from lightning_lvo.training.embedding.sandbox import sandboxed
+from lightning_lvo.training.embedding.reading import Reader, collate_of, fixed_batch_size, training_batch_size
 from lightning_lvo.training.embedding.steps import Step, StepRunner, own_step
 from lightning_lvo.training.fit.discovery import find_train_data, wrappers_in
+from lightning_lvo.training.fit.reloading import IGNORED, unsplit, wrapper_after_reload
 from lightning_lvo.training.fit.settings import Settings
 
 # Items in one look at the loss, and the most looks. Two columns that differ in a tenth of the rows need several.
 _ITEMS, _MAX_LOOKS = 32, 6
-#: torch's losses ignore this label by default.
-IGNORED = -100
 #: From rows to their items, and those as the loader's dataset serves them, which a wrapper may have changed.
 _Load = Callable[[list[int]], tuple[list[Any], list[Any]]]
 
@@ -59,14 +59,29 @@ def _used_places(runner: StepRunner, load_rows: _Load, rows: np.ndarray, places:
     """Those of ``places`` that some loss has as its target; none if the step cannot be asked."""
     if is_lazy(runner.module):
         return []
-    size = min(_ITEMS, max(ITEMS_TO_SEE, runner.loaders.flat[runner.position].batch_size or _ITEMS))
+    loader = runner.loaders.flat[runner.position]
+    few = min(_ITEMS, max(ITEMS_TO_SEE, loader.batch_size or _ITEMS))
+    # The module may take no other size than the loader's.
+    sizes = dict.fromkeys([fixed_batch_size(loader) or few, max(ITEMS_TO_SEE, training_batch_size(loader))])
+    return next(filter(None, (_used_in_batches(runner, load_rows, rows, places, size) for size in sizes)), [])
+
+
+def _used_in_batches(
+    runner: StepRunner, load_rows: _Load, rows: np.ndarray, places: list[Place], size: int
+) -> list[Place]:
     sample = sample_rows(rows, size * _MAX_LOOKS)
+    is_size_fixed = fixed_batch_size(runner.loaders.flat[runner.position]) is not None
     used: list[Place] = []
-    with sandboxed(runner.trainer):
+    with runner.sandboxed():
         for start in range(0, len(sample), size):
-            items, served = load_rows(sample[start : start + size])
+            loaded = [
+                pair for pair in zip(*load_rows(sample[start : start + size]), strict=True) if pair[0] is not None
+            ]
+            if not loaded:
+                continue
+            items, served = zip(*islice(cycle(loaded), size if is_size_fixed else len(loaded)), strict=True)
             columns = {place: [MULTICLASS.as_label(part_at(item, place)) for item in items] for place in used or places}
-            used = _targets_among(runner, served, columns) or used
+            used = _targets_among(runner, list(served), columns) or used
             if len(used) <= 1:
                 break
     return used
@@ -78,7 +93,7 @@ def _label_candidates(runner: StepRunner, data: TrainData) -> tuple[Any, list[Pl
     if fetcher.arguments is None or is_torchvision(fetcher.dataset) or not len(data.rows):
         return None, [], []
     with seeded_randomness(0):
-        items = fetcher.originals(sample_rows(data.rows, ITEMS_TO_SEE))
+        items = present(fetcher.originals(sample_rows(data.rows, ITEMS_TO_SEE)))
         places = label_places(items, fetcher.labels.task)
         if len(places) < 2:
             return None, [], []
@@ -118,7 +133,7 @@ def _find_label(trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], 
     first_positions = {id(loaders.flat[at].dataset): at for at in reversed(indices)}
     datasets = {at: loaders.flat[at].dataset for at in sorted(first_positions.values())}
     with seeded_randomness(0):
-        items = {at: load(dataset, sample_rows(indices[at], ITEMS_TO_SEE)) for at, dataset in datasets.items()}
+        items = {at: present(load(dataset, sample_rows(indices[at], ITEMS_TO_SEE))) for at, dataset in datasets.items()}
     if key is None:
         options = {at: places for at in datasets if (places := label_places(items[at], MULTICLASS))}
     else:
@@ -165,13 +180,18 @@ def wrap_train_data(
             _correct_guess(StepRunner(trainer, loaders, data.position), data)
         return data
 
-    again = [at for at in indices if last is not None and loaders.flat[at].dataset is last.fetcher.dataset]
-    if last is not None and again and len(last.dataset) == len(last.fetcher.dataset):
-        position = again[0]
-        wrapper = last.dataset
-    else:
+    wrapper = None
+    if last is not None:
+        for position in indices:
+            wrapper = wrapper_after_reload(last, loaders.flat[position].dataset, settings)
+            if wrapper is not None:
+                break
+    if wrapper is None:
         position, key = _find_label(trainer, loaders, indices, settings.label_key)
         dataset = loaders.flat[position].dataset
         wrapper = LVODataset(dataset, label_key=key, unlabeled=IGNORED, corrections=settings.corrections)
+    if loaders.flat[position].dataset is not wrapper.dataset:
+        _, rows = unsplit(loaders.flat[position].dataset)
+        return TrainData(loaders.flat[position], wrapper, np.unique(rows[indices[position]]), position)
     drawn = [indices[at] for at in indices if loaders.flat[at].dataset is wrapper.dataset]
     return TrainData(loaders.flat[position], wrapper, np.unique(np.concatenate(drawn)), position)

@@ -1,0 +1,77 @@
+"""What each part of the callback's rule gains: the same runs, with that part switched off.
+
+Each part is tried on the quick tasks where it should matter. A cell is the figure with the part, then without it.
+"""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from lightning_lvo.training.decisions import memorizing, pooling, rule, updates, view_stats
+from sources import parser
+from tables import markdown
+from training import run
+from training_tasks import TASKS
+
+_MASK_RATE = rule.mask_rate
+
+
+def _all_suspects(stats: view_stats.ViewStats, _: float) -> float:
+    return stats.noise_rate_upper
+
+
+def _fully_proven(stats: view_stats.ViewStats, memorizing: float) -> float:
+    return _MASK_RATE(replace(stats, noise_rate=0.0), memorizing)
+
+
+#: A part: what to set to switch it off, the action, and the tasks.
+PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
+    "The limit on the share masked": (
+        (rule, "mask_rate", _all_suspects),
+        "mask",
+        ["table-glass-clean", "slow-fashion-clean"],
+    ),
+    "The proof": ((rule, "mask_rate", _fully_proven), "mask", ["slow-fashion-clean"]),
+    "Strong features need less proof": ((rule, "_WEAK_ERROR_RATE", 1e-9), "mask", ["head-news-human"]),
+    "The lower cost without memorizing": ((rule, "_COST_IF_AVERAGED", 1.0), "mask", ["slow-mnist-uniform"]),
+    "The standard errors of the bound": ((view_stats, "STANDARD_ERRORS", 0), "mask", ["table-glass-clean"]),
+    "The quartile over classes": ((view_stats, "_CLASS_QUANTILE", 0.75), "mask", ["slow-fashion-clean"]),
+    "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["held-out-digits-pair"]),
+    "The measure of memorizing": ((memorizing, "NOTABLE_CHANGE", math.inf), "mask", ["head-cifar-worst"]),
+    "The discount of passes that hide noise": ((pooling, "_WEIGHT_POWER", 0), "flag", ["head-music-majority"]),
+    "Later passes weigh more": ((pooling, "_MAX_PASS_WEIGHT", 0.3), "mask", ["slow-mnist-uniform"]),
+    "Passes become rarer": ((updates, "_SETTLED_GROWTH", 1.01), "mask", ["head-music-majority"]),
+}
+_FIGURES = {"accuracy": "Accuracy", "f1": "F1", "most_changed": "Most masked", "passes": "Passes"}
+
+
+def _mean(name: str, action: str, seeds: list[int], data_dir: Path, change: Any) -> dict[str, float]:
+    with mock.patch.object(*change) if change else nullcontext():
+        runs = [run(TASKS[name](data_dir, seed), action, seed) for seed in seeds]
+    return {key: float(np.mean([one[key] for one in runs])) for key in runs[0]}
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    args = options.parse_args()
+    whole: dict[tuple[str, str], dict[str, float]] = {}
+    rows = []
+    for part, (change, action, names) in PARTS.items():
+        for name in names:
+            if (name, action) not in whole:
+                whole[name, action] = _mean(name, action, args.seeds, args.data_dir, None)
+            on, off = whole[name, action], _mean(name, action, args.seeds, args.data_dir, change)
+            rows.append(
+                [part, f"`{name}`", *(f"{on[key]:.1f} / {off[key]:.1f}" if key in on else "" for key in _FIGURES)]
+            )
+    print(markdown(["Part", "Task", *_FIGURES.values()], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -40,6 +40,11 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
     "Strong features need less proof": ((rule, "_WEAK_ERROR_RATE", 1e-9), "mask", ["head-news-human"]),
     "The lower cost without memorizing": ((rule, "_COST_IF_AVERAGED", 1.0), "mask", ["slow-mnist-uniform"]),
     "The standard errors of the bound": ((view_stats, "STANDARD_ERRORS", 0), "mask", ["table-glass-clean"]),
+    "One more error for each class": (
+        (view_stats, "_error_rate", lambda strength, _: 1 - strength),
+        "mask",
+        ["table-glass-clean"],
+    ),
     "The quartile over classes": ((view_stats, "_CLASS_QUANTILE", 0.75), "mask", ["slow-fashion-clean"]),
     "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["held-out-digits-pair"]),
     "The measure of memorizing": ((memorizing, "NOTABLE_CHANGE", math.inf), "mask", ["head-cifar-worst"]),

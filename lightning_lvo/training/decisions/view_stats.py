@@ -42,7 +42,7 @@ class ViewStats:
         predicted = detection.predicted[has_prediction]
         is_confident = (detection.confidence_rank < _CONFIDENT_SHARE) | (detection.predicted_probability > _CERTAIN)
         confident = is_confident[has_prediction]
-        error_rate = 1 - detection.strength
+        error_rate = _error_rate(detection.strength, given)
         return cls(
             noise_rate=float(detection.scores[codes >= 0].mean()),
             noise_lower_bound=_lower_bound(predicted[confident], given[confident], error_rate),
@@ -55,6 +55,11 @@ class ViewStats:
         """The mean, in which ``other`` has this ``share``."""
         pairs = zip(astuple(self), astuple(other), strict=True)
         return ViewStats(*(mine + share * (theirs - mine) for mine, theirs in pairs))
+
+
+def _error_rate(strength: float, given: np.ndarray) -> float:
+    # The noise model is fitted to these same labels, which flatters it on a small set. So add one error for each class.
+    return min(1.0, 1 - strength + len(np.unique(given)) / len(given))
 
 
 def _kappa(predicted: np.ndarray, given: np.ndarray) -> float:

@@ -6,6 +6,7 @@ batches  its batched form beside the exact one, on 2,000 of them
 growth   Algorithm 1 on 200,000 x 128 beside 20,000 x 128, and on 40,000 in 1,000 classes
 run      what the callback adds to 20 epochs of a small CNN on 20,000 images
 jpeg     the same for 5,000 JPEG files, which take longer to read than to train on
+fine_tuning  the same for three epochs of a pretrained ResNet-18
 page     how long a report with 20,000 flags takes to open
 million  1,000,000 x 128 beside 100,000 x 128
 classes  200,000 x 128 in 5,000 classes, and 200,000 x 24, where they overlap

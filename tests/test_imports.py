@@ -27,7 +27,12 @@ FORBIDDEN = {
     "records": ("filtering", "training", "review", "torch"),
     "review": ("training", "filtering"),
 }
-EXCEPTIONS = {("records/arrays.py", "torch"), ("review/find.py", "filtering"), ("review/doctor.py", "filtering")}
+EXCEPTIONS = {
+    ("records/arrays.py", "torch"),
+    ("review/single_pass.py", "filtering"),
+    ("review/scan/command.py", "filtering"),
+    ("review/doctor.py", "filtering"),
+}
 
 
 def imported(path):

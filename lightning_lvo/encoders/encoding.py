@@ -42,12 +42,11 @@ def _through_cache(encoder: Encoder, cache: VectorCache, samples: list[Any]) -> 
     known = cache.get(keys)
     missing = {key: sample for key, sample in zip(keys, samples, strict=True) if key not in known}
     waiting = sorted(missing, key=lambda key: len(missing[key]) if isinstance(missing[key], str) else 0)
-    new: dict[bytes, np.ndarray] = {}
     for start in range(0, len(waiting), _BATCH_SIZE):
         batch = waiting[start : start + _BATCH_SIZE]
-        new.update(zip(batch, _vectors(encoder, [missing[key] for key in batch]), strict=True))
-    cache.put(new)
-    known |= new
+        new = dict(zip(batch, _vectors(encoder, [missing[key] for key in batch]), strict=True))
+        cache.put(new)
+        known |= new
     return np.stack([known[key] for key in keys])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.inputs import as_features, as_groups, as_mask
+from lightning_lvo.filtering.inputs import as_features, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.pipeline import DetectionContext, classify, detect
 from lightning_lvo.filtering.report import LabelReport
@@ -50,7 +50,7 @@ def find_noisy_labels(
 
     Args:
         features: (n, d) NumPy array or torch tensor.
-        labels: (n,) integers or strings; a column or one-hot rows also do. -1, NaN and None mean unlabeled.
+        labels: (n,) integers or strings; a column or one-hot rows also do. -1, NaN, None and "" mean unlabeled.
         budget: The most labels to remove: a count, or a float below 1 for a share of the labels.
         threshold: Remove labels while this share of the votes is against one; 0.8 is the paper's Q <= -0.8.
         n_neighbors: Neighbors of each sample in the graph.
@@ -81,6 +81,7 @@ def find_noisy_labels(
     """
     options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
     table, encoded = _checked(features, labels, unlabeled)
+    warn_of_unscaled_columns(table)
     known = as_groups(groups, len(table))
     if known is not None:
         options.require_room_for_groups()
@@ -99,6 +100,8 @@ def find_noisy_labels(
     for pattern in detection.patterns:
         warn(pattern.message(encoded.classes.tolist()))
     report = detection.report(encoded)
+    if (index := pandas_index(features, labels)) is not None:
+        report = replace(report, ids=np.asarray(index), _index=index)
     if noise_rate is not None:
         report = replace(
             report, noise_rate=float(noise_rate), noise_rate_upper=max(noise_rate, report.noise_rate_upper)

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks.values import as_array, is_missing
+
+_FEW_COLUMNS, _NEARLY_ALL = 3, 0.995
 
 
 def as_features(features: Any) -> Tensor:
@@ -34,6 +37,32 @@ def as_features(features: Any) -> Tensor:
         raise ValueError("`features` must be a dense tensor of real numbers. Convert it first.")
     result: Tensor = features.detach()
     return result if result.is_cuda else result.cpu()  # Other accelerators lack float64.
+
+
+def warn_of_unscaled_columns(features: Tensor) -> None:
+    """A few columns that hold nearly all the variance decide every distance alone."""
+    n_largest = min(_FEW_COLUMNS, features.shape[1] // 3)
+    sample = features[:: max(1, len(features) // 2000)].cpu().double()
+    variances, columns = sample.var(0, correction=0).sort(descending=True)
+    n_varying = int((variances > 0).sum())
+    if 0 < 3 * n_largest <= n_varying and variances[:n_largest].sum() > _NEARLY_ALL * variances.sum():
+        warn(
+            f"Column {int(columns[0])} of `features` is on a far larger scale than most others, which then count for "
+            "nothing. If the columns are in different units, standardize them first.",
+            stacklevel=3,
+        )
+
+
+def pandas_index(features: Any, labels: Any) -> Any:
+    """The index of the labels, or else of the features, if they are pandas objects."""
+    indexes = [one.index for one in (labels, features) if hasattr(one, "iloc")]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]) and set(indexes[0]) == set(indexes[1]):
+        warn(
+            "`features` and `labels` have the same pandas index in another order, and are paired by position. To pair "
+            "them by index, pass `labels.loc[features.index]`.",
+            stacklevel=3,
+        )
+    return indexes[0] if indexes else None
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 _UNSET: Any = None
+#: The neighbors that a report keeps of every row, for the page's map.
+GRAPH_NEIGHBORS = 5
 _PICKLED = (
     *("indices", "suggested", "scores", "noise_rate", "noise_matrix", "classes", "confidence", "neighbors"),
-    *("groups", "outliers", "outlier_scores", "noise_rate_upper", "_given"),
+    *("groups", "outliers", "outlier_scores", "noise_rate_upper", "_given", "ids", "_graph", "_index"),
 )
 
 
@@ -31,6 +33,7 @@ class LabelReport:
         outlier_scores: (n,) values in [0, 1]; from 0.5 up a row is an outlier.
         noise_rate_upper: The share of wrong labels if every disagreement with the other labels is one. It is no
             strict bound: wrong labels that the features agree with are not in it.
+        ids: (n,) each sample's lasting id: its id, path or pandas index; else its row before any split.
     """
 
     indices: np.ndarray
@@ -47,6 +50,9 @@ class LabelReport:
     outlier_scores: np.ndarray = _UNSET
     noise_rate_upper: float = _UNSET
     _given: np.ndarray = _UNSET
+    ids: np.ndarray = _UNSET
+    _graph: np.ndarray = _UNSET
+    _index: Any = None
 
     def __post_init__(self) -> None:
         count = len(self.scores)
@@ -56,6 +62,8 @@ class LabelReport:
             "outlier_scores": np.zeros(count),
             "noise_rate_upper": self.noise_rate,
             "_given": np.full(count, -1),
+            "ids": np.arange(count),
+            "_graph": np.zeros((count, 0), dtype=np.int32),
         }
         vars(self).update({name: value for name, value in neutral.items() if getattr(self, name) is _UNSET})
 
@@ -67,7 +75,10 @@ class LabelReport:
         self.__post_init__()
 
     def to_frame(self) -> Any:
-        """A pandas frame with one row for each sample. A value that a row lacks, such as a suggestion, is missing."""
+        """A pandas frame with one row for each sample. A value that a row lacks, such as a suggestion, is missing.
+
+        It has the index of the pandas labels or features that were passed, so that it can be joined to them.
+        """
         try:
             import pandas as pd
         except ImportError:
@@ -84,7 +95,10 @@ class LabelReport:
             "outlier": index.isin(self.outliers),
             "outlier_score": self.outlier_scores,
         }
-        return pd.DataFrame(columns, index)
+        frame = pd.DataFrame(columns, index)
+        if self._index is not None:
+            return frame.set_axis(self._index)
+        return frame if np.array_equal(self.ids, index) else frame.assign(id=self.ids)
 
     def __repr__(self) -> str:
         return (
@@ -97,3 +111,8 @@ class LabelReport:
 def given_codes(report: LabelReport) -> np.ndarray:
     """(n,) the position in ``classes`` of each label that was judged; -1 for none."""
     return report._given
+
+
+def neighbor_graph(report: LabelReport) -> np.ndarray:
+    """(n, k) the nearest few rows of every row; -1 where there are fewer."""
+    return report._graph

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
 from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.patterns import Pattern
-from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport
 from lightning_lvo.filtering.unique_labels import UniqueLabels
 from lightning_lvo.tasks import Labels
 
@@ -132,6 +132,7 @@ class DetectionResult:
             outlier_scores=self.outlier_scores,
             noise_rate_upper=self.noise_rate_upper,
             _given=labels.codes,
+            _graph=self.neighbors[:, :GRAPH_NEIGHBORS].copy(),
         )
 
 

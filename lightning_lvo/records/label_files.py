@@ -1,13 +1,16 @@
-"""Labels saved as a table, for the ``find`` command."""
+"""Labels saved as a table, for the ``find`` and ``scan`` commands."""
 
 import re
 from collections import Counter
 from pathlib import Path
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.columns import as_rows, is_parquet, read_columns
+from lightning_lvo.records.column_roles import LABEL_NAMES, first_named, folded
+from lightning_lvo.records.columns import as_rows, is_parquet, read_columns, text_rows
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.sheets import Row, as_integer, as_typed, read_rows, row_index, split_rows
+from lightning_lvo.records.tables import Table, format_of, open_table
+from lightning_lvo.records.tables.arrow import open_parquet
 from lightning_lvo.records.text import decoded
 
 LABEL_HEADINGS = ("label", "labels", "class", "target")
@@ -16,8 +19,27 @@ _BLANK = ("", "nan", "#n/a", "<na>", "n/a")
 _USUALLY_NO_LABEL = ("-1", "na", "?", "none", "null")
 
 
-def _label_rows(path: Path, encoding: str | None) -> list[Row]:
+def label_column(table: Table, wanted: str | None = None) -> str:
+    """The column that ``wanted`` names, or else the one with a usual name for a label."""
+    name: str | None = first_named(table.names, [folded(wanted)] if wanted else LABEL_NAMES)
+    if name is None:
+        missing = f"no column {wanted!r}" if wanted else "no column with a usual name for a label"
+        raise RecordError(
+            f"{table.path} has {missing}. Its columns are {table.names[:20]}: name one 'label', or pass --label."
+        )
+    return name
+
+
+def _require_few_enough(path: Path, n_samples: int) -> None:
+    with open_parquet(path) as file:
+        n_rows = file.metadata.num_rows
+    if n_rows > 2 * n_samples + 1000:  # With an index, a row may be repeated.
+        raise RecordError(f"{path} has {n_rows:,} labels but the features have {n_samples} rows. Check both files.")
+
+
+def _label_rows(path: Path, n_samples: int, encoding: str | None) -> list[Row]:
     if is_parquet(path):
+        _require_few_enough(path, n_samples)
         columns = read_columns(path)
         named = [name for name in columns if name not in ("", "index")]
         heading = next(
@@ -26,8 +48,12 @@ def _label_rows(path: Path, encoding: str | None) -> list[Row]:
         if heading is None:
             raise RecordError(f"{path} has several columns, but none is named 'label'. Rename one.")
         return as_rows({**columns, "label": columns[heading]}, ("label", "index", ""))
+    if format_of(path) in ("xlsx", "jsonl") or path.suffix.lower() == ".gz" or path.is_dir():
+        table = open_table(path, encoding)
+        names = {"label": label_column(table), "index": first_named(table.names, ["index"])}
+        return text_rows(table, {role: name for role, name in names.items() if name is not None})
     text = decoded(path, encoding)
-    for heading in LABEL_HEADINGS:
+    for heading in (*LABEL_HEADINGS, "y"):
         rows = read_rows(path, text, (heading,), ("index", ""))
         if rows is not None:
             return [(line, {**cells, "label": cells[heading]}) for line, cells in rows]
@@ -70,7 +96,7 @@ def _warn_of_lost_classes(path: Path, missing: Counter[str], n_rows: int, n_valu
             warn(f"{path}: {cell!r}, in {count:,} rows, is read as no label. If it is a class, pass `--unlabeled ''`.")
 
 
-def _values(path: Path, rows: list[Row], unlabeled: str | None) -> list[int | str | None]:
+def label_values(path: Path, rows: list[Row], unlabeled: str | None) -> list[int | str | None]:
     """The label cells as integers if all of them are, else as text; None where there is no label."""
     cells = [as_typed(row["label"]).strip() for _, row in rows]
     numbers = {cell: as_integer(cell) for cell in set(cells)}
@@ -97,7 +123,7 @@ def read_labels(
     path: Path, n_samples: int, encoding: str | None = None, unlabeled: str | None = None
 ) -> list[int | str | None]:
     """Labels from a table with a ``label`` column and, if not in row order, an ``index`` column."""
-    rows = _label_rows(path, encoding)
+    rows = _label_rows(path, n_samples, encoding)
     if rows and "index" not in rows[0][1] and "" in rows[0][1]:
         numbered = [(line, cells) for line, cells in rows if (cells[""] + cells["label"]).strip()]
         if is_row_numbers(path, [as_integer(cells[""]) for _, cells in numbered], n_samples):
@@ -108,11 +134,11 @@ def read_labels(
                 f"{path} has {len(rows)} labels but the features have {n_samples} rows. Give one label for each row "
                 "(-1 for none) under the header 'label', or add an 'index' column."
             )
-        return _values(path, rows, unlabeled)
+        return label_values(path, rows, unlabeled)
     rows = [row for row in rows if (row[1]["index"] + row[1]["label"]).strip()]
     labels: list[int | str | None] = [None] * n_samples
     lines: dict[int, int] = {}
-    for (line, cells), value in zip(rows, _values(path, rows, unlabeled), strict=True):
+    for (line, cells), value in zip(rows, label_values(path, rows, unlabeled), strict=True):
         index = row_index(f"{path}, line {line}", cells["index"], n_samples)
         if lines.setdefault(index, line) != line and labels[index] != value:
             raise RecordError(f"{path}, line {line}: index {index} has another label on line {lines[index]}. Keep one.")

@@ -3,17 +3,23 @@
 import numpy as np
 
 
-def within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The first ``room[c]`` of ``rows`` in each class c, in their order."""
+def rank_in_class(rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each of ``rows``, how many before it have its class."""
     order = np.argsort(codes[rows], kind="stable")
     classes = codes[rows[order]]
-    turn = np.arange(len(rows)) - np.searchsorted(classes, classes)
-    kept: np.ndarray = rows[np.sort(order[turn < room[classes]])]
+    ranks = np.empty(len(rows), dtype=np.int64)
+    ranks[order] = np.arange(len(rows)) - np.searchsorted(classes, classes)
+    return ranks
+
+
+def within(rows: np.ndarray, codes: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The first ``room[c]`` of ``rows`` in each class c, in their order."""
+    kept: np.ndarray = rows[rank_in_class(rows, codes) < room[codes[rows]]]
     return kept
 
 
 def in_place_of_draw(drawn: np.ndarray, flagged: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """The worst of ``flagged``, up to as many in each class as were ``drawn`` to sit out.
+    """The worst of ``flagged``, up to as many in each class as were ``drawn`` to be masked.
 
     A draw serves one epoch of training. A dataset that the user keeps should lack the surest flags instead.
     """

@@ -16,6 +16,7 @@ from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
     FORMAT_VERSION,
+    GRAPH,
     PREVIEWS,
     SAMPLES,
     SUMMARY,
@@ -141,13 +142,30 @@ class RunLog:
             _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
             _check(paths is None or len(paths) == len(given), "paths")
+            ids = json.loads(arrays["ids"].tobytes()) if "ids" in arrays else None
+            _check(ids is None or len(ids) == len(given), "ids")
             origins = arrays.get("origins")
             _check(origins is None or origins.shape == given.shape, "origins")
             root, working_dir = self.summary.get("root"), self.summary.get("working_dir")
             _check(all(folder is None or isinstance(folder, str) for folder in (root, working_dir)), "folders")
         self.samples = Samples(
-            classes, self.summary["class_names"], given, corrected, settled, paths, origins, root, working_dir
+            classes,
+            self.summary["class_names"],
+            given,
+            corrected,
+            settled,
+            paths,
+            origins,
+            root,
+            working_dir,
+            ids=ids,
+            table=self.summary.get("table"),
         )
+
+    @property
+    def split(self) -> str:
+        """``"train"``, or the split that this log is the audit of."""
+        return next((split for split in AUDITS if self.summary["run_id"].endswith(f"-{split}")), "train")
 
     def entry(self, epoch: int | None) -> dict[str, Any]:
         """The summary's entry for ``epoch``, by default the latest."""
@@ -194,6 +212,20 @@ class RunLog:
         except RecordError as error:
             warn(f"Going on without previews. {error}")
             return {}
+
+    def graph(self) -> np.ndarray | None:
+        """(n, k) the nearest rows of every row, -1 where there are fewer; None if the log has none."""
+        if not (self.folder / GRAPH).exists():
+            return None
+        try:
+            with _reading(self.folder / GRAPH) as path:
+                neighbors = _arrays(path)["neighbors"]
+                n = len(self.samples.given)
+                _check(neighbors.ndim == 2 and len(neighbors) == n and _within(neighbors, -1, n), "neighbors")
+        except RecordError as error:
+            warn(f"Going on without the map. {error}")
+            return None
+        return neighbors
 
     def audits(self) -> dict[str, "RunLog"]:
         """The finished audits of the other splits."""

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.records.quotas import rank_in_class
 from lightning_lvo.tasks import MULTICLASS, Task
 
 FORMAT_VERSION = 3
 #: The epoch of the pass before the first step.
 BEFORE_TRAINING = -1
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
+#: The nearest rows of every row, which the page draws its map from.
+GRAPH = "graph.npz"
 #: The folder, inside a log, of each split's audit, which is a log of one pass.
 AUDITS = {"validation": "audit_validation", "test": "audit_test"}
 #: What was done with a flagged label; logs store the position.
@@ -74,6 +77,8 @@ class Samples:
         root: The dataset's folder, as an absolute path, if it names one.
         working_dir: The folder that relative ``paths`` start from.
         task: The kind of label.
+        ids: Each sample's lasting id, a string or an integer, if it has one besides its path and its row.
+        table: Where ``scan`` read them: the ``path``, ``part`` and ``encoding``, and the ``label`` and ``id`` columns.
     """
 
     classes: list[Any]
@@ -86,6 +91,8 @@ class Samples:
     root: str | None = None
     working_dir: str | None = None
     task: Task = MULTICLASS
+    ids: list[Any] | None = None
+    table: dict[str, str | None] | None = None
 
     @property
     def no_label(self) -> int | str:
@@ -103,11 +110,19 @@ class Samples:
     def source_columns(self, rows: np.ndarray) -> dict[str, list[Any]]:
         """The columns that lead from ``rows`` back to the user's data, as far as they are known."""
         columns: dict[str, list[Any]] = {}
+        if self.ids:
+            columns["id"] = [self.ids[row] for row in rows.tolist()]
         if self.paths:
             columns["path"] = [self.paths[row] for row in rows.tolist()]
         if self.origins is not None:
             columns["source_index"] = self.origins[rows].tolist()
         return columns
+
+    def lasting_ids(self) -> np.ndarray:
+        """(n,) the best that is known of each sample: its id, its path, its row before any split, or its row."""
+        if self.ids or self.paths:
+            return np.array(self.ids or self.paths, dtype=object)
+        return np.arange(len(self.given)) if self.origins is None else self.origins
 
     def values(self, codes: np.ndarray) -> list[Any]:
         """The label value of each code; -1 for none."""
@@ -211,6 +226,12 @@ class PassRecord:
             "relabeled": int((self.actions == RELABEL).sum()),
             "outliers": len(self.outliers),
         }
+
+    def unflagged_examples(self, codes: np.ndarray, most: int) -> np.ndarray:
+        """Up to ``most`` labeled rows that are not flagged, evenly from the classes. The choice is seeded."""
+        rows = np.random.default_rng(0).permutation(len(codes))
+        rows = rows[(codes[rows] >= 0) & ~np.isin(rows, self.indices)]
+        return rows[np.argsort(rank_in_class(rows, codes), kind="stable")[:most]]
 
     def largest_groups(self, most: int) -> list[np.ndarray]:
         """The rows of the groups that have several, largest first."""

@@ -12,11 +12,11 @@ from lightning_lvo.records.files import RecordError
 #: Room for a million rows with their paths.
 MAX_MEGABYTES = 128
 _BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
 # Western European first; the others serve a reader that can tell from the content which one is right.
 _CODE_PAGES = (
@@ -53,20 +53,31 @@ def _raw(path: Path, most_megabytes: int) -> bytes:
             f"{path} is larger than the limit of {most_megabytes} MB for a text file. Check that it is the right one, "
             "or save it as .parquet."
         )
+    require_text(path, raw)
+    return raw
+
+
+def require_text(path: Path, raw: bytes) -> None:
+    """Refuse the binary formats that are taken for text by their name."""
     if raw.startswith(b"PAR1"):
         raise RecordError(f"{path} is a Parquet file. Give it the ending .parquet.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise RecordError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    return raw
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark names, or that many zero bytes give away."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
+        return "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    return encoding
 
 
 def _unicode(path: Path, raw: bytes) -> str | None:
     """The text, if the file is in a Unicode encoding."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
-        encoding = "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    encoding = _wide_encoding(raw)
     try:
-        return raw.decode(encoding or "utf-8")
+        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
     except UnicodeDecodeError:
         if encoding:
             raise RecordError(f"{path} is damaged, or not text. Save it again as CSV in UTF-8.") from None
@@ -105,3 +116,28 @@ def decoded(path: Path, encoding: str | None) -> str:
     line = next(line for line in raw.splitlines() if not line.isascii())[:40]
     samples = ", ".join(f"{page} gives {reading!r}" for page, reading in list(_readings(line))[:7])
     raise RecordError(f"{path} is not UTF-8, and its encoding cannot be told ({samples}). Please {cure}.")
+
+
+def text_and_encoding(path: Path, raw: bytes, encoding: str | None) -> tuple[str, str]:
+    """A table's text with any byte-order mark, and the encoding that gives the same bytes again."""
+    if encoding is None and _unicode(path, raw) is not None:
+        encoding = _wide_encoding(raw) or "utf-8"
+    elif encoding is None:
+        encoding = _likeliest_code_page(raw)
+        warn(
+            f"{path} is not UTF-8, and is read as {encoding}. If texts look wrong, name its code page with --encoding."
+        )
+    try:
+        return raw.decode(encoding), encoding
+    except (LookupError, UnicodeDecodeError) as error:
+        raise RecordError(f"Cannot read {path} as {encoding}: {error}. Check --encoding.") from None
+
+
+def _likeliest_code_page(raw: bytes) -> str:
+    from charset_normalizer import from_bytes  # Few files need it, and it is slow to import.
+
+    page, text = next(_readings(raw))
+    if page == _CODE_PAGES[0] and not _NOT_WESTERN.search(text):
+        return page
+    guess = from_bytes(raw, cp_isolation=list(_CODE_PAGES)).best()
+    return page if guess is None else guess.encoding

@@ -17,6 +17,7 @@ from lightning_lvo.records.schema import (
     AUDITS,
     BEFORE_TRAINING,
     FORMAT_VERSION,
+    GRAPH,
     PREVIEWS,
     SAMPLES,
     SUMMARY,
@@ -67,6 +68,7 @@ class LogWriter:
             "corrected": samples.corrected.astype(np.int32),
             "settled": samples.settled,
             "paths": np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8),
+            "ids": np.frombuffer(json.dumps(samples.ids).encode(), dtype=np.uint8),
             "origins": samples.origins,
         }
         with replacing(folder / SAMPLES) as file:
@@ -135,6 +137,7 @@ class LogWriter:
             "class_names": self.samples.names,
             "root": self.samples.root,
             "working_dir": self.samples.working_dir,
+            "table": self.samples.table,
             "initial_pass": next((entry for entry in self.passes if entry["epoch"] == BEFORE_TRAINING), None),
             "passes": [entry for entry in self.passes if entry["epoch"] != BEFORE_TRAINING],
         }
@@ -169,6 +172,11 @@ class LogWriter:
                 file.write(json.dumps(previews).encode())
         self.passes = [*(old for old in self.passes if old["epoch"] != entry["epoch"]), entry]
         self._write_summary()
+
+    def set_graph(self, neighbors: np.ndarray) -> None:
+        """Keep the (n, k) nearest rows of every row, in place of an earlier pass's."""
+        with replacing(self.folder / GRAPH) as file:
+            np.savez(file, neighbors=neighbors.astype(np.int32))
 
     def add_only_pass(
         self, report: Any, found: PassRecord, seconds: float, previews: Mapping[int, Mapping[str, str]]

@@ -1,19 +1,22 @@
-"""The ``apply`` command: the fixed dataset, as a new folder of pictures or as a label file."""
+"""The ``apply`` command: the fixed dataset, as a new folder of pictures, as the user's table, or as a label file."""
 
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from lightning_lvo.records.class_names import DROPPED
+from lightning_lvo.records.column_roles import PICTURE_ENDINGS
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.schema import PassRecord, Samples
+from lightning_lvo.records.schema import Samples
+from lightning_lvo.records.tables import format_of, open_table
 from lightning_lvo.review.export import decided_labels, is_open
+from lightning_lvo.review.fixed_table import Fixes, write_table
 from lightning_lvo.review.folders import write_folder
 from lightning_lvo.review.outputs import claim_file, write_sealed
 
@@ -24,6 +27,8 @@ def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
         return samples
     known = Files(samples).absolute
     suffixes = {Path(path).suffix.lower() for path in known}
+    if suffixes & set(PICTURE_ENDINGS):
+        suffixes |= set(PICTURE_ENDINGS)
     seen = set(known)
     added: dict[str, int] = {}
     for code, name in enumerate(samples.names):
@@ -40,40 +45,87 @@ def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
         corrected=np.concatenate([samples.corrected, codes]),
         settled=np.concatenate([samples.settled, codes < 0]),
         paths=[*known, *added],
+        ids=None,
     )
 
 
-def _final_labels(
-    samples: Samples, found: PassRecord, corrections: Path | None, accept_above: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) each label, -1 for none, and why. A flag that nobody has decided on is not trusted either way."""
-    labels, status = decided_labels(samples, corrections)
+@dataclass(frozen=True)
+class Request:
+    """The command's arguments. ``table`` is the user's own, to be written again."""
+
+    output: Path
+    corrections: Path | None
+    accept_above: float | None
+    table: Path | None
+    force: bool
+
+
+def _fixes(log: RunLog, epoch: int | None, request: Request, samples: Samples | None = None) -> Fixes:
+    """A flag that nobody has decided on is not trusted either way."""
+    samples = samples or log.samples
+    found = log.record(log.entry(epoch)["epoch"])
+    labels, status = decided_labels(samples, request.corrections, log.split)
     undecided = is_open(status)[found.indices]
-    accepted = np.zeros_like(undecided) if accept_above is None else found.confidence >= accept_above
+    accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
     rows = found.indices[undecided]
     labels[rows] = np.where(accepted, found.suggested, DROPPED)[undecided]
     status[rows] = np.where(accepted, "accepted", "undecided")[undecided]
-    return labels, status
+    return Fixes(samples, labels, status)
 
 
-def apply_fixes(
-    log: RunLog, epoch: int | None, output: Path, corrections: Path | None, accept_above: float | None, force: bool
-) -> str:
+def _take_over(folder: Fixes, split: Fixes) -> None:
+    """Give the files of another ``split`` that lie in the same folder what was decided on them."""
+    if not split.samples.paths:
+        return
+    row_of_file = {path: row for row, path in enumerate(Files(folder.samples).absolute)}
+    code_of_class = {value: code for code, value in enumerate(folder.samples.classes)}
+    files = Files(split.samples).absolute
+    for at in np.flatnonzero(~np.isin(split.status, ["kept", "unlabeled"])):
+        row = row_of_file.get(files[at])
+        if row is not None and folder.status[row] == "kept":
+            label = split.labels[at]
+            folder.labels[row] = code_of_class.get(split.samples.classes[label], DROPPED) if label >= 0 else DROPPED
+            folder.status[row] = split.status[at]
+
+
+def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
+    samples = fixes.samples
+    claim_file(request.output, log.folder, request.corrections, request.force)
+    rows = np.arange(len(fixes.labels))
+    columns: dict[str, Sequence[object]] = {"index": rows.tolist(), "label": samples.values(fixes.labels)}
+    if samples.names:
+        columns["name"] = samples.shown(fixes.labels)
+    columns |= {"given_label": samples.values(samples.given), "status": fixes.status.tolist()}
+    write_sealed(request.output, columns | samples.source_columns(rows), samples.row_check())
+
+
+def _write(log: RunLog, epoch: int | None, request: Request) -> list[Fixes]:
+    source = log.samples.table or {}
+    table_path = request.table or source.get("path")
+    is_folder = table_path is None and bool(log.samples.paths) and format_of(request.output) is None
+    if table_path is None and not is_folder:
+        fixes = _fixes(log, epoch, request)
+        _write_label_file(log, fixes, request)
+        return [fixes]
+    others = [_fixes(audit, None, request) for audit in log.audits().values()]
+    if table_path is not None:
+        if request.corrections is not None and request.output.resolve() == request.corrections.resolve():
+            raise RecordError(f"Writing {request.output} would replace one of the inputs. Choose another name with -o.")
+        table = open_table(Path(table_path), source.get("encoding"), source.get("part"))
+        return write_table(table, _fixes(log, epoch, request), others, request.output, request.force)
+    fixes = _fixes(log, epoch, request, _with_the_rest_of_the_folder(log.samples))
+    for split in others:
+        _take_over(fixes, split)
+    write_folder(fixes.samples, fixes.labels, fixes.status, request.output, request.force)
+    return [fixes]
+
+
+def apply_fixes(log: RunLog, epoch: int | None, request: Request) -> str:
     """Write the fixed dataset, and return what became of the samples, in words."""
-    if accept_above is not None and not 0 <= accept_above <= 1:
-        raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {accept_above}.")
-    found = log.record(log.entry(epoch)["epoch"])
-    is_folder = bool(log.samples.paths) and output.suffix.lower() != ".csv"
-    samples = _with_the_rest_of_the_folder(log.samples) if is_folder else log.samples
-    labels, status = _final_labels(samples, found, corrections, accept_above)
-    if is_folder:
-        write_folder(samples, labels, status, output, force)
-    else:
-        claim_file(output, log.folder, corrections, force)
-        rows = np.arange(len(labels))
-        columns: dict[str, Sequence[object]] = {"index": rows.tolist(), "label": samples.values(labels)}
-        if samples.names:
-            columns["name"] = samples.shown(labels)
-        columns |= {"given_label": samples.values(samples.given), "status": status.tolist()}
-        write_sealed(output, columns | samples.source_columns(rows), samples.row_check())
-    return ", ".join(f"{count:,} {name}" for name, count in Counter(status.tolist()).most_common())
+    if request.accept_above is not None and not 0 <= request.accept_above <= 1:
+        raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {request.accept_above}.")
+    counts = Counter(status for fixes in _write(log, epoch, request) for status in fixes.status.tolist())
+    words = ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
+    if counts["undecided"]:
+        words += ". The undecided flags are left out: decide on them in the report, or pass --accept-above"
+    return words

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import lightning_lvo
+from lightning_lvo.records.advice import quoted
 from lightning_lvo.records.reader import RunLog, find_log, logs_under
-from lightning_lvo.review.apply import apply_fixes
+from lightning_lvo.review.apply import Request, apply_fixes
 from lightning_lvo.review.export import export_labels
 from lightning_lvo.review.find import Inputs, find_in_files
 from lightning_lvo.review.html import write_report
@@ -19,11 +20,32 @@ from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
 from lightning_lvo.review.terminal import printable, render
 
+_SCAN = "find the wrong labels in a folder of pictures or a table, with no training"
 _FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate")
 
 
 def _count_or_share(text: str) -> int | float:
     return int(text) if text.isdigit() else float(text)
+
+
+def _add_scan(scan: argparse.ArgumentParser) -> None:
+    scan.add_argument(
+        "path", type=Path, help="a folder of class folders; a CSV, Parquet, JSON Lines or xlsx file; or a saved dataset"
+    )
+    scan.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: %(default)s")
+    scan.add_argument("--label", metavar="COLUMN", help="the column of labels (default: by its name)")
+    scan.add_argument("--id", metavar="COLUMN", help="the column of ids (default: by its name, or the row number)")
+    scan.add_argument(
+        "--columns", nargs="+", metavar="COLUMN", help="the texts, pictures, embedding or plain columns to use"
+    )
+    scan.add_argument(
+        "--encoder", metavar="MODEL", help="a model's name on the Hugging Face hub, which is downloaded, or its folder"
+    )
+    scan.add_argument("--root", type=Path, metavar="DIR", help="the folder of the pictures that the table names")
+    scan.add_argument("--part", metavar="NAME", help="a workbook's sheet, or a saved dataset's split")
+    scan.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
+    scan.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and the like")
+    scan.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,14 +59,25 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--epoch", type=int, metavar="N", help="the pass to use (default: the latest)")
         return command
 
+    _add_scan(commands.add_parser("scan", help=_SCAN, description=_SCAN))
     show = reading("show", "print the epochs, the most confused classes and the worst samples")
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
-    export = reading("export", "write a CSV with one row for each sample")
+    export = reading("export", "write a table with one row for each sample")
     export.add_argument("-o", "--output", type=Path, default=Path("labels.csv"), help="default: %(default)s")
     report = reading("report", "write one HTML page to look at the flagged samples and decide on them")
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: %(default)s")
-    apply = reading("apply", "write the fixed dataset: a new folder of pictures, or else a label file")
-    apply.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="a new folder, or a .csv file")
+    apply = reading("apply", "write the fixed dataset: a new folder of pictures, your table, or else a label file")
+    apply.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="a new folder, or a file whose ending says its format",
+    )
+    apply.add_argument(
+        "--table", type=Path, metavar="FILE", help="your table, to write again (default: the one that was scanned)"
+    )
     apply.add_argument(
         "--accept-above",
         type=float,
@@ -94,6 +127,24 @@ def _find(args: argparse.Namespace) -> str:
     return render(overview(RunLog(folder), None))
 
 
+def _scan(args: argparse.Namespace) -> str:
+    from lightning_lvo.review.scan.command import Scan  # It loads Pillow.
+
+    log = RunLog(Scan(**{name: value for name, value in vars(args).items() if name != "command"}, tell=_tell).run())
+    page = log.folder / "report.html"
+    claim_file(page, log.folder, None, force=False)
+    write_report(log, None, page)
+    entry = log.entry(None)
+    name, _, ending = args.path.resolve().name.partition(".")
+    fixed = f"{name}_fixed.{ending}" if args.path.is_file() else f"{name}_fixed"
+    lines = [
+        f"{entry['flagged']:,} of {entry['judged']:,} labels are flagged; about {entry['noise_rate']:.1%} look wrong.",
+        f"Open {page} to decide on them, download corrections.csv there, and run:",
+        f"  lightning-lvo apply {quoted(log.folder)} -o {quoted(fixed)} --corrections corrections.csv",
+    ]
+    return "\n".join(map(printable, lines))
+
+
 def _show(args: argparse.Namespace) -> str:
     facts = overview(_open_log(args.dir), args.epoch)
     return json.dumps(facts, indent=1) if args.json else render(facts)
@@ -114,7 +165,8 @@ def _report(args: argparse.Namespace) -> str:
 
 
 def _apply(args: argparse.Namespace) -> str:
-    counts = apply_fixes(_open_log(args.dir), args.epoch, args.output, args.corrections, args.accept_above, args.force)
+    request = Request(args.output, args.corrections, args.accept_above, args.table, args.force)
+    counts = apply_fixes(_open_log(args.dir), args.epoch, request)
     return f"Wrote {printable(str(args.output))}: {counts}"
 
 
@@ -130,7 +182,15 @@ def _doctor(args: argparse.Namespace) -> str:
     return "Every backend that is present works."
 
 
-_COMMANDS = {"doctor": _doctor, "find": _find, "show": _show, "export": _export, "report": _report, "apply": _apply}
+_COMMANDS = {
+    "doctor": _doctor,
+    "scan": _scan,
+    "find": _find,
+    "show": _show,
+    "export": _export,
+    "report": _report,
+    "apply": _apply,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -146,7 +206,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (ValueError, MemoryError) as error:
+    except KeyboardInterrupt:
+        if args.command != "scan":
+            raise
+        _tell("stopped. Run the same command to go on.")
+        return 130
+    except (ValueError, MemoryError, ImportError) as error:
         _tell(f"error: {str(error) or 'there is not enough memory for these files.'}")
         return 1
     except OSError as error:

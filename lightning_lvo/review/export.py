@@ -7,17 +7,16 @@ import numpy as np
 
 from lightning_lvo.records.class_names import DROPPED
 from lightning_lvo.records.corrections import read_corrections
-from lightning_lvo.records.quotas import in_place_of_draw
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
 from lightning_lvo.review.outputs import write_sealed
 
 
-def decided_labels(samples: Samples, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def decided_labels(samples: Samples, corrections: Path | None, split: str) -> tuple[np.ndarray, np.ndarray]:
     """(n,) the labels and a status for each, from what people have decided: in the run, and in ``corrections``."""
     labels = samples.corrected.copy()
     is_decided = samples.settled.copy()
-    for row, code in ({} if corrections is None else read_corrections(corrections, samples)).items():
+    for row, code in ({} if corrections is None else read_corrections(corrections, samples, split)).items():
         labels[row] = code
         is_decided[row] = True
     status = np.where(labels < 0, "unlabeled", "kept").astype(object)
@@ -30,20 +29,14 @@ def is_open(status: np.ndarray) -> np.ndarray:
     return np.asarray(status == "kept")
 
 
-def _as_the_run_left_them(
-    log: RunLog, found: PassRecord, is_drawn: bool, corrections: Path | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A run that only flags has its flagged labels taken out."""
-    labels, status = decided_labels(log.samples, corrections)
+def _with_flags(log: RunLog, found: PassRecord, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """Every flagged label is taken out or relabeled, and no other. The status says what training did with it."""
+    labels, status = decided_labels(log.samples, corrections, log.split)
     undecided = is_open(status)
-    only_flags = log.summary["settings"]["action"] == "flag"
-    masked = np.concatenate([found.also_masked, found.indices[found.actions == MASK]])
-    if is_drawn:
-        masked = in_place_of_draw(masked, found.indices, log.samples.corrected)
     changes = [
-        ("masked", masked, DROPPED),
+        ("masked", found.indices[found.actions == MASK], DROPPED),
         ("relabeled", found.indices[found.actions == RELABEL], found.suggested[found.actions == RELABEL]),
-        ("flagged", found.indices[(found.actions == FLAG) & only_flags], DROPPED),
+        ("flagged", found.indices[found.actions == FLAG], DROPPED),
     ]
     for name, rows, codes in changes:
         labels[rows] = np.where(undecided[rows], codes, labels[rows])
@@ -63,7 +56,7 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
     epoch = int(entry["epoch"])
     found = log.record(epoch)
     rows = np.arange(len(samples.given))
-    cleaned, status = _as_the_run_left_them(log, found, bool(entry.get("drawn")), corrections)
+    cleaned, status = _with_flags(log, found, corrections)
     suggested = np.full(len(rows), DROPPED)
     suggested[found.indices] = found.suggested
     columns: dict[str, Sequence[object]] = {

@@ -14,6 +14,7 @@ from lightning_lvo.records.files import replacing
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
 from lightning_lvo.records.sheets import inert
+from lightning_lvo.review.layout import layout
 from lightning_lvo.review.pictures import pictures_of
 
 # More cards than anyone reviews by hand, and few enough to load at once.
@@ -21,9 +22,23 @@ _MAX_CARDS = 30_000
 # A larger matrix cannot be read; it then shows the classes with the most noise.
 _MAX_MATRIX_CLASSES = 30
 _BINS = 40
-# The lists of groups and of an audit's findings are for a look, not for decisions.
+# The unflagged samples that can be browsed, and the most samples that are laid out on a map.
+_MAX_UNFLAGGED, _MAX_MAPPED = 5000, 200_000
+# The lists of groups and of leaks are for a look, not for decisions.
 _MAX_LISTED, _MAX_IN_GROUP = 200, 12
-_SCRIPTS = ("dom", "charts", "choices", "sheets", "pictures", "cards", "gallery", "tables", "controls")
+_SCRIPTS = (
+    "dom",
+    "charts",
+    "choices",
+    "sheets",
+    "pictures",
+    "cards",
+    "gallery",
+    "selection",
+    "tables",
+    "map",
+    "controls",
+)
 
 
 def _matrix(found: PassRecord, n_classes: int) -> dict[str, Any]:
@@ -76,21 +91,58 @@ def _groups(samples: Samples, found: PassRecord) -> dict[str, Any]:
     return {**found.group_counts(), "largest": largest}
 
 
+def _unflagged(samples: Samples, found: PassRecord, with_preview: set[int]) -> dict[str, list[Any]]:
+    """Those that have something to show come first."""
+    rows = found.unflagged_examples(np.where(found.judged | samples.settled, samples.corrected, -1), _MAX_UNFLAGGED)
+    rows = rows[np.argsort([row not in with_preview for row in rows.tolist()], kind="stable")]
+    scores = found.scores[rows].astype(float).round(4)
+    return {"index": rows.tolist(), "given": samples.corrected[rows].tolist(), "score": scores.tolist()}
+
+
+def _map(log: RunLog, rows: list[int]) -> dict[str, list[int]] | None:
+    """Places from 0 to 1,000 for those of ``rows`` that have one."""
+    graph = log.graph() if len(log.samples.given) <= _MAX_MAPPED else None
+    if graph is None:
+        return None
+    places = layout(graph)[rows]
+    is_placed = np.isfinite(places[:, 0])
+    placed = np.array(rows, dtype=np.int64)[is_placed]
+    x, y = (1000 * places[is_placed]).round().astype(int).T.tolist()
+    return {"index": placed.tolist(), "given": log.samples.corrected[placed].tolist(), "x": x, "y": y} if x else None
+
+
+def _split(log: RunLog, lists: list[list[int]]) -> dict[str, Any]:
+    """What the cards and the corrections need of a split, for the rows in ``lists``."""
+    samples = log.samples
+    rows = {row for rows in lists for row in rows if row >= 0}
+    return {
+        "samples": len(samples.given),
+        "check": samples.row_check(),
+        "names": samples.shown(np.arange(len(samples.classes))),
+        "hasNames": bool(samples.names),
+        # As text, since JavaScript would round a large id.
+        "values": [str(inert(value)) for value in samples.classes],
+        "ids": {row: str(samples.ids[row]) for row in rows} if samples.ids else {},
+        "hasIds": bool(samples.ids),
+        "hasPaths": bool(samples.paths),
+        **pictures_of(log, rows),
+    }
+
+
 def _audit(split: str, audit: RunLog, training: Samples) -> dict[str, Any]:
     entry = audit.entry(None)
     found = audit.record(entry["epoch"])
-    flags = _flags(audit, found, entry["epoch"], _MAX_LISTED)
+    flags = _flags(audit, found, entry["epoch"], _MAX_CARDS)
     rows, twins = found.leaks[:_MAX_LISTED].T
     leaks = {"index": rows.tolist(), "given": audit.samples.corrected[rows].tolist()}
     leaks |= {"twin": twins.tolist(), "twinGiven": training.corrected[twins].tolist()}
     return {
         "split": split,
         "pass": entry,
-        "names": audit.samples.shown(np.arange(len(audit.samples.classes))),
         "flags": flags,
         "leaks": leaks,
         "nLeaks": len(found.leaks),
-        **pictures_of(audit, flags["index"] + leaks["index"]),
+        **_split(audit, [flags["index"], *flags["neighbors"], leaks["index"]]),
     }
 
 
@@ -102,20 +154,15 @@ def _page_data(log: RunLog, epoch: int | None) -> dict[str, Any]:
     flags = _flags(log, found, entry["epoch"], _MAX_CARDS)
     outliers = _outliers(samples, found)
     groups = _groups(samples, found)
+    unflagged = _unflagged(samples, found, set(log.previews()))
     audits = [_audit(split, audit, samples) for split, audit in log.audits().items()]
     earlier = np.flatnonzero(samples.settled)
-    lists = [flags["index"], *flags["neighbors"], outliers["index"], earlier.tolist()]
+    lists = [flags["index"], *flags["neighbors"], outliers["index"], unflagged["index"], earlier.tolist()]
     lists += [group["index"] for group in groups["largest"]] + [audit["leaks"]["twin"] for audit in audits]
     return {
         "runId": log.summary["run_id"],
         "title": "/".join(log.folder.resolve().parts[-2:]),
-        "samples": len(samples.given),
-        "check": samples.row_check(),
         "action": log.summary["settings"]["action"],
-        "names": samples.shown(codes),
-        # As text, since JavaScript would round a large id.
-        "values": [str(inert(value)) for value in samples.classes],
-        "hasPaths": bool(samples.paths),
         "sizes": np.bincount(samples.corrected[found.judged], minlength=len(codes)).tolist(),
         "passes": log.passes,
         "pass": entry,
@@ -123,10 +170,12 @@ def _page_data(log: RunLog, epoch: int | None) -> dict[str, Any]:
         "histogram": _histogram(found),
         "flags": flags,
         "outliers": outliers,
+        "unflagged": unflagged,
+        "map": _map(log, unflagged["index"] + flags["index"]),
         "groups": groups,
         "audits": audits,
         "earlier": dict(zip(earlier.tolist(), samples.corrected[earlier].tolist(), strict=True)),
-        **pictures_of(log, (row for rows in lists for row in rows)),
+        **_split(log, lists),
     }
 
 

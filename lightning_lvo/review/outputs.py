@@ -7,6 +7,8 @@ from pathlib import Path
 
 from lightning_lvo.records.files import RecordError, replacing
 from lightning_lvo.records.sheets import sheet_bytes
+from lightning_lvo.records.tables import format_of
+from lightning_lvo.records.tables.writing import write_columns
 
 # The first row's `check` cell ends with a checksum of the whole file.
 _SEAL = re.compile(rb'("n\d+x[0-9a-f]{8})-([0-9a-f]{8})"')
@@ -19,8 +21,14 @@ _START = 2**16
 
 
 def write_sealed(path: Path, columns: Mapping[str, Sequence[object]], check: str) -> None:
-    """Write a table with a last column ``check``, so that an edit of the file will be noticed."""
+    """Write a table with a last column ``check``, so that an edit of the file will be noticed.
+
+    Its ending decides its format. Only a CSV file gets the checksum by which it can be replaced without --force.
+    """
     count = len(next(iter(columns.values())))
+    if format_of(path) not in (None, "csv") or path.suffix.lower() == ".gz":
+        write_columns(path, {**columns, "check": [check] * count})
+        return
     content = sheet_bytes({**columns, "check": [check] * count})
     seal = f'"{check}-{zlib.crc32(content):08x}"'
     with replacing(path) as file:
@@ -40,7 +48,7 @@ def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: 
     """Make ready to write ``output``, or refuse. Not even ``force`` replaces an input."""
     target = output.resolve()
     is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(
-        ("epoch_", "initial.", "summary.", "samples.", "previews.")
+        ("epoch_", "initial.", "summary.", "samples.", "previews.", "graph.")
     )
     if is_log_file or (corrections is not None and target == corrections.resolve()):
         raise RecordError(f"Writing {output} would replace one of the inputs. Choose another name with -o.")

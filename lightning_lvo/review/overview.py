@@ -29,6 +29,7 @@ def _worst(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
             **_labels(samples, samples.corrected[row], found.suggested[rank]),
             "score": round(float(found.scores[row]), 6),
             "action": ACTIONS[found.actions[rank]],
+            "id": samples.ids[row] if samples.ids else None,
             "path": samples.paths[row] if samples.paths else None,
             "source_index": None if samples.origins is None else int(samples.origins[row]),
         }

@@ -1,7 +1,5 @@
 """What the page shows of each sample: the preview that the run stored, and the picture's own file."""
 
-import base64
-import io
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -9,21 +7,18 @@ from typing import Any
 from urllib.parse import quote
 
 from lightning_lvo.records.paths import Files
+from lightning_lvo.records.previews import as_preview
 from lightning_lvo.records.reader import RunLog
 
 _SHOWN_BY_BROWSERS = (".jpg", ".jpeg", ".png", ".gif", ".webp", ".bmp", ".avif")
 _OTHER_PICTURES = (".tif", ".tiff", ".ppm", ".pgm")
-_SIDE = 96
 
 
 def _thumbnail(path: str) -> dict[str, str] | None:
     from PIL import Image
 
     with suppress(OSError, ValueError, Image.DecompressionBombError), Image.open(path) as picture:
-        picture.thumbnail((_SIDE, _SIDE))
-        file = io.BytesIO()
-        picture.convert("RGB").save(file, "jpeg")
-        return {"picture": f"data:image/jpeg;base64,{base64.b64encode(file.getvalue()).decode()}"}
+        return as_preview(picture)
     return None
 
 

@@ -20,6 +20,7 @@ def _table(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str,
 
 
 _LABELS = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}
+_COUNTS = ("flagged", "new", "restored", "masked", "relabeled")
 _INDEX = {"index": ("index", "d")}
 
 
@@ -27,7 +28,7 @@ def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[st
     """A table of samples, with what leads back to the user's data; none if there are no ``rows``."""
     if not rows:
         return []
-    places = {"source index": ("source_index", "d"), "path": ("path", "")}
+    places = {"id": ("id", ""), "source index": ("source_index", "d"), "path": ("path", "")}
     known = {heading: column for heading, column in places.items() if rows[0].get(column[0]) is not None}
     return [_table(title, rows, _INDEX | columns | known)]
 
@@ -74,8 +75,8 @@ def _audit(split: str, audit: dict[str, Any]) -> list[str]:
 
 def render(facts: dict[str, Any]) -> str:
     """What ``show`` prints."""
-    counts = {name: (name, ",") for name in ("flagged", "new", "restored", "masked", "relabeled")}
-    columns = {"epoch": ("epoch", "d"), **counts, "noise rate": ("noise_rate", ".1%"), "mode": ("mode", "")}
+    counts = {"cleared" if name == "restored" else name: (name, ",") for name in _COUNTS}
+    columns = {"epoch": ("epoch", "d"), **counts, "estimated wrong": ("noise_rate", ".1%")}
     outlier_columns = {"given": ("given_name", ""), "score": ("score", ".4f")}
     parts = [
         f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {facts['n_classes']:,} classes",

@@ -39,7 +39,9 @@ def _from_one_hot(rows: np.ndarray) -> np.ndarray:
 
 def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Which values are labels, and those as an array of one type."""
-    present = np.array([not (is_missing(v) or v in markers) for v in values], dtype=bool)
+    present = np.array(
+        [not (is_missing(v) or v in markers or (isinstance(v, str) and not v.strip())) for v in values], dtype=bool
+    )
     kept = values[present].tolist()
     if all(isinstance(v, str) for v in kept) or all(isinstance(v, (Real, np.bool_)) for v in kept):
         exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]
@@ -78,7 +80,7 @@ class Multiclass(Task):
             present, values = _from_objects(values.astype(object), markers)
         if values.dtype.kind in "US":
             values = values.astype(str)
-            has_label = ~np.isin(values, [str(marker) for marker in markers])
+            has_label = ~np.isin(values, [str(marker) for marker in markers]) & (np.char.strip(values) != "")
         elif values.dtype.kind in "biuf":
             has_label = values == values
             for marker in markers:

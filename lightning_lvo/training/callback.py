@@ -13,6 +13,7 @@ from lightning_lvo import _compat
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
@@ -71,10 +72,13 @@ class LVOCallback(_Base):
         search: See `find_noisy_labels`.
         noise_rate: The share of the labels that are wrong, if you know it. That many are flagged and acted on.
         preview: A callable from a row number to a text or a picture for the report; by default the sample's own.
-        max_previews: How many of the worst samples get a preview, each with three neighbors.
+        max_previews: How many of the worst samples get a preview, each with three neighbors. By default 400
+            pictures, or every flagged text.
         batch_size: The batch size of the embedding pass; by default it follows the training loader's.
         collate_fn: The collate function of the embedding pass; by default the training loader's.
         label_key: The label's position, key or attribute in an item; by default the part that the loss uses.
+        id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
+            default an id column, a file's path, a frame's index, or the row before any split.
         corrections: A corrections file, as the report downloads it.
         groups: One source id for each training sample. A label is judged without its whole group.
         full_passes: Whether to embed the training set after every epoch. By default, passes become ever rarer.
@@ -113,7 +117,7 @@ class LVOCallback(_Base):
         search: str = "auto",
         noise_rate: float | None = None,
         preview: Callable[[int], Any] | None = None,
-        max_previews: int = 400,
+        max_previews: int | None = None,
         batch_size: int | None = None,
         collate_fn: Callable[..., Any] | None = None,
         verbose: bool = True,
@@ -125,6 +129,7 @@ class LVOCallback(_Base):
         features: Any = None,
         encoder: str | os.PathLike[str] | Callable[..., Any] | None = None,
         initial_pass: bool = True,
+        id_key: int | str | tuple[int | str, ...] | Callable[[Any], Any] | None = None,
     ) -> None:
         options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
@@ -146,6 +151,7 @@ class LVOCallback(_Base):
             features=features,
             encoder=encoder,
             initial_pass=initial_pass,
+            id_key=id_key,
         )
         self._start(CallbackState(), SpawnResultFile())
 
@@ -241,6 +247,8 @@ class LVOCallback(_Base):
         self._running().tell_if_idle()
         if trainer.val_dataloaders is not None and self.report is not None:
             self._audit(trainer, "validation")
+        if self._settings.verbose and trainer.is_global_zero and self.report is not None:
+            say(next_step(len(self.report.indices), self.report.noise_rate, self.log_dir))
 
     def on_test_end(self, trainer: Any, pl_module: Any) -> None:
         self._audit(trainer, "test")

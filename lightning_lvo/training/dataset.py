@@ -14,6 +14,7 @@ from lightning_lvo.training.data.arguments import DatasetArguments
 from lightning_lvo.training.data.cleaned import Cleaned
 from lightning_lvo.training.data.fetcher_state import from_stored, to_stored
 from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.data.sample_ids import IdKey
 
 
 def _require_map_style(name: str, dataset: Any) -> None:
@@ -44,6 +45,8 @@ class LVODataset(Dataset[Any]):
         class_names: The name of each class id, for logs and corrections. By default the dataset's own, if any.
         ignore_index: If set, a masked index serves its own sample with this label, for the loss to ignore.
         groups: One source id for each sample, such as its video or patient. A label is judged without its whole group.
+        id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
+            default an id column, a file's path, a frame's index, or the row before any split.
 
     Raises:
         TypeError: If ``dataset`` is not map-style.
@@ -69,13 +72,14 @@ class LVODataset(Dataset[Any]):
         class_names: Sequence[str] | None = None,
         ignore_index: int | None = None,
         groups: Any = None,
+        id_key: IdKey = None,
     ) -> None:
         _require_map_style("dataset", dataset)
         require(ignore_index is None or is_count(ignore_index, -(2**63)), "ignore_index", "an integer", ignore_index)
         if embed_from is not None:
             _require_map_style("embed_from", embed_from)
         arguments = DatasetArguments(
-            dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups
+            dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups, id_key
         )
         self._lvo = arguments.fetcher(label_key)
 

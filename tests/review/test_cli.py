@@ -26,7 +26,7 @@ def column(rows, name):
 def test_show_finds_the_log_below_the_trainers_directory(run, capsys):
     assert main(["show", "logs"]) == 0
     text = capsys.readouterr().out
-    assert ["0", "15", "15", "0", "15", "0", "9.9%", "active"] in [line.split() for line in text.splitlines()]
+    assert ["0", "15", "0", "0", "15", "0", "9.9%", "active"] in [line.split() for line in text.splitlines()]
     assert "\x1b" not in text and "\\x1b[31mred" in text
 
 
@@ -55,7 +55,7 @@ def test_export_after_relabeling_and_with_corrections():
 def test_the_log_can_be_read_while_training_runs():
     statuses = []
     reader = LambdaCallback(on_train_epoch_start=lambda *_: statuses.append(main(["report", "."])))
-    trainer(LVOCallback(), reader).fit(Model(), loader())
+    trainer(LVOCallback(initial_pass=False), reader).fit(Model(), loader())
     assert statuses == [1, 0]
 
 
@@ -93,7 +93,7 @@ def rewrite(name, change):
         (lambda: rewrite("summary.json", lambda raw: raw[:90]), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: b"[]"), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: raw.replace(b'"flagged": 15', b'"flagged": null')), "damaged"),
-        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": 2', b'_version": 3')), "Upgrade"),
+        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": 3', b'_version": 4')), "Upgrade"),
         (lambda: rewrite("epoch_001.npz", lambda raw: raw[:200] + bytes(50) + raw[250:]), "damaged"),
         (lambda: rewrite("samples.npz", lambda raw: b""), "damaged"),
     ],

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
+from torch.utils.data import Subset
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.review.cli import main
 from toy_data import blobs, picture_folder
-from toy_training import DATA, NAMES, OnPictures, fit, loader, tensors, trainer
+from toy_training import DATA, NAMES, Model, OnPictures, fit, loader, tensors, trainer
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +90,56 @@ def test_filter_decide_download_and_train(run, open_report):
     before = pd.read_csv("corrections.csv")[["index", "label"]]
     download(open_report("lvo"))  # The next run's page carries the earlier decisions on.
     assert pd.read_csv("corrections.csv")[["index", "label"]].equals(before)
+
+
+def test_several_cards_are_decided_at_once(run, open_report):
+    page = open_report("logs")
+    cards, rows = page.locator(".card"), shown(page)
+    assert "%" in cards.first.inner_text()
+    cards.nth(0).locator(".text").click()
+    cards.nth(2).locator(".text").click(modifiers=["Shift"])
+    page.keyboard.press("Shift+ArrowRight")
+    page.keyboard.press("a")
+    download(page)
+    decided = pd.read_csv("corrections.csv")
+    assert dict(zip(decided["index"], decided["label"], strict=True)) == {row: DATA.truth[row] for row in rows[:4]}
+
+
+def test_unflagged_samples_are_browsed_by_class(run, open_report):
+    page = open_report("logs")
+    page.select_option("#view", "unflagged")
+    page.select_option("#given", "2")
+    rows = shown(page)
+    assert rows and set(DATA.given[rows]) == {2} and not set(rows) & DATA.wrong
+
+
+def test_a_region_of_the_map_limits_the_cards(run, open_report):
+    page = open_report("logs")
+    page.click("#map summary")
+    page.locator("#map-canvas").scroll_into_view_if_needed()
+    box = page.locator("#map-canvas").bounding_box()
+    page.mouse.move(box["x"] + 1, box["y"] + 1)
+    page.mouse.down()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] - 1)
+    page.mouse.up()
+    on_the_left = page.evaluate("data.map.index.filter((_, at) => data.map.x[at] < 500)")
+    assert set() < set(shown(page)) == set(on_the_left) & DATA.wrong < DATA.wrong
+    page.click("#region")
+    assert set(shown(page)) == DATA.wrong
+
+
+def test_validation_flags_are_decided_like_any_others(open_report):
+    data = tensors()
+    trainer(LVOCallback()).fit(Model(), loader(Subset(data, range(0, 151, 2))), loader(Subset(data, range(1, 151, 2))))
+    page = open_report("lvo")
+    page.click("#accept-all")
+    page.select_option("#view", "validation")
+    assert shown(page)
+    page.click("#accept-all")
+    download(page)
+    pd.DataFrame({"label": DATA.given}).to_csv("data.csv", index=False)
+    assert main(["apply", "lvo", "--table", "data.csv", "-o", "fixed.csv", "--corrections", "corrections.csv"]) == 0
+    assert pd.read_csv("fixed.csv")["label"].tolist() == DATA.truth.tolist()
 
 
 def test_text_stays_text(run, open_report):

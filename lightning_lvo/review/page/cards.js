@@ -1,9 +1,19 @@
-// One card: a sample of `list`, which is the flags or the outliers, and the decision on it.
+// One card: a sample of `list`, which is one of `VIEWS`, and the decision on it.
 const DONE = { flag: "flagged only", mask: "masked", relabel: "relabeled" };
-let list = data.flags;
+// Each list knows its `split`, which is `data` or one of its audits, and the `prefix` of its keys among the choices.
+const VIEWS = {
+  flags: { ...data.flags, title: "Flags", split: data, prefix: "" },
+  ...Object.fromEntries(data.audits.map((audit) => [
+    audit.split, { ...audit.flags, title: `Flags in the ${audit.split} set`, split: audit, prefix: `${audit.split}:` },
+  ])),
+  outliers: { ...data.outliers, title: "Outliers", split: data, prefix: "", note: "Far from every class" },
+  unflagged: { ...data.unflagged, title: "Unflagged examples", split: data, prefix: "", note: "Not flagged" },
+};
+let list = VIEWS.flags;
 
 const rankOf = (card) => Number(card.dataset.rank);
-const choiceOf = (rank) => choices[list.index[rank]];
+const keyAt = (rank) => list.prefix + list.index[rank];
+const choiceOf = (rank) => choices[keyAt(rank)];
 
 // The class that a kind of decision means for a sample; undefined if it has no such class.
 function codeFor(rank, kind) {
@@ -12,15 +22,15 @@ function codeFor(rank, kind) {
 }
 
 function listClasses(select) {
-  if (select.length > data.names.length) return;
+  if (select.length > list.split.names.length) return;
   const chosen = select.value;
-  select.replaceChildren(new Option("Other", ""), ...data.names.map((name, code) => new Option(name, code)));
+  select.replaceChildren(new Option("Other", ""), ...list.split.names.map((name, code) => new Option(name, code)));
   select.value = chosen;
 }
 
 function evidence(rank) {
-  if (!list.neighbors) return [html("p", { class: "meta" }, "Far from every class")];
-  const near = list.neighbors[rank].flatMap((row, at) => (row < 0 ? [] : [sample(data, row, list.neighborLabels[rank][at])]));
+  if (!list.neighbors) return [html("p", { class: "meta" }, list.note)];
+  const near = list.neighbors[rank].flatMap((row, at) => (row < 0 ? [] : [sample(list.split, row, list.neighborLabels[rank][at])]));
   const heading = near.length ? "Neighbors with another label" : "Contradicted by samples beyond its nearest neighbors";
   const times = list.times[rank];
   return [
@@ -32,7 +42,7 @@ function evidence(rank) {
 function buttons(rank) {
   const button = (kind, name, title) => (codeFor(rank, kind) === undefined ? null : html("button", { "data-choice": kind, title }, name));
   const other = html("select", { "aria-label": "Pick another label" }, new Option("Other", ""));
-  if (data.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
+  if (list.split.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
   return html("div", { class: "choices" },
     button("accept", "Accept", "Use the suggested label (A)"),
     button("keep", "Keep", "Keep the given label (K)"),
@@ -41,17 +51,18 @@ function buttons(rank) {
 }
 
 function buildCard(rank) {
-  const row = list.index[rank], text = data.previews[row]?.text;
+  const row = list.index[rank], text = list.split.previews[row]?.text;
   const fact = (name, value, kind = "") => [html("dt", {}, name), html("dd", { class: kind }, value)];
   const facts = html("dl", { class: "facts" },
-    ...fact("Given", nameOf(data, list.given[rank]), "given"),
-    ...(list.suggested ? fact("Suggested", nameOf(data, list.suggested[rank]), "suggested") : []),
+    ...fact("Given", nameOf(list.split, list.given[rank]), "given"),
+    ...(list.suggested ? fact("Suggested", nameOf(list.split, list.suggested[rank]), "suggested") : []),
+    ...(list.suggested ? fact("Confidence", percent(list.confidence[rank]), "confidence") : []),
     ...fact("Score", list.score[rank].toFixed(3)),
-    ...fact("Index", String(row)));
+    ...(list.split.hasIds ? fact("Id", list.split.ids[row]) : fact("Index", String(row))));
   const card = html("article", { class: "card", tabindex: 0, "data-rank": rank, "data-index": row, "aria-label": `Sample ${row}` },
     text ? html("p", { class: "text" }, text) : null,
-    html("div", { class: "subject" }, picture(data, row), facts),
-    data.paths[row] ? html("p", { class: "path" }, data.paths[row]) : null,
+    html("div", { class: "subject" }, picture(list.split, row), facts),
+    list.split.paths[row] ? html("p", { class: "path" }, list.split.paths[row]) : null,
     ...evidence(rank),
     buttons(rank));
   paint(card);
@@ -69,5 +80,6 @@ function paint(card) {
   if (isOther) listClasses(select);
   select.value = isOther ? choice : "";
   select.classList.toggle("chosen", isOther);
+  card.classList.toggle("selected", selected.has(rank));
   card.classList.toggle("decided", choice !== undefined);
 }

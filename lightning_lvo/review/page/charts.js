@@ -14,7 +14,7 @@ function gridLine(node, y, value) {
 }
 
 function drawEpochs() {
-  const node = chart("epochs", "Flagged, new and restored labels after each epoch");
+  const node = chart("epochs", "Flagged, new and cleared labels after each epoch");
   const passes = data.passes, first = passes[0].epoch, span = passes.at(-1).epoch - first;
   const most = Math.max(4, ...passes.map((pass) => Math.max(pass.flagged, pass.restored)));
   const unit = 10 ** Math.floor(Math.log10(most / 4));
@@ -23,17 +23,17 @@ function drawEpochs() {
   const y = (value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
   for (let value = 0; value <= top; value += step) gridLine(node, y(value), value);
   passes.forEach((pass, at) => {
-    if (at % Math.ceil(passes.length / 10) === 0) node.append(label(x(pass.epoch), BOTTOM + 15, pass.epoch));
+    if (at % Math.ceil(passes.length / 10) === 0) node.append(label(x(pass.epoch), BOTTOM + 15, pass.epoch < 0 ? "start" : pass.epoch));
   });
   node.append(label((LEFT + RIGHT) / 2, HEIGHT - 3, "epoch"));
   [["restored", "--good"], ["new", "--accent"], ["flagged", "--suspect"]].forEach(([name, color], at) => {
     const paint = `var(${color})`, points = passes.map((pass) => `${x(pass.epoch)},${y(pass[name])}`).join(" ");
     node.append(
       svg("polyline", { class: "series", points, stroke: paint }),
-      label(RIGHT - 70 * at, 11, `● ${name}`, "end", { style: `fill: ${paint}` }),
+      label(RIGHT - 70 * at, 11, `● ${name === "restored" ? "cleared" : name}`, "end", { style: `fill: ${paint}` }),
     );
     for (const pass of passes) {
-      const tip = svg("title", {}, `Epoch ${pass.epoch}: ${count(pass[name])} ${name} (${pass.mode})`);
+      const tip = svg("title", {}, `Epoch ${pass.epoch}: ${count(pass[name])} ${name}`);
       node.append(svg("circle", { cx: x(pass.epoch), cy: y(pass[name]), r: passes.length > 40 ? 1.5 : 3, fill: paint }, tip));
     }
   });
@@ -100,14 +100,14 @@ function drawScores() {
 function drawHeader() {
   const pass = data.pass;
   document.title = `Label report: ${data.title}`;
-  byId("run").textContent = `${data.title} · after epoch ${pass.epoch} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
+  byId("run").textContent = `${data.title} · ${pass.epoch < 0 ? "before training" : `after epoch ${pass.epoch}`} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
   const figures = [["Flagged", count(pass.flagged)], ["Estimated wrong", percent(pass.noise_rate)]];
   if (pass.noise_rate_upper !== undefined) figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
   byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
   if (pass.reason) byId("reason").textContent = `The scores are averaged over all passes. In this epoch: ${pass.reason}.`;
-  if (pass.mode === "cautious") notify("Many scores are uncertain: expect right labels among the flagged.");
+  if (pass.drawn || pass.mode === "cautious") notify("Many scores are uncertain: expect right labels among the flagged.");
   if (pass.mode === "uninformative") notify("The embeddings of this pass said nothing about the labels.");
   if (pass.flagged > data.flags.index.length) notify(`The gallery holds the worst ${count(data.flags.index.length)}; the log's CSV files list all.`);
 }

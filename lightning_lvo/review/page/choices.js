@@ -1,5 +1,6 @@
 // The user's decisions: a class position, or DROP, for each row. They are kept in the browser.
-// An imported decision on a file that is not on this page has the key `path:` and that file.
+// A row of an audit has its split in front, as in `validation:7`. An imported decision on a sample that is not on
+// this page has the key `path:` or `id:`, and that.
 const DROP = -1, STORE = `lightning-lvo:${data.runId}`;
 const steps = []; // For each change, what its rows held before.
 let choices = {}, canStore = true;

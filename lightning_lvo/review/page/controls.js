@@ -4,7 +4,7 @@ const KINDS = { a: "accept", k: "keep", d: "drop" };
 function undo() {
   const keys = undoChoices();
   repaint();
-  if (keys.length === 1) [...gallery.children].find((card) => card.dataset.index === String(keys[0]))?.focus();
+  if (keys.length === 1) [...gallery.children].find((card) => keyAt(rankOf(card)) === String(keys[0]))?.focus();
 }
 
 function onKey(event) {
@@ -18,7 +18,17 @@ function onKey(event) {
   }
   const columns = getComputedStyle(gallery).gridTemplateColumns.split(" ").length;
   const places = { arrowright: 1, arrowleft: -1, arrowdown: columns, arrowup: -columns }[key];
-  if (KINDS[key]) {
+  if (KINDS[key] && selected.size) {
+    decideSelected(KINDS[key]);
+  } else if (key === " " && event.target === card) {
+    toggleSelected(card);
+  } else if (key === "escape") {
+    clearSelection();
+  } else if (places && event.shiftKey) {
+    if (!selected.size) anchor = card;
+    move(card, places);
+    selectRange(current);
+  } else if (KINDS[key]) {
     if (codeFor(rank, KINDS[key]) !== undefined) decide([rank], () => codeFor(rank, KINDS[key]));
     move(card, 1);
   } else if (key === "u") {
@@ -49,13 +59,10 @@ async function importFile({ target }) {
   target.value = "";
 }
 
-for (const name of ["given", "suggested"]) {
-  const sizes = data.names.map(() => 0);
-  for (const code of data.flags[name]) sizes[code]++;
-  byId(name).append(new Option("All classes", ""), ...data.names.map((text, code) => new Option(`${text} (${count(sizes[code])})`, code)));
+for (const [view, { title, index }] of Object.entries(VIEWS)) {
+  if (view === "flags" || index.length) byId("view").append(new Option(`${title} (${count(index.length)})`, view));
 }
-byId("view").append(new Option(`Flags (${count(data.flags.index.length)})`, "flags"));
-if (data.outliers.index.length) byId("view").append(new Option(`Outliers (${count(data.outliers.index.length)})`, "outliers"));
+showView("flags");
 for (const id of ["view", "given", "suggested", "sort", "undecided"]) byId(id).addEventListener("change", applyFilters);
 for (const id of ["search", "least"]) byId(id).addEventListener("input", applyFilters);
 for (const kind of ["accept", "keep"]) {
@@ -76,11 +83,13 @@ for (const type of ["focusin", "pointerdown"]) {
 gallery.addEventListener("click", ({ target }) => {
   if (!target.dataset.choice) return;
   const rank = rankOf(target.closest(".card")), code = codeFor(rank, target.dataset.choice);
-  decide([rank], () => (choiceOf(rank) === code ? undefined : code));
+  if (selected.has(rank)) decideSelected(target.dataset.choice);
+  else decide([rank], () => (choiceOf(rank) === code ? undefined : code));
 });
 gallery.addEventListener("change", ({ target }) => {
   const code = target.value === "" ? undefined : Number(target.value);
-  decide([rankOf(target.closest(".card"))], () => code);
+  const rank = rankOf(target.closest(".card"));
+  decide(selected.has(rank) ? [...selected] : [rank], () => code);
   target.value = code ?? ""; // Arrow keys must be able to step past the given and the suggested label.
 });
 gallery.addEventListener("focusout", ({ target }) => target.matches("select") && paint(target.closest(".card")));

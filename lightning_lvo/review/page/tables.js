@@ -39,12 +39,12 @@ function groupsSection() {
 }
 
 function auditSection(audit) {
-  const { flags, leaks } = audit;
+  const { flags, leaks } = audit, listed = flags.index.slice(0, 200);
   const flag = (row, at) => sample(audit, row, flags.given[at], ` → ${audit.names[flags.suggested[at]]}`);
   const leak = (row, at) => strip(sample(audit, row, leaks.given[at]), sample(data, leaks.twin[at], leaks.twinGiven[at], " (training)"));
   return [
-    note(`Given and suggested label, worst first${firstOf(flags.index.length, audit.pass.flagged)}. These labels are never changed.`),
-    strip(...flags.index.map(flag)),
+    note(`Given and suggested label, worst first${firstOf(listed.length, audit.pass.flagged)}. To decide on them, choose them in the gallery's first menu.`),
+    strip(...listed.map(flag)),
     ...(audit.nLeaks ? [note(`Near copies of training samples${firstOf(leaks.index.length, audit.nLeaks)}.`), strip(...leaks.index.map(leak))] : []),
   ];
 }

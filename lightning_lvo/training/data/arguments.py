@@ -19,6 +19,7 @@ from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.label_places import guess_key
 from lightning_lvo.training.data.label_store import LabelStore
 from lightning_lvo.training.data.randomness import preserved_randomness
+from lightning_lvo.training.data.sample_ids import IdKey, files_of, read_ids
 
 
 def _with_names(labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
@@ -43,6 +44,7 @@ class DatasetArguments:
     class_names: Sequence[str] | None
     ignore_index: int | None
     groups: Any
+    id_key: IdKey = None
     task: Task = MULTICLASS
 
     def as_keywords(self) -> dict[str, Any]:
@@ -57,8 +59,10 @@ class DatasetArguments:
             if is_guess and not is_torchvision(self.dataset):
                 label_key = guess_key(self.dataset, self.task)
             catalog = read_catalog(self.dataset, label_key, has_own_labels)
+            ids = read_ids(self.dataset, self.id_key, catalog.labels)
+        catalog.paths = catalog.paths or files_of(self.dataset, ids)
         encoded, names = self._encoded(catalog)
-        samples = self._samples(encoded, names, catalog)
+        samples = self._samples(encoded, names, catalog, ids)
         trusted = as_mask(self.trusted, len(self.dataset))
         is_marker = is_count(self.unlabeled, -(2**63)) or isinstance(self.unlabeled, str)
         return SampleFetcher(
@@ -92,7 +96,7 @@ class DatasetArguments:
         require(names is not None, "class_names", "one name for each class id from 0 up", self.class_names)
         return encoded, names
 
-    def _samples(self, labels: Labels, names: list[str] | None, catalog: Catalog) -> Samples:
+    def _samples(self, labels: Labels, names: list[str] | None, catalog: Catalog, ids: list[Any] | None) -> Samples:
         samples = Samples(
             classes=labels.classes.tolist(),
             names=names,
@@ -104,6 +108,7 @@ class DatasetArguments:
             root=catalog.root and os.path.abspath(os.path.expanduser(catalog.root)),
             working_dir=os.getcwd() if catalog.paths else None,
             task=self.task,
+            ids=ids,
         )
         for row, code in ({} if self.corrections is None else read_corrections(self.corrections, samples)).items():
             samples.corrected[row] = code

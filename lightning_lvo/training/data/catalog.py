@@ -49,6 +49,11 @@ def is_torchvision(dataset: Any) -> bool:
     return getattr(type(dataset).__getitem__, "__module__", "").startswith("torchvision.datasets.")
 
 
+def is_hugging_face(dataset: Any) -> bool:
+    """Whether it is a ``datasets.Dataset``."""
+    return hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
+
+
 def _scalar(label: Any) -> Any:
     """A label as a dictionary key: a one-hot row as its position."""
     if isinstance(label, list):
@@ -85,6 +90,10 @@ def _from_attributes(dataset: Any) -> Catalog:
     labels, classes = _listed_labels(dataset), getattr(dataset, "classes", None)
     is_names = isinstance(classes, (list, tuple, np.ndarray)) and all(isinstance(name, str) for name in classes)
     names = {number: str(name) for number, name in enumerate(classes)} if is_names and classes is not None else {}
+    numbers = getattr(dataset, "class_to_idx", None)
+    if isinstance(numbers, dict) and numbers:  # The ids need not follow the order of `classes`.
+        names = {number: str(name) for name, number in numbers.items()}
+        names = names if len(names) == len(numbers) else {}
     transform = getattr(dataset, "target_transform", None)
     if transform is not None and labels is not None and all(isinstance(label, (int, str)) for label in labels):
         try:
@@ -108,10 +117,13 @@ def _from_attributes(dataset: Any) -> Catalog:
 
 def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
     column = named_key(dataset.column_names, key)
+    # After `shuffle`, `select` or `train_test_split`, this maps each row to its row in the stored table.
+    mapping = getattr(dataset, "_indices", None)
+    origins = None if mapping is None else mapping.column(0).to_pylist()
     if column is None:
-        return Catalog(None)
+        return Catalog(None, origins=origins)
     labels = dataset.with_format("arrow")[column].to_pylist()
-    return Catalog(labels, dict(enumerate(getattr(dataset.features[column], "names", []))))
+    return Catalog(labels, dict(enumerate(getattr(dataset.features[column], "names", []))), origins=origins)
 
 
 def _serves(dataset: Any, key: LabelKey, labels: list[Any]) -> bool:
@@ -151,8 +163,7 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
         place = locate(dataset.tensors, key)
         labels = list(map(plain, dataset.tensors[place[0]].tolist())) if need_labels and place else None
         return replace(_from_attributes(dataset), labels=labels)
-    is_hugging_face = hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
-    catalog = _from_hugging_face(dataset, key) if is_hugging_face else _from_attributes(dataset)
+    catalog = _from_hugging_face(dataset, key) if is_hugging_face(dataset) else _from_attributes(dataset)
     is_certain = is_torchvision(dataset) and key in (None, 1)
     if need_labels and catalog.labels and not is_certain and not _serves(dataset, key, catalog.labels):
         return replace(catalog, labels=None, names={})

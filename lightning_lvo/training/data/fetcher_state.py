@@ -21,6 +21,7 @@ def _stored_samples(samples: Samples) -> dict[str, Any]:
         "origins": samples.origins,
         "root": samples.root,
         "working_dir": samples.working_dir,
+        "ids": samples.ids,
     }
 
 
@@ -35,6 +36,7 @@ def _restored_samples(stored: dict[str, Any]) -> Samples:
         origins=stored.get("origins"),
         root=stored.get("root"),
         working_dir=stored.get("working_dir"),
+        ids=stored.get("ids"),
     )
 
 

@@ -115,6 +115,6 @@ def audit_split(
     if not detection.informative:
         raise ValueError("it is too small, or the embeddings say nothing about its labels")
 
-    report = in_dataset_rows(_report(detection, labels, count), own.rows, samples.given)
+    report = in_dataset_rows(_report(detection, labels, count), own.rows, samples)
     found = PassRecord.of(report, samples, split.codes >= 0, own.rows[:0], own.rows[:0])
     return Audit(report, samples, replace(found, leaks=_leaks(detection.groups, own.rows, theirs.rows)))

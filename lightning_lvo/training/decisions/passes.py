@@ -11,7 +11,7 @@ from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.pipeline import DetectionContext, detect
-from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.report import LabelReport, neighbor_graph
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.filtering.search.points import NotFiniteError
@@ -141,7 +141,7 @@ class PassRunner:
         )
         if data.groups is not None:
             report = replace(report, groups=data.groups.values)
-        return PassResult(state, self._record(entry, found, started), report)
+        return PassResult(state, self._record(entry, found, started, report), report)
 
     def _purpose(self, data: TrainData) -> str:
         policy = self.policy
@@ -172,7 +172,7 @@ class PassRunner:
             assert scored is not None
             given = labels.samples.corrected
             report = scored.detection.report(Labels(given[scored.rows], labels.classes, labels.task))
-            report = in_dataset_rows(report, scored.rows, given)
+            report = in_dataset_rows(report, scored.rows, labels.samples)
             if not scored.detection.informative:
                 reason = "the embeddings say nothing about the labels"
                 return report, replace(state.plan, mode="uninformative", reason=reason)
@@ -182,11 +182,15 @@ class PassRunner:
         strata = labels.task.strata(data.codes)
         return report, self.policy.plan(report, run, strata, state.last_pass[0], state.n_views)
 
-    def _record(self, entry: dict[str, Any], found: PassRecord | None, started: float) -> dict[str, Any]:
+    def _record(
+        self, entry: dict[str, Any], found: PassRecord | None, started: float, report: LabelReport | None = None
+    ) -> dict[str, Any]:
         has_new_flags = found is not None and (entry["embedded"] or not self.previews.latest)
         previews = self.previews.update(found) if found is not None and has_new_flags else {}
         entry["seconds"] = round(time.perf_counter() - started, 4)
         try:
+            if report is not None and entry["embedded"]:
+                self.log.set_graph(neighbor_graph(report))
             self.log.add_pass(entry, found, previews)
         except OSError as error:
             warn(f"LVOCallback could not write this pass to its log, and goes on: {error}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.records.quotas import within
+from lightning_lvo.records.quotas import in_place_of_draw, within
 from lightning_lvo.records.schema import ACTIONS
 from lightning_lvo.training.decisions.view_stats import ViewStats
 
@@ -47,6 +47,15 @@ class Plan:
     def is_random(self) -> bool:
         """Whether chance chose the changed rows."""
         return bool((self.chances < 1).any())
+
+    def after_training(self, flagged: np.ndarray, codes: np.ndarray) -> "Plan":
+        """For the dataset that outlives training: the worst ``flagged`` rows, in place of any masked by chance."""
+        new_codes = np.full(len(codes), -1)
+        new_codes[self.changed] = self.codes
+        rows = (
+            in_place_of_draw(self.changed, flagged, codes) if self.is_random else np.intersect1d(self.changed, flagged)
+        )
+        return Plan(self.mode, self.reason, rows, new_codes[rows])
 
 
 @dataclass(frozen=True)

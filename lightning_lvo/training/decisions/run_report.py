@@ -6,8 +6,9 @@ import numpy as np
 
 from lightning_lvo.filtering.noise.cuts import MIN_CUT, best_cut, flagged_rows
 from lightning_lvo.filtering.outliers import worst_outliers
-from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport, neighbor_graph
 from lightning_lvo.filtering.result import row_shares
+from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.label_store import LabelStore
 from lightning_lvo.training.decisions.history import ScoreHistory
 
@@ -41,6 +42,8 @@ def run_report(
         outlier_scores=posterior.outlier_scores.astype(np.float64),
         noise_rate_upper=max(rate, posterior.stats.noise_rate_upper),
         _given=labels.samples.corrected,
+        ids=labels.samples.lasting_ids(),
+        _graph=posterior.neighbors[:, :GRAPH_NEIGHBORS],
     )
 
 
@@ -52,8 +55,10 @@ def noise_matrix(given: np.ndarray, suggested: np.ndarray, scores: np.ndarray, n
     return row_shares(counts)
 
 
-def in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) -> LabelReport:
-    """A report on some rows of a dataset with the classes ``given``, renumbered as rows of the whole."""
+def in_dataset_rows(report: LabelReport, rows: np.ndarray, samples: Samples) -> LabelReport:
+    """A report on some rows of a dataset, renumbered as rows of the whole."""
+    given = samples.corrected
+    graph = np.append(rows, -1)[neighbor_graph(report)]
 
     def spread(values: np.ndarray, rest: np.ndarray) -> np.ndarray:
         rest[rows] = values
@@ -68,4 +73,6 @@ def in_dataset_rows(report: LabelReport, rows: np.ndarray, given: np.ndarray) ->
         outliers=rows[report.outliers],
         outlier_scores=spread(report.outlier_scores, np.zeros(len(given))),
         _given=given,
+        ids=samples.lasting_ids(),
+        _graph=spread(graph, np.full((len(given), graph.shape[1]), -1)),
     )

@@ -58,8 +58,10 @@ class ViewStats:
 
 
 def _error_rate(strength: float, given: np.ndarray) -> float:
-    # The noise model is fitted to these same labels, which flatters it on a small set. So add one error for each class.
-    return min(1.0, 1 - strength + len(np.unique(given)) / len(given))
+    """The noise model is fitted to these same labels, which flatters it on a small set."""
+    fitted = 1 - strength
+    one_for_each_class = len(np.unique(given)) / len(given)
+    return min(1.0, fitted + one_for_each_class, 2 * fitted)  # Classes that lie well apart need no such allowance.
 
 
 def _kappa(predicted: np.ndarray, given: np.ndarray) -> float:

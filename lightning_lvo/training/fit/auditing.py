@@ -15,6 +15,7 @@ from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.randomness import isolated_randomness
+from lightning_lvo.training.data.sample_ids import IdKey
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.audit import audit_split
@@ -36,7 +37,7 @@ class TrainingContext:
     pass_runner: PassRunner | None
 
 
-def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData) -> TrainData:
+def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData, id_key: IdKey) -> TrainData:
     if not indices:
         raise ValueError("its loader does not ask a map-style dataset for indices")
     position = min(indices)
@@ -48,7 +49,9 @@ def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData) 
     if fetcher.dataset is dataset:  # The training set itself, split by samplers.
         dataset = Subset(training.dataset, range(len(dataset)))
     unlabeled = None if -1 in fetcher.labels.samples.classes else fetcher.no_label
-    return TrainData(loader, LVODataset(dataset, label_key=fetcher.label_key, unlabeled=unlabeled), indices[position])
+    return TrainData(
+        loader, LVODataset(dataset, label_key=fetcher.label_key, unlabeled=unlabeled, id_key=id_key), indices[position]
+    )
 
 
 def _split_loaders(trainer: Any, split: str) -> Loaders:
@@ -62,7 +65,7 @@ def _audit(
     ranks = Collectives(trainer)
     loaders = _split_loaders(trainer, split)
     indices = drawn_by_any_rank(ranks, loaders.flat)
-    data = ranks.run_on_all(lambda: _split_data(loaders, indices, training.data))
+    data = ranks.run_on_all(lambda: _split_data(loaders, indices, training.data, settings.id_key))
 
     def prepare() -> tuple[Embedder, Reader]:
         step_runner = StepRunner(trainer, training.loaders, training.data.position)
@@ -79,7 +82,9 @@ def _audit(
         pass_runner = cast(PassRunner, training.pass_runner)
         # The user's `preview` takes training rows.
         content = ContentReader(data.fetcher, None, pass_runner.previews.content.tokenizer)
-        previews = Previews(content, settings.max_previews).update(audit.found)
+        previewer = Previews(content, settings.max_previews)
+        previewer.dry_run(int(own.rows[0]))
+        previews = previewer.update(audit.found)
         seconds = round(time.perf_counter() - started, 4)
         pass_runner.log.for_audit(split, audit.samples).add_only_pass(audit.report, audit.found, seconds, previews)
         return audit.report, len(audit.found.leaks)

@@ -26,9 +26,9 @@ def given_features(features: Any, data: TrainData) -> Embeddings:
         features = read_array(Path(features), FEATURE_NAMES, 2)
     table = as_features(features)
     rows = data.rows
-    origins = data.labels.samples.origins
     if len(table) != len(data.labels):
-        if origins is None or len(table) != len(unsplit(data.fetcher.dataset)[0]):
+        whole, origins = unsplit(data.fetcher.dataset)
+        if len(table) != len(whole):
             raise ValueError(
                 f"`features` has {len(table):,} rows, but the training set has {len(data.labels):,} samples. Give one "
                 "row for each, in the dataset's order."

@@ -34,7 +34,9 @@ def _whole_wrapper(data: TrainData, settings: Settings) -> LVODataset:
     labels = [samples.classes[code] if code >= 0 else None for code in samples.corrected[settled].tolist()]
     # A path names its sample in any split, and a row number only in the first.
     corrections = settings.corrections if samples.paths else dict(zip(rows[settled].tolist(), labels, strict=True))
-    return LVODataset(whole, label_key=data.fetcher.label_key, unlabeled=IGNORED, corrections=corrections)
+    return LVODataset(
+        whole, label_key=data.fetcher.label_key, unlabeled=IGNORED, corrections=corrections, id_key=settings.id_key
+    )
 
 
 def as_part_of_whole(data: TrainData, settings: Settings) -> TrainData:

@@ -15,7 +15,6 @@ from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.search.backends import choose_backend
 from lightning_lvo.filtering.search.neighbors import Runner
-from lightning_lvo.records.quotas import in_place_of_draw
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.content import ContentReader, find_tokenizer
@@ -26,7 +25,6 @@ from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.randomness import isolated_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import PassResult, PassRunner
-from lightning_lvo.training.decisions.rule import Plan
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
@@ -75,9 +73,10 @@ class FitRun:
         if self.data is not None:
             self.data.fetcher.is_evaluating = None
         data, state = self.data, self.results.state
-        if data is not None and state.plan.is_random and data.labels.fingerprint() == state.fingerprint:
-            surest = in_place_of_draw(state.plan.changed, state.flagged, data.labels.samples.corrected)
-            self._assign(data, replace(state, plan=Plan("", "", surest, np.full(len(surest), -1))))
+        if data is not None and data.labels.fingerprint() == state.fingerprint:
+            self._assign(
+                data, replace(state, plan=state.plan.after_training(state.flagged, data.labels.samples.corrected))
+            )
 
     def _before_first_fetch(self, loaders: Loaders) -> dict[int, Any]:
         with isolated_randomness(self.trainer, loaders.flat):

@@ -10,11 +10,12 @@ import torch
 
 from lightning_lvo.filtering.options import Options, is_count, require
 from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.data.sample_ids import IdKey
 from lightning_lvo.training.decisions.rule import Policy
 
 _POLICY = ("action", "start_epoch", "every_n_epochs", "min_confidence")
 _OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "backend", "search", "noise_rate")
-_FOR_THE_WRAPPER = ("label_key", "corrections")
+_FOR_THE_WRAPPER = ("label_key", "corrections", "id_key")
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Settings:
     embed: str | Callable[..., torch.Tensor] | None
     dirpath: str | Path | None
     preview: Callable[[int], Any] | None
-    max_previews: int
+    max_previews: int | None
     batch_size: int | None
     collate_fn: Callable[..., Any] | None
     verbose: bool
@@ -38,6 +39,7 @@ class Settings:
     features: Any = None
     encoder: Any = None
     initial_pass: bool = True
+    id_key: IdKey = None
 
     def __post_init__(self) -> None:
         embed = self.embed
@@ -46,11 +48,14 @@ class Settings:
         require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
         is_path = self.dirpath is None or isinstance(self.dirpath, (str, os.PathLike))
         require(is_path, "dirpath", "a path", self.dirpath)
-        require(is_count(self.max_previews, 0), "max_previews", "an integer of at least 0", self.max_previews)
+        is_limit = self.max_previews is None or is_count(self.max_previews, 0)
+        require(is_limit, "max_previews", "an integer of at least 0", self.max_previews)
         is_size = self.batch_size is None or is_count(self.batch_size, 1)
         require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
         is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
         require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
+        is_id_key = self.id_key is None or callable(self.id_key) or isinstance(self.id_key, (int, str, tuple))
+        require(is_id_key, "id_key", "a position, a key, a column or a function of an item", self.id_key)
         for name, switch in (
             ("full_passes", self.full_passes),
             ("audit", self.audit),

@@ -189,7 +189,9 @@ def wrap_train_data(
     if wrapper is None:
         position, key = _find_label(trainer, loaders, indices, settings.label_key)
         dataset = loaders.flat[position].dataset
-        wrapper = LVODataset(dataset, label_key=key, unlabeled=IGNORED, corrections=settings.corrections)
+        wrapper = LVODataset(
+            dataset, label_key=key, unlabeled=IGNORED, corrections=settings.corrections, id_key=settings.id_key
+        )
     if loaders.flat[position].dataset is not wrapper.dataset:
         _, rows = unsplit(loaders.flat[position].dataset)
         return TrainData(loaders.flat[position], wrapper, np.unique(rows[indices[position]]), position)

@@ -9,13 +9,18 @@ import torch
 from PIL import Image
 
 from lightning_lvo import LVOCallback
+from lightning_lvo.records.previews import as_preview
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.training.data.content import ContentReader
-from lightning_lvo.training.data.previews import Previews, encode
+from lightning_lvo.training.data.content import ContentReader, as_image
+from lightning_lvo.training.data.previews import Previews
 from toy_training import DATA, fit
 
 PIXELS = torch.rand(3, 12, 12, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 0.8, 0.6])[:, None, None]
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+
+
+def encode(value):
+    return as_preview(value if isinstance(value, str) else as_image(value))
 
 
 def decoded(preview):
@@ -32,7 +37,7 @@ def test_normalization_is_undone(picture):
 
 def test_large_pictures_and_long_texts_are_cut_down():
     assert decoded(encode(Image.new("RGBA", (800, 400)))).size == (96, 48)
-    assert len(encode("word " * 1000)["text"]) == 400
+    assert len(encode("word " * 1000)["text"]) == 2000
 
 
 @pytest.mark.parametrize("most", [2, np.int64(2)])
@@ -48,10 +53,11 @@ def test_only_the_worst_samples_and_their_neighbors_get_a_preview(most):
 def rows_made_for(flagged_by_pass):
     """The rows that a preview is made for, when each pass lists one row."""
     made, none = [], np.empty((0, 3), dtype=int)
-    previews = Previews(ContentReader(None, lambda row: made.append(row) or f"row {row}", None), 1)
+    previews = Previews(ContentReader(Mock(), lambda row: made.append(row) or f"row {row}", None), 1)
     for row in flagged_by_pass:
         found = Mock(indices=np.array([row]), neighbors=none, outliers=none[:, 0], leaks=none)
         found.largest_groups.return_value = []
+        found.unflagged_examples.return_value = none[:, 0]
         assert previews.update(found) == {row: {"text": f"row {row}"}}
     return made
 

@@ -45,8 +45,8 @@ def test_an_uncertain_label_is_masked_as_often_as_its_score_says():
     assert all(entry["drawn"] and not entry["memorizing"] for entry in passes())
     absences = np.array([sum(row not in rows for rows in map(model.rows, range(1, 11))) for row in range(900)])
     scores = callback.report.scores
-    assert absences[scores > 0.9].mean() > 2 * absences[(scores > 0.2) & (scores < 0.4)].mean() > 0
-    assert np.median(absences[scores < 0.05]) == 0
+    assert absences[scores > 0.9].mean() > 1.2 * absences[(scores > 0.5) & (scores < 0.7)].mean() > 0
+    assert not absences[scores < 0.3].any()
 
 
 def test_overlap_alone_masks_few():
@@ -78,7 +78,7 @@ def test_the_dataset_that_is_kept_lacks_the_worst_flags_and_not_the_last_draw():
         assert worst_first == sorted(worst_first, reverse=True)
     assert len(callback.dataset.cleaned()) == 900 - dropped.sum()
     main(["export", "lvo"])
-    assert (np.loadtxt("labels.csv", delimiter=",", skiprows=1, usecols=2) == -1).tolist() == dropped.tolist()
+    assert set(np.flatnonzero(np.loadtxt("labels.csv", delimiter=",", skiprows=1, usecols=2) == -1)) == set(flagged)
 
 
 @pytest.mark.parametrize("action", ["flag", "mask", "relabel"])
@@ -92,11 +92,13 @@ def test_the_last_report_holds_up_when_the_network_memorizes(action):
         assert WIDE.f1(last_epoch_alone.indices) < 0.3
 
 
-def test_a_memorizing_network_is_kept_from_more_labels_than_are_flagged():
+def test_many_more_labels_are_masked_once_the_network_memorizes():
     memorize(LVOCallback(), epochs=6)
     first, *_, last = passes()
     assert (first["memorizing"], last["memorizing"]) == (False, True)
-    assert first["masked"] < first["flagged"] and last["flagged"] < last["masked"] <= 600 * last["noise_rate_upper"]
+    assert (
+        2 * first["masked"] < min(first["flagged"], last["masked"]) and last["masked"] <= 600 * last["noise_rate_upper"]
+    )
 
 
 @pytest.mark.parametrize(("effect", "shows", "rules_out"), [(0.3, True, False), (0.0, False, True)])

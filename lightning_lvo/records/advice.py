@@ -1,0 +1,19 @@
+"""What is printed once a log is complete."""
+
+import os
+import shlex
+import subprocess
+from pathlib import Path
+
+
+def quoted(path: Path | str | None) -> str:
+    """A path as this system's shell needs it."""
+    return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
+
+
+def next_step(n_flagged: int, noise_rate: float, folder: Path | None) -> str:
+    """What was found, and the command that shows it."""
+    return (
+        f"LVO: {n_flagged:,} labels are flagged, and about {noise_rate:.1%} look wrong. To review them, run: "
+        f"lightning-lvo report {quoted(folder)}"
+    )

@@ -1,0 +1,39 @@
+"""The small pictures and the texts that a log keeps for the page."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.schema import PassRecord
+
+#: By default a log keeps so many pictures, or a text for every card that the page can hold.
+MAX_PICTURES, MAX_TEXTS = 400, 30_000
+_SIDE, _TEXT_LENGTH = 96, 2000
+# Outliers, near copies, leaks and unflagged examples each get a quarter as many previews as the flags, up to a limit.
+_OTHERS_SHARE, _MAX_OTHERS = 4, 2000
+# A group shows a few of its rows.
+_IN_A_GROUP = 4
+
+
+def as_preview(content: Any) -> dict[str, str]:
+    """A text or a PIL image, as the log stores it."""
+    if isinstance(content, str):
+        return {"text": content if len(content) <= _TEXT_LENGTH else content[: _TEXT_LENGTH - 1] + "…"}
+    image = content.convert("L" if content.mode == "L" else "RGB")
+    image.thumbnail((_SIDE, _SIDE))
+    kind = "png" if max(image.size) <= _SIDE // 2 else "jpeg"  # JPEG would smear a tiny picture.
+    file = io.BytesIO()
+    image.save(file, kind, quality=85, compress_level=1)
+    return {"picture": f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"}
+
+
+def rows_to_preview(found: PassRecord, codes: np.ndarray, most: int) -> list[int]:
+    """The ``most`` worst flags with their neighbors, and a few of the other rows that the page shows."""
+    few = min(most // _OTHERS_SHARE, _MAX_OTHERS)
+    copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
+    others = [found.outliers[:few], found.leaks[:few, 0], found.unflagged_examples(codes, few), *copies]
+    rows = np.unique(np.concatenate([found.indices[:most], found.neighbors[:most].ravel(), *others]))
+    chosen: list[int] = rows[rows >= 0].tolist()
+    return chosen

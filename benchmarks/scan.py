@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from PIL import Image
 from sklearn.metrics import average_precision_score
+from transformers import AutoImageProcessor, AutoModel
 
 from lightning_lvo import find_noisy_labels
 from lightning_lvo.encoders.encoding import encode_all
@@ -66,7 +67,6 @@ def _compare(path: Path, encoder: str, samples: Iterable[Any], given: np.ndarray
     direct_flags = np.isin(np.arange(len(given)), report.indices)
     return [
         f"{len(given):,} in `{path.name}`",
-        f"`{encoder}`",
         " / ".join(f"{100 * f1(one, wrong):.1f}" for one in (flags, direct_flags)),
         " / ".join(f"{100 * average_precision_score(wrong, one):.1f}" for one in (scores, report.scores)),
         f"{whole:.0f} s, {whole / model:.2f} times the model's",
@@ -91,18 +91,29 @@ def _pictures(root: Path, data_dir: Path, encoder: str) -> list[str]:
     return _compare(root / "cifar", encoder, pictures, given, truth)
 
 
+def _at_size(encoder: str, pixels: int, folder: str) -> str:
+    """A copy of a picture model that resizes to ``pixels``, for a machine on which its own size takes too long."""
+    sizes = {"size": {"shortest_edge": pixels}, "crop_size": {"height": pixels, "width": pixels}}
+    AutoImageProcessor.from_pretrained(encoder, **sizes).save_pretrained(folder)
+    AutoModel.from_pretrained(encoder).save_pretrained(folder)
+    return folder
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--text-encoder", default=TEXT_ENCODER)
     options.add_argument("--picture-encoder", default=PICTURE_ENCODER)
+    options.add_argument("--pixels", type=int, help="the side of the picture model's input (default: its own)")
     args = options.parse_args()
     with tempfile.TemporaryDirectory() as root:
         os.environ["LIGHTNING_LVO_CACHE"] = f"{root}/cache"
+        if args.pixels:
+            args.picture_encoder = _at_size(args.picture_encoder, args.pixels, f"{root}/model")
         rows = [
             _texts(Path(root), args.data_dir, args.text_encoder),
             _pictures(Path(root), args.data_dir, args.picture_encoder),
         ]
-    print(markdown(["Samples", "Model", "F1", "Average precision", "Time"], rows))
+    print(markdown(["Samples", "F1", "Average precision", "Time"], rows))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from torchvision.transforms import ToTensor
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.review.cli import main
 from toy_data import blobs, picture_folder
-from toy_training import DATA, NAMES, Model, OnPictures, fit, loader, tensors, trainer
+from toy_training import DATA, NAMES, OnPictures, Validated, fit, loader, tensors, trainer
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +130,9 @@ def test_a_region_of_the_map_limits_the_cards(run, open_report):
 
 def test_validation_flags_are_decided_like_any_others(open_report):
     data = tensors()
-    trainer(LVOCallback()).fit(Model(), loader(Subset(data, range(0, 151, 2))), loader(Subset(data, range(1, 151, 2))))
+    trainer(LVOCallback()).fit(
+        Validated(), loader(Subset(data, range(0, 151, 2))), loader(Subset(data, range(1, 151, 2)))
+    )
     page = open_report("lvo")
     page.click("#accept-all")
     page.select_option("#view", "validation")

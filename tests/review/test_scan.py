@@ -237,6 +237,22 @@ def test_a_bad_choice_is_refused(arguments, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("form", ["{}-", "({})", "${}", "{} kg"])
+def test_amounts_in_another_notation_are_refused_and_not_left_out(form, capsys):
+    save(frame().assign(x1=lambda table: table["x1"].abs().map(form.format)), "data.csv")
+    assert main(["scan", "data.csv"]) == 1
+    assert "line 2, column 'x1'" in capsys.readouterr().err
+
+
+def test_a_row_of_totals_is_mentioned_and_kept(capsys):
+    save(frame(), "data.csv")
+    Path("data.csv").write_bytes(Path("data.csv").read_bytes() + b"Total,50,5000,500000,,\n")
+    assert scan("data.csv") == DATA.wrong
+    assert "1 row(s) have no label" in capsys.readouterr().err
+    assert main(["apply", "lvo", "-o", "fixed.csv"]) == 0
+    assert Path("fixed.csv").read_bytes().endswith(b"Total,50,5000,500000,,\n")
+
+
 def test_a_text_file_past_the_limit_is_refused_at_once(capsys):
     with open("data.csv", "wb") as file:
         file.truncate(600 * 2**20)

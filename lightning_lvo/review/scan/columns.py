@@ -1,6 +1,7 @@
 """Chooses a table's label, its id, and the columns that describe each sample."""
 
 import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,7 @@ from lightning_lvo.records.tables.base import is_blank
 EMBEDDING, PICTURES, TEXT, PLAIN = "embedding", "pictures", "text", "plain"
 # Beside this many plain columns, a text shorter than this many letters is a name or a note.
 _MANY_COLUMNS, _SHORT_TEXT = 4, 40
+_NUMBER_WITH_UNIT = re.compile(r"[-+]?\d[\d.,\s]*\S*")
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,10 @@ def _kind(table: Table, name: str, is_named: bool) -> str | None:
         return PICTURES if isinstance(cells[0], bytes) or {"bytes", "path"} <= set(cells[0]) else None
     if are_picture_names(cells):
         return PICTURES
-    return None if isinstance(cells[0], list) else TEXT if text_length(cells) else PLAIN
+    if isinstance(cells[0], list):
+        return None
+    are_amounts = all(_NUMBER_WITH_UNIT.fullmatch(str(cell).strip()) for cell in cells)
+    return TEXT if text_length(cells) and not are_amounts else PLAIN
 
 
 def _copies_the_label(table: Table, name: str, label: str) -> bool:

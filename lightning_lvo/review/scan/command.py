@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.records.columns import text_rows
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.label_files import label_column, label_values
@@ -98,6 +99,10 @@ class Scan:
             f"{table.n_rows:,} rows{part}; label: {label!r}; id: {id_words} (choose others with --label and --id)"
         )
 
+        if None in labels:
+            first = table.where(labels.index(None), label)
+            warn(f"{labels.count(None):,} row(s) have no label, and are kept as they are. The first is {first}.")
+
         features, content, paths = self._features(table, choice)
         ids = None if sample_id is None else table.column(sample_id)
         source = {"path": os.path.abspath(table.path), "part": table.part, "encoding": self.encoding}
@@ -110,6 +115,8 @@ class Scan:
             parts = {name: part for name in choice.columns if (part := column_features(table, name)) is not None}
             if not parts:
                 raise RecordError(f"{table.path} has no column of numbers or categories. Name one with --columns.")
+            if unused := [name for name in choice.columns if name not in parts]:
+                self.tell(f"left out, as constant or different in most rows: {', '.join(map(repr, unused[:12]))}")
             self._tell_columns("numbers and categories, scaled", list(parts))
             return np.hstack(list(parts.values())), _joined(table, list(parts), with_names=True), None
         self._tell_columns(choice.kind, choice.columns)

@@ -40,6 +40,12 @@ def _as_text(cell: Any) -> str:
     return "" if text in _MISSING else text
 
 
+def _looks_numeric(cell: str) -> bool:
+    """Whether it is an amount in any notation. A date or a time is none."""
+    digits = cell.strip("$€£+-()")
+    return digits[:1].isdigit() and not set(digits) & set("-/:")
+
+
 def column_features(table: Table, name: str) -> np.ndarray | None:
     """(n, w) features of one column; None if it holds nothing of use."""
     cells = list(map(_as_text, table.column(name)))
@@ -51,7 +57,7 @@ def column_features(table: Table, name: str) -> np.ndarray | None:
     if not unread:
         values = np.array(numbers, dtype=np.float64)
         return _scaled(values) if np.isfinite(values).any() else None
-    looks_numeric = sum(cell.lstrip("$€£+-(")[:1].isdigit() and not set(cell[1:]) & set("-/:") for cell in cells)
+    looks_numeric = sum(map(_looks_numeric, cells))
     if len(set(cells)) > _MAX_CATEGORIES and looks_numeric > 0.9 * sum(map(bool, cells)):
         raise RecordError(
             f"{table.where(unread[0], name)}: {cells[unread[0]][:40]!r} is not a plain number, among numbers. Fix the "

@@ -34,6 +34,8 @@ class Ranked(Model):
 
     def on_train_end(self):
         callback = self.trainer.callbacks[0]
+        if callback.report is None:  # Every pass was made to fail.
+            return
         facts = {"seen": self.seen, "embedded": self.embedded, "searched": self.searched}
         facts |= {"flagged": callback.report.indices.tolist(), "scores": callback.report.scores.tolist()}
         Path(f"rank_{self.global_rank}.json").write_text(json.dumps(facts))

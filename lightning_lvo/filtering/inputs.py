@@ -41,8 +41,10 @@ def as_features(features: Any) -> Tensor:
 
 def warn_of_unscaled_columns(features: Tensor) -> None:
     """A few columns that hold nearly all the variance decide every distance alone."""
+    if features.is_cuda:  # Those come from a network, and the GPU may have no room for a copy.
+        return
     n_largest = min(_FEW_COLUMNS, features.shape[1] // 3)
-    sample = features[:: max(1, len(features) // 2000)].cpu().double()
+    sample = features[:: max(1, len(features) // 2000)].double()
     variances, columns = sample.var(0, correction=0).sort(descending=True)
     n_varying = int((variances > 0).sum())
     if 0 < 3 * n_largest <= n_varying and variances[:n_largest].sum() > _NEARLY_ALL * variances.sum():

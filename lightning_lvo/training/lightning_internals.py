@@ -28,6 +28,11 @@ def train_data_source(trainer: Any) -> Any:
     return trainer.fit_loop._data_source
 
 
+def ends_after_tuning(trainer: Any) -> bool:
+    """Whether a ``Tuner`` made this call of ``fit``, which then ends before it trains."""
+    return any(getattr(callback, "_early_exit", False) for callback in trainer.callbacks)
+
+
 def before_batch_transfer(module: Any, batch: Any) -> Any:
     """``on_before_batch_transfer`` of the data module or of ``module``, whichever Lightning would choose."""
     return module._on_before_batch_transfer(batch, dataloader_idx=0)

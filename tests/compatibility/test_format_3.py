@@ -30,8 +30,10 @@ def test_the_export_keeps_every_column_and_value(log, export):
     assert main(["export", log, "-o", "now.csv"]) == 0
     for then, now in zip(table(export), table("now.csv"), strict=True):
         del then["check"]  # It ends with a checksum of the whole file.
-        if now["status"] == "flagged":  # Every flag is taken out, where that release took out only the worst.
-            assert now["cleaned_label"] == "-1" != then["suggested_label"]
+        if (
+            then["suggested_label"] != "-1" and now["status"] != then["status"]
+        ):  # Every flag is taken out, where that release took out only the worst.
+            assert now["cleaned_label"] == "-1"
             then = {name: cell for name, cell in then.items() if not name.startswith(("cleaned", "status"))}
         assert then.items() <= now.items()
 

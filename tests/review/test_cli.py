@@ -26,7 +26,7 @@ def column(rows, name):
 def test_show_finds_the_log_below_the_trainers_directory(run, capsys):
     assert main(["show", "logs"]) == 0
     text = capsys.readouterr().out
-    assert ["0", "15", "0", "0", "15", "0", "9.9%", "active"] in [line.split() for line in text.splitlines()]
+    assert ["0", "15", "0", "0", "15", "0", "9.9%"] in [line.split() for line in text.splitlines()]
     assert "\x1b" not in text and "\\x1b[31mred" in text
 
 

@@ -21,6 +21,18 @@ def test_the_training_loaders_are_requested_from_the_data_source():
     assert model.rows(0) == {7}, CHANGED.format("fit_loop._data_source")
 
 
+def test_a_tuners_fit_is_told_from_a_real_one():
+    seen = []
+    watcher = L.pytorch.callbacks.LambdaCallback(
+        setup=lambda one, *_, **__: seen.append(internals.ends_after_tuning(one))
+    )
+    fitter, model = trainer(watcher, max_epochs=1), Model()
+    model.lr = 0.05
+    L.pytorch.tuner.Tuner(fitter).lr_find(model, loader(tensors()), num_training=3, update_attr=False)
+    fitter.fit(model, loader(tensors()))
+    assert seen == [True, False], CHANGED.format("LearningRateFinder._early_exit")
+
+
 def test_the_data_modules_transfer_hook_is_chosen():
     class Data(L.LightningDataModule):
         def train_dataloader(self):

@@ -50,7 +50,7 @@ def test_ranks_share_the_work_and_reach_a_single_processs_verdict(strategy, node
     assert sorted(first["embedded"] + second["embedded"]) == list(range(2101))
     assert first["searched"][0] + second["searched"][0] == 2101 and second["searched"][0] > 1000
     for rank in (first, second):
-        assert rank["flagged"] == alone.indices.tolist()
+        assert sorted(rank["flagged"]) == sorted(alone.indices)  # Averaging over passes may reorder ties.
         np.testing.assert_allclose(rank["scores"], alone.scores, atol=1e-6)
         served = [{row for row, _ in rank["seen"][epoch]} for epoch in "01"]
         assert served[0] & set(alone.indices) and not served[1] & set(alone.indices)

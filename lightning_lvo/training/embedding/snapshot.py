@@ -187,6 +187,9 @@ class Snapshot:
 
     def _add_object(self, owner: Any) -> None:
         kind = type(owner)
+        if self._is_sharded and isinstance(owner, nn.Module):
+            # FSDP swaps gathered weights in and out, and remembers which are in place.
+            self._seen[id(owner._parameters)] = owner._parameters
         if kind.__module__.startswith(_WRAPPERS):
             self._waiting.extend(owner.children() if isinstance(owner, nn.Module) else ())
             return

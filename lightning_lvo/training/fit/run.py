@@ -39,11 +39,13 @@ from lightning_lvo.training.fit.reloading import as_part_of_whole, is_whole_of, 
 from lightning_lvo.training.fit.serving import datasets_to_serve, groups_of, share_with_workers
 from lightning_lvo.training.fit.settings import Settings
 from lightning_lvo.training.fit.wrapping import is_lazy, require_right_guess, wrap_train_data
+from lightning_lvo.training.lightning_internals import ends_after_tuning
 
 
 def is_tuning(trainer: Any) -> bool:
-    """Whether a ``Tuner`` is running a trial, for which it takes the callbacks off the trainer."""
-    return not any(isinstance(getattr(callback, "_run", None), FitRun) for callback in trainer.callbacks)
+    """Whether a ``Tuner`` is at work. For its trials it takes the callbacks off the trainer."""
+    is_attached = any(isinstance(getattr(callback, "_run", None), FitRun) for callback in trainer.callbacks)
+    return not is_attached or ends_after_tuning(trainer)
 
 
 class FitRun:
@@ -85,9 +87,8 @@ class FitRun:
                 return datasets
             self.prepare()
             if self._needs_initial_pass():
-                with suppress(
-                    Exception
-                ):  # The module may need its own hooks to run first. Its first batch tries again.
+                # The module may need its own hooks to run first. Its first batch tries again.
+                with suppress(Exception):
                     self._check_module()
                 if self._has_dry_run:
                     self._run_initial_pass()

@@ -104,17 +104,24 @@ def standardize(x: np.ndarray) -> Tensor:
 
 
 def fit(
-    model: L.LightningModule, dataset: Dataset[Any], epochs: int, callbacks: list[L.Callback], batch_size: int = 64
+    model: L.LightningModule,
+    dataset: Any,
+    epochs: int,
+    callbacks: list[L.Callback],
+    batch_size: int = 64,
+    max_steps: int = -1,
 ) -> None:
-    """Train quietly."""
+    """Train quietly, on a dataset or its loader."""
+    loader = dataset if isinstance(dataset, DataLoader) else DataLoader(dataset, batch_size=batch_size, shuffle=True)
     L.Trainer(
         max_epochs=epochs,
+        max_steps=max_steps,
         callbacks=callbacks,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
-    ).fit(model, DataLoader(dataset, batch_size=batch_size, shuffle=True))
+    ).fit(model, loader)
 
 
 @torch.no_grad()

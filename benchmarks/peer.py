@@ -27,8 +27,8 @@ def datalab(features: np.ndarray, labels: np.ndarray, check: str = "label") -> t
     return issues[f"is_{check}_issue"].to_numpy(), 1 - issues[f"{check}_score"].to_numpy()
 
 
-def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``find_label_issues`` on 5-fold cross-validated logistic regression.
+def held_out_probabilities(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """From 5-fold cross-validated logistic regression.
 
     Its penalty is the best of three by held-out likelihood, since the usual one overfits wide features.
     """
@@ -36,7 +36,13 @@ def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.n
     with warnings.catch_warnings(action="ignore"):
         models = [LogisticRegression(C=inverse_penalty, max_iter=300) for inverse_penalty in (0.3, 3, 30)]
         fits = [cross_val_predict(model, features, labels, method="predict_proba") for model in models]
-        probabilities = min(fits, key=lambda fit: log_loss(labels, fit))
+        return min(fits, key=lambda fit: log_loss(labels, fit))
+
+
+def logistic(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``find_label_issues`` on those probabilities."""
+    probabilities = held_out_probabilities(features, labels)
+    with warnings.catch_warnings(action="ignore"):
         flags = find_label_issues(labels, probabilities, n_jobs=1)
     return flags, 1 - get_label_quality_scores(labels, probabilities)
 

@@ -11,6 +11,11 @@ page     how long a report with 20,000 flags takes to open
 million  1,000,000 x 128 beside 100,000 x 128
 classes  200,000 x 128 in 5,000 classes, and 200,000 x 24, where they overlap
 wide     50,000 x 2,048 beside 50,000 x 128
+disk     10,000,000 x 128 from a file, beside 1,000,000
+ranks    the memory that a pass over 400,000 x 512 adds on each of 4 ranks, beside one process
+tags     100,000 rows with 1,000 tags, beside 10,000
+tokens   1,000,000 tokens, beside 100,000
+answers  1,000,000 answers from 5,000 annotators on 300,000 rows, beside one label for each
 """
 
 import resource
@@ -26,11 +31,12 @@ from unittest import mock
 import numpy as np
 
 from costs import fine_tuning, jpeg, page, run
+from large import answers, disk, ranks, tags, tokens
 from lightning_lvo import find_noisy_labels
+from lightning_lvo.filtering.detection import detect
 from lightning_lvo.filtering.inputs import as_features
 from lightning_lvo.filtering.lgc import scoring as algorithm_1
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import detect
 from lightning_lvo.tasks import MULTICLASS
 from measures import f1
 from sources import corrupt, parser
@@ -136,7 +142,25 @@ def wide(args: Namespace) -> None:
 
 
 CASES: dict[str, Callable[[Namespace], None]] = {
-    case.__name__: case for case in (peer, paper, batches, growth, run, jpeg, fine_tuning, page, million, classes, wide)
+    case.__name__: case
+    for case in (
+        peer,
+        paper,
+        batches,
+        growth,
+        run,
+        jpeg,
+        fine_tuning,
+        page,
+        million,
+        classes,
+        wide,
+        disk,
+        ranks,
+        tags,
+        tokens,
+        answers,
+    )
 }
 
 

@@ -7,15 +7,28 @@ from lightning_lvo.exceptions import LVOWarning
 
 if TYPE_CHECKING:
     from lightning_lvo.filtering.api import find_noisy_labels, propagate_labels
+    from lightning_lvo.filtering.consensus.api import find_consensus
+    from lightning_lvo.filtering.consensus.report import ConsensusReport
     from lightning_lvo.filtering.report import LabelReport
     from lightning_lvo.training.callback import LVOCallback
     from lightning_lvo.training.dataset import LVODataset
 
 __version__ = "0.2.0"
-__all__ = ["LVOCallback", "LVODataset", "LVOWarning", "LabelReport", "find_noisy_labels", "propagate_labels"]
+__all__ = [
+    "ConsensusReport",
+    "LVOCallback",
+    "LVODataset",
+    "LVOWarning",
+    "LabelReport",
+    "find_consensus",
+    "find_noisy_labels",
+    "propagate_labels",
+]
 
 # Loaded on first use, so that the command line starts without importing torch.
 _MODULES = {
+    "ConsensusReport": "filtering.consensus.report",
+    "find_consensus": "filtering.consensus.api",
     "LVOCallback": "training.callback",
     "LVODataset": "training.dataset",
     "LabelReport": "filtering.report",

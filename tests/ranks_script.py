@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lightning_lvo import LVODataset
 from lightning_lvo.filtering.search import neighbors
-from lightning_lvo.training.decisions import passes
+from lightning_lvo.training.decisions import views
 from lightning_lvo.training.distributed import collectives
 from toy_data import blobs
 from toy_training import Model, late, loader, tensors, trainer
@@ -30,7 +30,7 @@ class Ranked(Model):
 
         collectives.run_share = fail if FAULT == "search" and self.global_rank == 1 else counted_share
         if FAULT == "judge":
-            passes.detect = fail
+            views.detect = fail
 
     def on_train_end(self):
         callback = self.trainer.callbacks[0]

@@ -91,3 +91,16 @@ def test_fine_tuning_a_hugging_face_model(example):
     Path("news.csv").write_text("text,label\n" + "".join(map("{},{}\n".format, tiny_models.texts(), DATA.given)))
     example("hugging_face_text.py", "news.csv", "--epochs=2", "--model", tiny_models.text_model("tiny"))
     assert DATA.f1(np.array([int(row["index"]) for row in last_flags(1)])) > 0.8
+
+
+@pytest.mark.parametrize("kind", ["multilabel", "regression", "soft", "token"])
+def test_each_kind_of_label(kind, example, capsys):
+    example("label_kinds.py", kind)
+    right, flagged = map(int, re.search(r"(\d+) of the (\d+) flagged", capsys.readouterr().out).groups())
+    assert right > max(40, 0.8 * flagged)
+
+
+def test_several_annotators(example, capsys):
+    example("annotators.py")
+    output = capsys.readouterr().out
+    assert "{4: 'answers at random'}" in output and float(re.search(r"gets ([\d.]+)%", output)[1]) > 93

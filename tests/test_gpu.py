@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 
 from lightning_lvo import LVOCallback, find_noisy_labels, propagate_labels
-from lightning_lvo.filtering import memory, pipeline
+from lightning_lvo.filtering import memory, neighborhood
 from lightning_lvo.filtering.search import backends, faiss_gpu
 from lightning_lvo.review.cli import main
 from lightning_lvo.training.distributed import collectives
@@ -179,9 +179,9 @@ def test_a_helping_rank_whose_trial_search_fails_uses_torch(monkeypatch):
 
 
 def test_tf32_stays_out_of_the_filter(monkeypatch):
-    seen, find = [], pipeline.find_neighbors
+    seen, find = [], neighborhood.find_neighbors
     monkeypatch.setattr(
-        pipeline, "find_neighbors", lambda *a: seen.append(torch.get_float32_matmul_precision()) or find(*a)
+        neighborhood, "find_neighbors", lambda *a: seen.append(torch.get_float32_matmul_precision()) or find(*a)
     )
     torch.set_float32_matmul_precision("high")
     try:

@@ -10,7 +10,7 @@ import pytest
 import lightning_lvo
 
 ROOT = Path(lightning_lvo.__file__).parent
-ON_TOP = ("training.fit", "training.dataset", "training.callback")
+ON_TOP = ("training.fit", "training.streams", "training.dataset", "training.callback")
 FORBIDDEN = {
     "filtering": ("training", "records", "review", "lightning", "pytorch_lightning"),
     "filtering/search": ("filtering.lgc", "filtering.noise", "filtering.pipeline"),
@@ -21,14 +21,16 @@ FORBIDDEN = {
     "training/data": ("training.distributed", "training.embedding", "training.decisions", *ON_TOP),
     "training/embedding": ("training.decisions", *ON_TOP),
     "training/decisions": ("training.embedding", *ON_TOP),
-    "training/fit": ("training.callback",),
-    "tasks": ("training", "review", "filtering.pipeline", "filtering.api"),
+    "training/fit": ("training.streams", "training.callback"),
+    "training/streams": ("training.callback",),
+    "tasks": ("training", "review", "filtering", "torch"),
     "encoders": ("training", "review", "filtering", "lightning", "pytorch_lightning"),
     "records": ("filtering", "training", "review", "torch"),
     "review": ("training", "filtering"),
 }
 EXCEPTIONS = {
     ("records/arrays.py", "torch"),
+    ("filtering/api.py", "records"),
     ("review/single_pass.py", "filtering"),
     ("review/scan/command.py", "filtering"),
     ("review/doctor.py", "filtering"),

@@ -1,7 +1,7 @@
 """Runs an encoder over pictures or texts, in batches and through the cache."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 
 from lightning_lvo.encoders.cache import VectorCache, key_of
 from lightning_lvo.encoders.hugging_face import HuggingFaceEncoder
+from lightning_lvo.records.spill import stacked
 
 Encoder = Callable[[list[Any]], Any]
 _BATCH_SIZE = 32
@@ -64,8 +65,10 @@ def encode_all(
     model = encoder if callable(encoder) else HuggingFaceEncoder(os.fspath(encoder), for_texts, device)
     # Nothing tells when a user's function has changed, so its vectors are not kept.
     cache = VectorCache(model.identity if isinstance(model, HuggingFaceEncoder) else None)
-    parts = []
-    while chunk := list(islice(remaining, _TEXTS_AT_ONCE if for_texts else _BATCH_SIZE)):
-        parts.append(_through_cache(model, cache, chunk))
-        advance(len(chunk))
-    return np.concatenate(parts)
+
+    def parts() -> Iterator[np.ndarray]:
+        while chunk := list(islice(remaining, _TEXTS_AT_ONCE if for_texts else _BATCH_SIZE)):
+            yield _through_cache(model, cache, chunk)
+            advance(len(chunk))
+
+    return stacked(parts())

@@ -72,12 +72,21 @@ class HuggingFaceEncoder:
         """(b, d) vectors."""
         return self._texts(samples) if self.for_texts else self._pictures(samples)
 
-    def _texts(self, texts: list[str]) -> Tensor:
+    @property
+    def max_tokens(self) -> int:
+        """The most tokens of a text that are read."""
         positions = getattr(self.model.config, "max_position_embeddings", _MAX_TOKENS)
-        limit = min(_MAX_TOKENS, positions, self.preprocess.model_max_length)
-        inputs = self.preprocess(texts, padding=True, truncation=True, max_length=limit, return_tensors="pt")
+        return int(min(_MAX_TOKENS, positions, self.preprocess.model_max_length))
+
+    def states(self, inputs: Any) -> Tensor:
+        """(b, t, d) for tokenized texts."""
         ids, mask = inputs["input_ids"].to(self.device), inputs["attention_mask"].to(self.device)
         states: Tensor = self.model(input_ids=ids, attention_mask=mask).last_hidden_state
+        return states
+
+    def _texts(self, texts: list[str]) -> Tensor:
+        inputs = self.preprocess(texts, padding=True, truncation=True, max_length=self.max_tokens, return_tensors="pt")
+        states, mask = self.states(inputs), inputs["attention_mask"].to(self.device)
         mean: Tensor = (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
         return mean
 

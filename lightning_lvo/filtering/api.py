@@ -1,23 +1,47 @@
 """The two public functions. Input is checked here, once."""
 
+import os
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.inputs import as_features, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
+from lightning_lvo.filtering.detection import detect
+from lightning_lvo.filtering.inputs import (
+    are_sequences,
+    as_features,
+    as_groups,
+    as_mask,
+    pandas_index,
+    token_features,
+    warn_of_unscaled_columns,
+)
+from lightning_lvo.filtering.neighborhood import DetectionContext
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import DetectionContext, classify, detect
+from lightning_lvo.filtering.pipeline import classify
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels
+from lightning_lvo.records.arrays import read_vectors
+from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, Token, task_for
 
 
-def _checked(features: Any, labels: Any, unlabeled: Any) -> tuple[Tensor, Labels]:
+def _checked(features: Any, labels: Any, unlabeled: Any, task: str | None) -> tuple[Tensor, Labels]:
+    if isinstance(features, (str, os.PathLike)):
+        features = read_vectors(Path(features))
+    markers = () if unlabeled is None else (unlabeled,)
+    is_padded = len(getattr(features, "shape", ())) == 3 and getattr(labels, "shape", None) == features.shape[:2]
+    if task == Token.name or (
+        task is None and (is_padded or (are_sequences(features) and np.ndim(next(iter(labels)))))
+    ):
+        encoded = Token().read(labels, markers)
+        return token_features(features, encoded), encoded
     table = as_features(features)
-    encoded = MULTICLASS.read(labels, () if unlabeled is None else (unlabeled,))
+    encoded = task_for(task, labels).read(labels, markers)
+    if isinstance(encoded.task, Token):
+        return token_features(features, encoded), encoded
     if len(table) != len(encoded.codes):
         raise ValueError(
             f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "
@@ -42,6 +66,7 @@ def find_noisy_labels(
     noise_rate: float | None = None,
     groups: Any = None,
     unlabeled: Any = UNLABELED,
+    task: str | None = None,
 ) -> LabelReport:
     """Find the labels that all the other labels contradict.
 
@@ -49,8 +74,10 @@ def find_noisy_labels(
     Algorithm 1 instead; with both, it stops at whichever comes first.
 
     Args:
-        features: (n, d) NumPy array or torch tensor.
-        labels: (n,) integers or strings; a column or one-hot rows also do. -1, NaN, None and "" mean unlabeled.
+        features: (n, d) NumPy array or torch tensor. A memory-mapped array, or the path of a ``.npy`` file or of
+            Parquet files, is read one shard at a time. For tokens, a list with one (length, d) array for each sequence.
+        labels: (n,) integers or strings; a column, one-hot rows or rows of probabilities also do. Or multi-hot rows,
+            lists of tags, numbers, or a sequence of tags for each row. -1, NaN, None and "" mean unlabeled.
         budget: The most labels to remove: a count, or a float below 1 for a share of the labels.
         threshold: Remove labels while this share of the votes is against one; 0.8 is the paper's Q <= -0.8.
         n_neighbors: Neighbors of each sample in the graph.
@@ -64,6 +91,7 @@ def find_noisy_labels(
         groups: One source id for each row, such as its video or patient. A label is judged without its whole group.
             By default, near copies are found from the distances.
         unlabeled: The value that means no label, besides NaN and None. With None, -1 is a class like any other.
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default as the labels show.
 
     Raises:
         ValueError: If a feature is not finite, the lengths differ, there are no labels, or an option is out of range.
@@ -80,15 +108,15 @@ def find_noisy_labels(
         ([7], ['cat'])
     """
     options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
-    table, encoded = _checked(features, labels, unlabeled)
+    table, encoded = _checked(features, labels, unlabeled, task)
     warn_of_unscaled_columns(table)
-    known = as_groups(groups, len(table))
+    known = as_groups(groups, len(encoded.codes))
     if known is not None:
         options.require_room_for_groups()
     detection = detect(
         table,
         encoded,
-        as_mask(trusted, len(table)),
+        as_mask(trusted, len(encoded.codes)),
         options,
         context=DetectionContext(None if known is None else known.codes),
     )
@@ -134,7 +162,7 @@ def propagate_labels(
         [3, 3, 8, 8]
     """
     options = Options(None, None, n_neighbors, alpha, metric, sigma, backend, search)
-    table, encoded = _checked(features, labels, unlabeled)
+    table, encoded = _checked(features, labels, unlabeled, MULTICLASS.name)
     codes = classify(table, encoded, options)
     predicted: np.ndarray = encoded.classes[codes]
     if (codes < 0).any():

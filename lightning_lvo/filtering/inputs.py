@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.tasks import Labels
 from lightning_lvo.tasks.values import as_array, is_missing
 
 _FEW_COLUMNS, _NEARLY_ALL = 3, 0.995
@@ -21,7 +22,7 @@ def as_features(features: Any) -> Tensor:
             raise ValueError("`features` is a sparse matrix. Pass a dense one: `features.toarray()`.")
         try:
             array = np.asarray(features)
-            if array.dtype not in (np.float16, np.float32, np.float64, np.uint8):
+            if array.dtype not in (np.float16, np.float32, np.float64, np.uint8, np.int8):
                 array = array.astype(np.float64, casting="unsafe" if array.dtype == object else "same_kind")
         except (TypeError, ValueError) as error:
             raise ValueError(f"`features` must be a table of real numbers, one row per sample: {error}") from None
@@ -37,6 +38,33 @@ def as_features(features: Any) -> Tensor:
         raise ValueError("`features` must be a dense tensor of real numbers. Convert it first.")
     result: Tensor = features.detach()
     return result if result.is_cuda else result.cpu()  # Other accelerators lack float64.
+
+
+def are_sequences(features: Any) -> bool:
+    """Whether ``features`` is a list with a table for each sequence."""
+    is_list = isinstance(features, (list, tuple)) or str(getattr(features, "dtype", "")) == "object"
+    return is_list and len(features) > 0 and len(getattr(next(iter(features)), "shape", ())) == 2
+
+
+def token_features(features: Any, labels: Labels) -> Tensor:
+    """(t, d) the features of the tokens that have a label, from one table for each sequence."""
+    if len(features) != len(labels.codes):
+        raise ValueError(
+            f"`features` has {len(features)} sequences but `labels` has {len(labels.codes)}. They must match."
+        )
+    parts = []
+    for row, (sequence, code) in enumerate(zip(features, labels.codes.tolist(), strict=True)):
+        if code < 0:
+            continue
+        has_tag = [tag is not None for tag in labels.classes[code]]
+        if np.ndim(sequence) != 2 or len(sequence) != len(has_tag):
+            raise ValueError(
+                f"Sequence {row} has {len(has_tag)} tags, but its features have the shape {tuple(np.shape(sequence))}. "
+                "Give one vector for each token, and -100 for a token without a label."
+            )
+        table = as_features(sequence)
+        parts.append(table if all(has_tag) else table[has_tag])
+    return torch.cat(parts)
 
 
 def warn_of_unscaled_columns(features: Tensor) -> None:

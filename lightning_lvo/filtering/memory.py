@@ -86,10 +86,14 @@ def _on_host(features: torch.Tensor) -> torch.Tensor:
 
 
 def on_best_device(
-    work: Callable[[torch.Tensor, str, torch.device], _Result], features: torch.Tensor, n_classes: int, options: Options
+    work: Callable[[torch.Tensor, str, torch.device], _Result],
+    features: torch.Tensor,
+    n_classes: int,
+    options: Options,
+    n_rows: int | None = None,
 ) -> _Result:
-    """``work(features, backend, device)`` with the best backend for ``features``, if the job fits in memory."""
-    require_memory(len(features), features.shape[1], n_classes, options)
+    """``work(features, backend, device)`` with the best backend, if ``n_rows`` of them fit in memory."""
+    require_memory(n_rows or len(features), features.shape[1], n_classes, options)
 
     def attempt(backend: str, device: torch.device) -> _Result:
         return work(_on_host(features) if device.type == "cpu" else features, backend, device)

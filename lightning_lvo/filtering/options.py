@@ -76,6 +76,14 @@ class Options:
                 "the number of flags, use `noise_rate`."
             )
 
+    def require_noise_model(self, what: str) -> None:
+        """Refuse Algorithm 1 beside something that it is not made for."""
+        if not self.uses_noise_model:
+            raise ValueError(
+                f"{what} cannot go with `budget` or `threshold`: Algorithm 1 is for one class for each sample. To set "
+                "the number of flags, use `noise_rate`."
+            )
+
     def most_removals(self, n_labels: int) -> int:
         """The budget as a count."""
         if self.budget is None:

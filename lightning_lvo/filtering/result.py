@@ -6,12 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.entries.report import with_entries
 from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
 from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport
 from lightning_lvo.filtering.unique_labels import UniqueLabels
+from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks import Labels
+from lightning_lvo.tasks.entries import EntryScores
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class DetectionResult:
         search: The backend and kind of search, in words.
         seconds: The time of each stage.
         patterns: Errors of a whole batch of data, which the scores do not show.
+        entries: The scores of a row's tags, outputs or tokens. Such a row's ``suggested`` is 0.
+        stats: Those of a model that does not predict one class for each row.
     """
 
     flagged: np.ndarray
@@ -57,6 +62,8 @@ class DetectionResult:
     search: str = "none"
     seconds: dict[str, float] = field(default_factory=dict)
     patterns: list[Pattern] = field(default_factory=list)
+    entries: EntryScores | None = None
+    stats: ViewStats | None = None
 
     @classmethod
     def empty(cls, n_rows: int, n_classes: int, informative: bool) -> "DetectionResult":
@@ -118,7 +125,7 @@ class DetectionResult:
         """The public view, in the user's label values."""
         rows = self.flagged
         classes = labels.classes
-        return LabelReport(
+        report = LabelReport(
             indices=rows,
             suggested=classes[self.suggested[rows]],
             scores=self.scores,
@@ -133,7 +140,15 @@ class DetectionResult:
             noise_rate_upper=self.noise_rate_upper,
             _given=labels.codes,
             _graph=self.neighbors[:, :GRAPH_NEIGHBORS].copy(),
+            _unlabeled_doubts=doubts_of_unlabeled(self.predicted_probability, labels.codes),
         )
+        return report if self.entries is None else with_entries(report, self.entries, labels)
+
+
+def doubts_of_unlabeled(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each unlabeled row, the probability that its prediction is wrong."""
+    doubts: np.ndarray = (1 - probabilities[codes < 0]).astype(np.float32)
+    return doubts
 
 
 def _counts(pair_counts: PairCounts, codes: Tensor, n_classes: int) -> np.ndarray:

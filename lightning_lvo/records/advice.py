@@ -11,7 +11,7 @@ def quoted(path: Path | str | None) -> str:
     return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
 
 
-def next_step(n_flagged: int, noise_rate: float, folder: Path | None) -> str:
+def next_step(n_flagged: int, noise_rate: float, folder: Path | str | None) -> str:
     """What was found, and the command that shows it."""
     return (
         f"LVO: {n_flagged:,} labels are flagged, and about {noise_rate:.1%} look wrong. To review them, run: "

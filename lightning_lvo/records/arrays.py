@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.tables import open_table
 
 FEATURE_NAMES = ("features", "embeddings", "x")
 LABEL_NAMES = ("labels", "label", "targets", "y")
@@ -72,3 +73,16 @@ def read_array(path: Path, names: tuple[str, ...], dimensions: int) -> np.ndarra
     if not fitting or (len(fitting) > 1 and fitting[0] not in names):
         raise RecordError(f"{path} holds the arrays {list(stored)[:8]}. Name the one to use {names[0]!r}.")
     return np.asarray(arrays[fitting[0]])
+
+
+def read_vectors(path: Path) -> np.ndarray:
+    """(n, d) from an array's file, or from the one column of vectors in a Parquet file or a folder of them."""
+    if is_array_file(path):
+        return read_array(path, FEATURE_NAMES, 2)
+    table = open_table(path)
+    firsts = {name: table.column(name, 1)[0] for name in table.names}
+    names = [name for name, cell in firsts.items() if isinstance(cell, list) and cell and isinstance(cell[0], float)]
+    vectors = table.vectors(names[0]) if len(names) == 1 else None
+    if vectors is None:
+        raise RecordError(f"{path} must be a .npy file, or Parquet with one column of vectors. Or pass an array.")
+    return vectors

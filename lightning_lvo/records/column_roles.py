@@ -18,6 +18,8 @@ LABEL_NAMES = (
     "label_name",
     "label_id",
     "sentiment",
+    "tags",
+    "ner_tags",
 )
 PICTURE_ENDINGS = (".jpg", ".jpeg", ".png", ".gif", ".webp", ".bmp", ".avif", ".tif", ".tiff", ".ppm", ".pgm")
 #: As pandas writes its index to a CSV file, reads that back, and writes it to Parquet.

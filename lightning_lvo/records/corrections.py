@@ -1,21 +1,26 @@
 """The corrections: a person's final word on some labels, as a file or a dict."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.class_names import DROPPED
 from lightning_lvo.records.column_roles import folded, id_key
 from lightning_lvo.records.columns import as_rows, is_parquet, read_columns, text_rows
 from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.label_studio import as_corrections, is_export
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.renumbering import CHECK, in_todays_ids
 from lightning_lvo.records.schema import AUDITS, Samples
 from lightning_lvo.records.sheets import Row, as_integer, as_typed, read_rows, row_index, spelled_out
 from lightning_lvo.records.tables import format_of, open_table
 from lightning_lvo.records.text import decodings
+from lightning_lvo.tasks import EntryTask
 
 #: A file, or the label for each row number or path.
 Corrections = str | os.PathLike[str] | Mapping[Any, Any]
@@ -66,6 +71,8 @@ class _Reader:
             name = as_typed(cells["cleaned_name"])
             names = list(map(spelled_out, self.samples.names or []))
             is_same = 0 <= chosen < len(names) and names[chosen] == name
+            if isinstance(self.samples.task, EntryTask):
+                is_same = chosen >= 0 and name == self.samples.shown(np.array([chosen]))[0]
             chosen = chosen if is_same else names.index(name) if name in names else code("cleaned_name")
         return chosen, chosen != code("given_label") or status in (*written, "corrected")
 
@@ -133,6 +140,12 @@ class _Reader:
         self._require_unmoved(cells, where)
         return [row_index(where, cells.get("index", ""), len(self.samples.given))]
 
+    def _require_fit(self, row: int, code: int, where: str) -> None:
+        samples = self.samples
+        if isinstance(samples.task, EntryTask) and code != DROPPED:
+            given = samples.given[row]
+            samples.task.require_fit(samples.classes[code], samples.classes[given] if given >= 0 else None, where)
+
     def _is_for_this_split(self, cells: dict[str, str]) -> bool:
         """A row of the page's validation or test cards names its split. A file is the same file in any split."""
         split = cells.get("split", "").strip().casefold()
@@ -161,6 +174,7 @@ class _Reader:
             else:
                 code, is_decision = self._edited(cells, where)
             for index in self._rows(cells, code, where) if is_decision else ():
+                self._require_fit(index, code, where)
                 if corrections.setdefault(index, code) != code:
                     raise RecordError(f"{where}: index {index} has another label on line {lines[index]}. Keep one.")
                 lines.setdefault(index, line)
@@ -169,7 +183,14 @@ class _Reader:
 
 def _from_mapping(corrections: Mapping[Any, Any]) -> list[Row]:
     def text(value: Any) -> str:
-        return "drop" if value is None else str(value.tolist() if hasattr(value, "tolist") else value)
+        value = value.tolist() if hasattr(value, "tolist") else value
+        return (
+            "drop"
+            if value is None
+            else json.dumps(list(value))
+            if isinstance(value, (list, tuple, set))
+            else str(value)
+        )
 
     def is_path(key: Any) -> bool:
         return isinstance(key, (str, os.PathLike)) and as_integer(str(key)) is None
@@ -182,6 +203,9 @@ def _from_mapping(corrections: Mapping[Any, Any]) -> list[Row]:
 
 def _tables(path: Path) -> Iterator[list[Row] | None]:
     """The file's rows under each encoding that it may have; None where it has no header."""
+    if is_export(path):
+        yield as_corrections(path)
+        return
     if is_parquet(path):
         columns = read_columns(path)
         yield as_rows(columns, _COLUMNS) if any(set(header) <= set(columns) for header in _HEADERS) else None

@@ -11,14 +11,16 @@ from lightning_lvo.records.schema import PassRecord
 #: By default a log keeps so many pictures, or a text for every card that the page can hold.
 MAX_PICTURES, MAX_TEXTS = 400, 30_000
 _SIDE, _TEXT_LENGTH = 96, 2000
-# Outliers, near copies, leaks and unflagged examples each get a quarter as many previews as the flags, up to a limit.
+# Outliers, near copies, leaks, unflagged examples and priorities each get a quarter as many previews, up to a limit.
 _OTHERS_SHARE, _MAX_OTHERS = 4, 2000
 # A group shows a few of its rows.
 _IN_A_GROUP = 4
 
 
 def as_preview(content: Any) -> dict[str, str]:
-    """A text or a PIL image, as the log stores it."""
+    """A text or a PIL image, as the log stores it. The tokens of a list are joined so that each is one word."""
+    if isinstance(content, list):
+        return {"text": " ".join("_".join(str(token).split()) or "_" for token in content)[: 4 * _TEXT_LENGTH]}
     if isinstance(content, str):
         return {"text": content if len(content) <= _TEXT_LENGTH else content[: _TEXT_LENGTH - 1] + "…"}
     image = content.convert("L" if content.mode == "L" else "RGB")
@@ -34,6 +36,7 @@ def rows_to_preview(found: PassRecord, codes: np.ndarray, most: int) -> list[int
     few = min(most // _OTHERS_SHARE, _MAX_OTHERS)
     copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
     others = [found.outliers[:few], found.leaks[:few, 0], found.unflagged_examples(codes, few), *copies]
+    others.append(np.argsort(-found.priority, kind="stable")[:few])
     rows = np.unique(np.concatenate([found.indices[:most], found.neighbors[:most].ravel(), *others]))
     chosen: list[int] = rows[rows >= 0].tolist()
     return chosen

@@ -12,6 +12,7 @@ import numpy as np
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.remote import SEARCH_DEPTH
 from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
@@ -20,13 +21,14 @@ from lightning_lvo.records.schema import (
     PREVIEWS,
     SAMPLES,
     SUMMARY,
+    WINDOWS,
     PassRecord,
     Samples,
     pass_file,
 )
+from lightning_lvo.tasks import EntryTask, stored_task
+from lightning_lvo.tasks.annotations import Annotations
 
-# From a project's folder, a log lies at most at lightning_logs/version_0/lvo/run_2.
-_SEARCH_DEPTH = 4
 _PASS_FIELDS = {
     **dict.fromkeys(("epoch", "step", "judged", "flagged", "new", "restored", "masked", "relabeled"), (int,)),
     **dict.fromkeys(("noise_rate", "seconds"), (int, float)),
@@ -72,10 +74,20 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
         return dict(np.load(file, allow_pickle=False))
 
 
+def _annotations(arrays: dict[str, np.ndarray], n_rows: int, classes: list[Any]) -> Annotations | None:
+    if "answers" not in arrays:
+        return None
+    rows, annotators, codes = arrays["answers"].astype(np.int64)
+    ids = np.array(json.loads(arrays["annotators"].tobytes()))
+    _check(_within(rows, 0, n_rows) and _within(annotators, 0, len(ids)) and _within(codes, 0, len(classes)), "answers")
+    return Annotations(rows, annotators, codes, n_rows, ids, np.array(classes))
+
+
 def logs_under(folder: Path) -> list[Path]:
     """The log folders below ``folder``, the most recently written last."""
-    found = [path for depth in range(1, _SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
+    found = [path for depth in range(1, SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
     logs = [path for path in found if path.with_name(SAMPLES).exists() and path.parent.name not in AUDITS.values()]
+    logs = [path for path in logs if not (path.parent.parent.name == WINDOWS and (path.parents[2] / SUMMARY).exists())]
     return [path.parent for path in sorted(logs, key=lambda path: (path.stat().st_mtime_ns, path))]
 
 
@@ -140,6 +152,10 @@ class RunLog:
             given, corrected, settled = arrays["given"], arrays["corrected"], arrays["settled"]
             paths = json.loads(arrays["paths"].tobytes())
             _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
+            task, names = stored_task(self.summary.get("task")), self.summary["class_names"]
+            if isinstance(task, EntryTask):
+                classes, names = list(map(tuple, json.loads(arrays["labels"].tobytes()))), None
+            annotations = _annotations(arrays, len(given), classes)
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
             _check(paths is None or len(paths) == len(given), "paths")
             ids = json.loads(arrays["ids"].tobytes()) if "ids" in arrays else None
@@ -150,7 +166,7 @@ class RunLog:
             _check(all(folder is None or isinstance(folder, str) for folder in (root, working_dir)), "folders")
         self.samples = Samples(
             classes,
-            self.summary["class_names"],
+            names,
             given,
             corrected,
             settled,
@@ -158,6 +174,8 @@ class RunLog:
             origins,
             root,
             working_dir,
+            task=task,
+            annotations=annotations,
             ids=ids,
             table=self.summary.get("table"),
         )
@@ -167,22 +185,29 @@ class RunLog:
         """``"train"``, or the split that this log is the audit of."""
         return next((split for split in AUDITS if self.summary["run_id"].endswith(f"-{split}")), "train")
 
-    def entry(self, epoch: int | None) -> dict[str, Any]:
-        """The summary's entry for ``epoch``, by default the latest."""
+    def entry(self, epoch: int | None = None, step: int | None = None) -> dict[str, Any]:
+        """The summary's entry for the latest pass; of those in ``epoch`` and at ``step``, where these are given."""
         if not self.passes:
             raise RecordError(f"{self.folder} holds no finished pass yet. Try again after the first epoch.")
-        matches: list[dict[str, Any]] = [entry for entry in self.passes if epoch in (None, entry["epoch"])]
+        matches: list[dict[str, Any]] = [
+            entry for entry in self.passes if epoch in (None, entry["epoch"]) and step in (None, entry["step"])
+        ]
         if not matches:
-            first, last = self.passes[0]["epoch"], self.passes[-1]["epoch"]
+            name, wanted = ("epoch", epoch) if step is None else ("step", step)
+            first, last = self.passes[0][name], self.passes[-1][name]
             raise RecordError(
-                f"{self.folder} has no pass for epoch {epoch}. Its passes run from epoch {first} to {last}."
+                f"{self.folder} has no pass for {name} {wanted}. Its passes run from {name} {first} to {last}."
             )
         return matches[-1]
 
-    def record(self, epoch: int) -> PassRecord:
-        """What the pass after ``epoch`` found."""
-        n, c = len(self.samples.given), len(self.samples.classes)
-        with _reading(self.folder / pass_file(epoch, "npz")) as path:
+    def record(self, entry: dict[str, Any]) -> PassRecord:
+        """What the pass with this ``entry`` found."""
+        with _reading(self.folder / pass_file(entry, "npz")):
+            return self._stored_record(entry).with_suggestions(self.samples)
+
+    def _stored_record(self, entry: dict[str, Any]) -> PassRecord:
+        n, c = len(self.samples.given), max(2, len(self.summary["classes"]))
+        with _reading(self.folder / pass_file(entry, "npz")) as path:
             found = PassRecord.from_stored(_arrays(path))
             _check(found.scores.shape == found.judged.shape == (n,), "length")
             per_flag = (found.suggested, found.confidence, found.actions, found.neighbors)
@@ -191,15 +216,21 @@ class RunLog:
             _check(all(_within(rows, 0, n) for rows in (found.also_masked, found.groups, found.outliers)), "rows")
             _check(found.groups.shape == found.outlier_scores.shape in ((0,), (n,)), "length")
             _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
+            _check(_within(found.pseudo_labels[:, 0], 0, n) and _within(found.pseudo_labels[:, 1], 0, c), "labels")
         return found
 
-    def times_flagged(self, last_epoch: int) -> np.ndarray:
-        """(n,) the number of epochs up to ``last_epoch`` that flagged each sample."""
+    def times_flagged(self, last: dict[str, Any]) -> np.ndarray:
+        """(n,) the number of passes up to the entry ``last`` that flagged each sample."""
         counts = np.zeros(len(self.samples.given), dtype=np.int64)
-        for entry in self.passes:
-            if min(0, last_epoch) <= entry["epoch"] <= last_epoch:
-                counts[self.record(entry["epoch"]).indices] += 1
+        for entry in self.passes[: self.passes.index(last) + 1]:
+            if entry["epoch"] >= min(0, last["epoch"]):
+                counts[self._stored_record(entry).indices] += 1
         return counts
+
+    def annotators(self, last: dict[str, Any]) -> list[dict[str, Any]]:
+        """What the latest pass up to the entry ``last`` that judged the annotators says of each."""
+        tables = (entry.get("annotators") for entry in reversed(self.passes[: self.passes.index(last) + 1]))
+        return next(filter(None, tables), [])
 
     def previews(self) -> dict[int, dict[str, str]]:
         """For some rows, a ``picture`` as a data URL, or a ``text``."""
@@ -233,7 +264,7 @@ class RunLog:
         for split, name in AUDITS.items():
             try:
                 if (self.folder / name / SUMMARY).exists() and (audit := RunLog(self.folder / name)).passes:
-                    leaks = audit.record(audit.entry(None)["epoch"]).leaks
+                    leaks = audit.record(audit.entry()).leaks
                     with _reading(audit.folder):
                         _check(_within(leaks[:, 0], 0, len(audit.samples.given)), "leaks")
                         _check(_within(leaks[:, 1], 0, len(self.samples.given)), "leaks")

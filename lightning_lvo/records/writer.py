@@ -1,9 +1,11 @@
 """Writing a run log. The summary goes last, so whatever it lists is complete."""
 
 import json
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import numpy as np
 
 from lightning_lvo.records.files import RecordError, replacing
 from lightning_lvo.records.reader import all_passes, read_summary
+from lightning_lvo.records.remote import Mirror, for_writing, is_remote
 from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
@@ -21,11 +24,17 @@ from lightning_lvo.records.schema import (
     PREVIEWS,
     SAMPLES,
     SUMMARY,
+    WINDOWS,
     PassRecord,
     Samples,
     pass_file,
 )
 from lightning_lvo.records.sheets import write_sheet
+from lightning_lvo.tasks import EntryTask
+
+
+def _as_bytes(values: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(values, default=str).encode(), dtype=np.uint8)
 
 
 def _places(dirpath: Path) -> Iterator[Path]:
@@ -53,7 +62,9 @@ def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
 
 
 class LogWriter:
-    """One run's log."""
+    """One run's log. With a ``mirror``, its folder is inside that, and each change is uploaded."""
+
+    mirror: Mirror | None = None
 
     def __init__(
         self, folder: Path, run_id: str, passes: list[dict[str, Any]], samples: Samples, settings: Mapping[str, Any]
@@ -67,10 +78,16 @@ class LogWriter:
             "given": samples.given.astype(np.int32),
             "corrected": samples.corrected.astype(np.int32),
             "settled": samples.settled,
-            "paths": np.frombuffer(json.dumps(samples.paths).encode(), dtype=np.uint8),
-            "ids": np.frombuffer(json.dumps(samples.ids).encode(), dtype=np.uint8),
+            "paths": _as_bytes(samples.paths),
+            "ids": _as_bytes(samples.ids),
             "origins": samples.origins,
         }
+        if isinstance(samples.task, EntryTask):
+            arrays["labels"] = _as_bytes(samples.classes)
+        if samples.annotations is not None:
+            answers = samples.annotations
+            arrays["answers"] = np.stack([answers.rows, answers.annotators, answers.codes]).astype(np.int32)
+            arrays["annotators"] = _as_bytes(answers.annotator_ids.tolist())
         with replacing(folder / SAMPLES) as file:
             np.savez(file, **{name: values for name, values in arrays.items() if values is not None})
         self._write_summary()
@@ -80,6 +97,37 @@ class LogWriter:
         """A new log, which leaves any other in ``dirpath`` alone."""
         return cls(_claim(dirpath), uuid.uuid4().hex, [], samples, settings)
 
+    @classmethod
+    def open(
+        cls, dirpath: str, samples: Samples, settings: Mapping[str, Any], old: str, run_id: str, last: list[int]
+    ) -> "LogWriter":
+        """:meth:`resume` if there is a ``run_id``, or else :meth:`start`. Either folder may be a URL."""
+        mirror = for_writing(dirpath) if is_remote(dirpath) else None
+        folder = mirror.local if mirror else Path(dirpath).expanduser().absolute()
+        if run_id:
+            is_inside = mirror is not None and f"{old}/".startswith(f"{mirror.url}/")
+            earlier = mirror if is_inside else for_writing(old) if is_remote(old) else None
+            old_folder = earlier.local / old.removeprefix(earlier.url).strip("/") if earlier else Path(old)
+            if earlier and (old_folder / SUMMARY).exists():
+                with suppress(Exception):  # The earlier passes are not worth the run.
+                    earlier.download(old_folder)
+            log = cls.resume(folder, samples, settings, old_folder, run_id, last)
+        else:
+            log = cls.start(folder, samples, settings)
+        log.mirror = mirror
+        log.upload()
+        return log
+
+    @property
+    def place(self) -> str:
+        """The folder, or its URL."""
+        return self.mirror.url_of(self.folder) if self.mirror else str(self.folder)
+
+    def upload(self) -> None:
+        """Bring the remote folder up to date, if there is one."""
+        if self.mirror:
+            self.mirror.upload()
+
     def for_audit(self, split: str, samples: Samples) -> "LogWriter":
         """A log inside this one for the audit of ``split``. It takes the place of an earlier audit."""
         folder = self.folder / AUDITS[split]
@@ -88,7 +136,9 @@ class LogWriter:
         if any(folder.iterdir()) and _passes_of(folder, run_id) is None:
             raise RecordError(f"{folder} holds files that are not this run's. Move them away.")
         (folder / PREVIEWS).unlink(missing_ok=True)
-        return LogWriter(folder, run_id, [], samples, {**self.settings, "action": "flag"})
+        audit = LogWriter(folder, run_id, [], samples, {**self.settings, "action": "flag"})
+        audit.mirror = self.mirror
+        return audit
 
     @classmethod
     def resume(
@@ -120,21 +170,25 @@ class LogWriter:
     def _inherit(self, folder: Path, passes: list[dict[str, Any]]) -> None:
         for entry in passes:
             with suppress(FileNotFoundError):
-                for name in (pass_file(entry["epoch"], "csv"), pass_file(entry["epoch"], "npz")):
-                    if entry["mode"] != "skipped":
+                for name in entry.get("windows", ()):
+                    shutil.copytree(folder / WINDOWS / name, self.folder / WINDOWS / name)
+                for name in (pass_file(entry, "csv"), pass_file(entry, "npz")):
+                    if entry["mode"] != "skipped" and "windows" not in entry:
                         with replacing(self.folder / name) as file:
                             file.write((folder / name).read_bytes())
                 self.passes.append(entry)
         self._write_summary()
 
     def _write_summary(self) -> None:
+        task = self.samples.task
         summary = {
             "format_version": FORMAT_VERSION,
             "run_id": self.run_id,
             "settings": dict(self.settings),
             "n_samples": len(self.samples.given),
-            "classes": self.samples.classes,
-            "class_names": self.samples.names,
+            "task": task.to_stored(),
+            "classes": list(task.tags) if isinstance(task, EntryTask) else self.samples.classes,
+            "class_names": task.names if isinstance(task, EntryTask) else self.samples.names,
             "root": self.samples.root,
             "working_dir": self.samples.working_dir,
             "table": self.samples.table,
@@ -144,8 +198,10 @@ class LogWriter:
         with replacing(self.folder / SUMMARY) as file:
             file.write(json.dumps(summary, indent=1).encode())
 
-    def _write_table(self, epoch: int, found: PassRecord) -> None:
-        samples, given = self.samples, self.samples.corrected[found.indices]
+    def _write_table(self, name: str, found: PassRecord) -> None:
+        samples = replace(self.samples, classes=list(self.samples.classes))
+        found = found.with_suggestions(samples)
+        given = samples.corrected[found.indices]
         columns: dict[str, list[Any]] = {
             "index": found.indices.tolist(),
             "given_label": samples.values(given),
@@ -154,24 +210,38 @@ class LogWriter:
             "confidence": found.confidence.astype(float).round(6).tolist(),
             "action": [ACTIONS[action] for action in found.actions.tolist()],
         }
-        if samples.names:
+        if samples.has_names:
             columns |= {"given_name": samples.shown(given), "suggested_name": samples.shown(found.suggested)}
-        columns |= samples.source_columns(found.indices)
-        write_sheet(self.folder / pass_file(epoch, "csv"), columns)
+        columns |= found.changes(samples) | samples.source_columns(found.indices)
+        write_sheet(self.folder / name, columns)
 
     def add_pass(
         self, entry: dict[str, Any], found: PassRecord | None, previews: Mapping[int, Mapping[str, str]]
     ) -> None:
-        """Record a pass; one that was skipped has no record. It replaces an earlier pass of the same epoch."""
+        """Record a pass; one that was skipped has no record. It replaces an earlier pass of the same name."""
         if found is not None:
-            self._write_table(entry["epoch"], found)
-            with replacing(self.folder / pass_file(entry["epoch"], "npz")) as file:
+            self._write_table(pass_file(entry, "csv"), found)
+            with replacing(self.folder / pass_file(entry, "npz")) as file:
                 np.savez(file, **found.to_stored())
         if previews:
             with replacing(self.folder / PREVIEWS) as file:
                 file.write(json.dumps(previews).encode())
-        self.passes = [*(old for old in self.passes if old["epoch"] != entry["epoch"]), entry]
+        self.passes = [*(old for old in self.passes if pass_file(old, "") != pass_file(entry, "")), entry]
         self._write_summary()
+        self.upload()
+
+    def add_windows(
+        self, entry: dict[str, Any], windows: list[tuple[Samples, PassRecord, Mapping[int, Mapping[str, str]]]]
+    ) -> None:
+        """Record a pass over a stream. Each rank's window is a log of one pass, inside this one."""
+        names = [f"{len(self.passes):06d}_{rank}" for rank in range(len(windows))]
+        for name, (samples, found, previews) in zip(names, windows, strict=True):
+            (self.folder / WINDOWS / name).mkdir(parents=True, exist_ok=True)
+            log = LogWriter(self.folder / WINDOWS / name, self.run_id, [], samples, {**self.settings, "stream": False})
+            log.add_pass(entry | found.counts(found.indices[:0]), found, previews)
+        self.passes.append({**entry, "windows": names})
+        self._write_summary()
+        self.upload()
 
     def set_graph(self, neighbors: np.ndarray) -> None:
         """Keep the (n, k) nearest rows of every row, in place of an earlier pass's."""
@@ -179,9 +249,9 @@ class LogWriter:
             np.savez(file, neighbors=neighbors.astype(np.int32))
 
     def add_only_pass(
-        self, report: Any, found: PassRecord, seconds: float, previews: Mapping[int, Mapping[str, str]]
+        self, report: Any, found: PassRecord, seconds: float, previews: Mapping[int, Mapping[str, str]], **more: Any
     ) -> None:
         """Record a ``LabelReport`` that stands alone, as epoch 0."""
         entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0]), "seconds": seconds}
-        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
+        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper, **more}
         self.add_pass(entry, found, previews)

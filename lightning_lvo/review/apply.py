@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lightning_lvo.review.export import decided_labels, is_open
 from lightning_lvo.review.fixed_table import Fixes, write_table
 from lightning_lvo.review.folders import write_folder
 from lightning_lvo.review.outputs import claim_file, write_sealed
+from lightning_lvo.tasks import EntryTask
 
 
 def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
@@ -60,10 +62,10 @@ class Request:
     force: bool
 
 
-def _fixes(log: RunLog, epoch: int | None, request: Request, samples: Samples | None = None) -> Fixes:
+def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Samples | None = None) -> Fixes:
     """A flag that nobody has decided on is not trusted either way."""
     samples = samples or log.samples
-    found = log.record(log.entry(epoch)["epoch"])
+    found = log.record(entry)
     labels, status = decided_labels(samples, request.corrections, log.split)
     undecided = is_open(status)[found.indices]
     accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
@@ -93,38 +95,41 @@ def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
     claim_file(request.output, log.folder, request.corrections, request.force)
     rows = np.arange(len(fixes.labels))
     columns: dict[str, Sequence[object]] = {"index": rows.tolist(), "label": samples.values(fixes.labels)}
-    if samples.names:
+    if samples.has_names:
         columns["name"] = samples.shown(fixes.labels)
     columns |= {"given_label": samples.values(samples.given), "status": fixes.status.tolist()}
     write_sealed(request.output, columns | samples.source_columns(rows), samples.row_check())
 
 
-def _write(log: RunLog, epoch: int | None, request: Request) -> list[Fixes]:
+def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
     source = log.samples.table or {}
-    table_path = request.table or source.get("path")
+    has_own_table = "annotator" not in source  # One of answers has no place for a sample's label.
+    table_path = request.table or (source.get("path") if has_own_table else None)
     is_folder = table_path is None and bool(log.samples.paths) and format_of(request.output) is None
+    if is_folder and isinstance(log.samples.task, EntryTask):
+        raise RecordError("Class folders hold one class for each picture. Give -o a name that ends in .csv.")
     if table_path is None and not is_folder:
-        fixes = _fixes(log, epoch, request)
+        fixes = _fixes(log, entry, request)
         _write_label_file(log, fixes, request)
         return [fixes]
-    others = [_fixes(audit, None, request) for audit in log.audits().values()]
+    others = [_fixes(audit, audit.entry(), request) for audit in log.audits().values()]
     if table_path is not None:
         if request.corrections is not None and request.output.resolve() == request.corrections.resolve():
             raise RecordError(f"Writing {request.output} would replace one of the inputs. Choose another name with -o.")
         table = open_table(Path(table_path), source.get("encoding"), source.get("part"))
-        return write_table(table, _fixes(log, epoch, request), others, request.output, request.force)
-    fixes = _fixes(log, epoch, request, _with_the_rest_of_the_folder(log.samples))
+        return write_table(table, _fixes(log, entry, request), others, request.output, request.force)
+    fixes = _fixes(log, entry, request, _with_the_rest_of_the_folder(log.samples))
     for split in others:
         _take_over(fixes, split)
     write_folder(fixes.samples, fixes.labels, fixes.status, request.output, request.force)
     return [fixes]
 
 
-def apply_fixes(log: RunLog, epoch: int | None, request: Request) -> str:
+def apply_fixes(log: RunLog, entry: dict[str, Any], request: Request) -> str:
     """Write the fixed dataset, and return what became of the samples, in words."""
     if request.accept_above is not None and not 0 <= request.accept_above <= 1:
         raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {request.accept_above}.")
-    counts = Counter(status for fixes in _write(log, epoch, request) for status in fixes.status.tolist())
+    counts = Counter(status for fixes in _write(log, entry, request) for status in fixes.status.tolist())
     words = ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
     if counts["undecided"]:
         words += ". The undecided flags are left out: decide on them in the report, or pass --accept-above"

@@ -8,20 +8,26 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import lightning_lvo
 from lightning_lvo.records.advice import quoted
 from lightning_lvo.records.reader import RunLog, find_log, logs_under
+from lightning_lvo.records.remote import for_reading, is_remote
+from lightning_lvo.records.stream_log import open_log
+from lightning_lvo.records.tables import is_parquet_folder
 from lightning_lvo.review.apply import Request, apply_fixes
 from lightning_lvo.review.export import export_labels
 from lightning_lvo.review.find import Inputs, find_in_files
 from lightning_lvo.review.html import write_report
 from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
+from lightning_lvo.review.tasks_file import write_tasks
 from lightning_lvo.review.terminal import printable, render
+from lightning_lvo.tasks import TASKS
 
 _SCAN = "find the wrong labels in a folder of pictures or a table, with no training"
-_FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate")
+_FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate", "task")
 
 
 def _count_or_share(text: str) -> int | float:
@@ -30,10 +36,14 @@ def _count_or_share(text: str) -> int | float:
 
 def _add_scan(scan: argparse.ArgumentParser) -> None:
     scan.add_argument(
-        "path", type=Path, help="a folder of class folders; a CSV, Parquet, JSON Lines or xlsx file; or a saved dataset"
+        "path",
+        type=Path,
+        help="a folder of class folders, a table, a folder of Parquet files, or Label Studio's export",
     )
     scan.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: %(default)s")
     scan.add_argument("--label", metavar="COLUMN", help="the column of labels (default: by its name)")
+    scan.add_argument("--task", choices=TASKS, help="the kind of label (default: by the cells)")
+    scan.add_argument("--annotator", metavar="COLUMN", help="who gave each line's answer (default: by its name)")
     scan.add_argument("--id", metavar="COLUMN", help="the column of ids (default: by its name, or the row number)")
     scan.add_argument(
         "--columns", nargs="+", metavar="COLUMN", help="the texts, pictures, embedding or plain columns to use"
@@ -55,15 +65,18 @@ def _parser() -> argparse.ArgumentParser:
 
     def reading(name: str, purpose: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
-        command.add_argument("dir", type=Path, help="the log folder, or a folder above it")
+        command.add_argument("dir", help="the log folder, or a folder above it; also as a URL")
         command.add_argument("--epoch", type=int, metavar="N", help="the pass to use (default: the latest)")
+        command.add_argument("--step", type=int, metavar="N", help="the same, among passes by step")
         return command
 
     _add_scan(commands.add_parser("scan", help=_SCAN, description=_SCAN))
     show = reading("show", "print the epochs, the most confused classes and the worst samples")
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
     export = reading("export", "write a table with one row for each sample")
-    export.add_argument("-o", "--output", type=Path, default=Path("labels.csv"), help="default: %(default)s")
+    export.add_argument("-o", "--output", type=Path, help="default: labels.csv, or tasks.json")
+    export.add_argument("--top", type=int, metavar="N", help="only the N samples where one more label gains most")
+    export.add_argument("--label-studio", action="store_true", help="write the flags, or the top N, as tasks in JSON")
     report = reading("report", "write one HTML page to look at the flagged samples and decide on them")
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: %(default)s")
     apply = reading("apply", "write the fixed dataset: a new folder of pictures, your table, or else a label file")
@@ -94,6 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     find = commands.add_parser("find", help="run the filter on saved embeddings and write a log")
     find.add_argument("features", type=Path, help="n x d numbers in a .npy, .npz, .pt, .csv or .parquet file")
     find.add_argument("labels", type=Path, help="one of those too; a table needs a 'label' column")
+    find.add_argument("--task", choices=TASKS, help="the kind of label in an array's file (default: by its values)")
     find.add_argument("--groups", type=Path, metavar="FILE", help="a source id for each row, in .npy, .npz or .pt")
     find.add_argument("--encoding", help="the code page of a label file that is not Unicode, such as cp1251")
     find.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and the like")
@@ -113,18 +127,27 @@ def _tell(message: object) -> None:
     print(f"lightning-lvo: {printable(str(message))}", file=sys.stderr)
 
 
-def _open_log(folder: Path) -> RunLog:
-    log = RunLog(find_log(folder))
-    others = [other for other in logs_under(folder) if other != log.folder]
+def _open_log(args: argparse.Namespace) -> tuple[RunLog, dict[str, Any]]:
+    """The log, and the entry of the pass to use."""
+    # The arguments hold a download for as long as the command runs.
+    mirror = args.mirror = for_reading(args.dir) if is_remote(args.dir) else None
+    folder = mirror.local if mirror else Path(args.dir)
+    found = find_log(folder)
+    if mirror:
+        mirror.download(found)
+    others = [other for other in logs_under(folder) if other != found]
     if others:
-        _tell(f"reading {log.folder}; {len(others)} other run(s) are here too, such as {others[-1]}")
-    return log
+        chosen, other = (mirror.url_of(one) if mirror else one for one in (found, others[-1]))
+        _tell(f"reading {chosen}; {len(others)} other run(s) are here too, such as {other}")
+    log = open_log(found)
+    return log, log.entry(args.epoch, args.step)
 
 
 def _find(args: argparse.Namespace) -> str:
     inputs = Inputs(args.features, args.labels, args.groups, args.encoding, args.unlabeled)
     folder = find_in_files(inputs, args.output, {name: vars(args)[name] for name in _FILTER_OPTIONS})
-    return render(overview(RunLog(folder), None))
+    log = RunLog(folder)
+    return render(overview(log, log.entry()))
 
 
 def _scan(args: argparse.Namespace) -> str:
@@ -133,10 +156,12 @@ def _scan(args: argparse.Namespace) -> str:
     log = RunLog(Scan(**{name: value for name, value in vars(args).items() if name != "command"}, tell=_tell).run())
     page = log.folder / "report.html"
     claim_file(page, log.folder, None, force=False)
-    write_report(log, None, page)
-    entry = log.entry(None)
+    entry = log.entry()
+    write_report(log, entry, page)
     name, _, ending = args.path.resolve().name.partition(".")
     fixed = f"{name}_fixed.{ending}" if args.path.is_file() else f"{name}_fixed"
+    fixed += ".parquet" * is_parquet_folder(args.path)
+    fixed = fixed if log.samples.annotations is None else f"{name}_consensus.csv"
     lines = [
         f"{entry['flagged']:,} of {entry['judged']:,} labels are flagged; about {entry['noise_rate']:.1%} look wrong.",
         f"Open {page} to decide on them, download corrections.csv there, and run:",
@@ -146,27 +171,29 @@ def _scan(args: argparse.Namespace) -> str:
 
 
 def _show(args: argparse.Namespace) -> str:
-    facts = overview(_open_log(args.dir), args.epoch)
+    log, entry = _open_log(args)
+    facts = overview(log, entry) | ({"folder": args.mirror.url_of(log.folder)} if args.mirror else {})
     return json.dumps(facts, indent=1) if args.json else render(facts)
 
 
 def _export(args: argparse.Namespace) -> str:
-    log = _open_log(args.dir)
+    log, entry = _open_log(args)
+    args.output = args.output or Path("tasks.json" if args.label_studio else "labels.csv")
     claim_file(args.output, log.folder, args.corrections, args.force)
-    export_labels(log, args.epoch, args.output, args.corrections)
+    (write_tasks if args.label_studio else export_labels)(log, entry, args.output, args.corrections, args.top)
     return f"Wrote {printable(str(args.output))}"
 
 
 def _report(args: argparse.Namespace) -> str:
-    log = _open_log(args.dir)
+    log, entry = _open_log(args)
     claim_file(args.output, log.folder, None, args.force)
-    write_report(log, args.epoch, args.output)
+    write_report(log, entry, args.output)
     return f"Wrote {printable(str(args.output))}"
 
 
 def _apply(args: argparse.Namespace) -> str:
     request = Request(args.output, args.corrections, args.accept_above, args.table, args.force)
-    counts = apply_fixes(_open_log(args.dir), args.epoch, request)
+    counts = apply_fixes(*_open_log(args), request)
     return f"Wrote {printable(str(args.output))}: {counts}"
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lightning_lvo.records.class_names import DROPPED
 from lightning_lvo.records.corrections import read_corrections
+from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
 from lightning_lvo.review.outputs import write_sealed
@@ -45,16 +47,24 @@ def _with_flags(log: RunLog, found: PassRecord, corrections: Path | None) -> tup
     return labels, status
 
 
+def by_priority(log: RunLog, found: PassRecord, count: int, status: np.ndarray) -> np.ndarray:
+    """The rows where one more label gains most, without those that have been decided on."""
+    if count < 1:
+        raise RecordError(f"--top must be at least 1, but got {count}.")
+    if not len(found.priority):
+        raise RecordError(f"{log.folder} is from a release that kept no priorities. Run again, or leave out --top.")
+    rows = np.argsort(-found.priority, kind="stable")
+    return rows[~np.isin(status[rows], ["corrected", "dropped"])][:count]
+
+
 def _rounded(scores: np.ndarray) -> list[float]:
     return list(scores.astype(float).round(6).tolist())
 
 
-def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Path | None) -> None:
-    """Write the labels as they stood after ``epoch``."""
+def export_labels(log: RunLog, entry: dict[str, Any], output: Path, corrections: Path | None, top: int | None) -> None:
+    """Write the labels as they stood at the pass ``entry``: all, or the ``top`` by priority."""
     samples = log.samples
-    entry = log.entry(epoch)
-    epoch = int(entry["epoch"])
-    found = log.record(epoch)
+    found = log.record(entry)
     rows = np.arange(len(samples.given))
     cleaned, status = _with_flags(log, found, corrections)
     suggested = np.full(len(rows), DROPPED)
@@ -64,14 +74,24 @@ def export_labels(log: RunLog, epoch: int | None, output: Path, corrections: Pat
         "given_label": samples.values(samples.given),
         "cleaned_label": samples.values(cleaned),
         "score": _rounded(found.scores),
-        "epochs_flagged": log.times_flagged(epoch).tolist(),
+        "epochs_flagged": log.times_flagged(entry).tolist(),
         "suggested_label": samples.values(suggested),
     }
-    if samples.names:
+    if samples.has_names:
         columns |= {"given_name": samples.shown(samples.given), "cleaned_name": samples.shown(cleaned)}
     columns |= samples.source_columns(rows)
     columns |= {"status": status.tolist(), "judged": found.judged.tolist()}
     if len(found.groups):
         columns |= {"group": found.groups.tolist(), "outlier": np.isin(rows, found.outliers).tolist()}
         columns["outlier_score"] = _rounded(found.outlier_scores)
+    if len(found.priority):
+        columns["priority"] = _rounded(found.priority)
+    if len(found.pseudo_labels):
+        predicted = np.full(len(rows), DROPPED)
+        predicted[found.pseudo_labels[:, 0]] = found.pseudo_labels[:, 1]
+        columns["model_label"] = samples.values(predicted)
+        columns["status"] = np.where((predicted >= 0) & (status == "unlabeled"), "model-labelled", status).tolist()
+    if top is not None:
+        chosen = by_priority(log, found, top, status).tolist()
+        columns = {name: [cells[row] for row in chosen] for name, cells in columns.items()}
     write_sealed(output, columns, samples.row_check())

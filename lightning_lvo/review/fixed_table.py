@@ -14,6 +14,8 @@ from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import Table, format_of, is_saved_dataset
 from lightning_lvo.records.tables.base import Edits
 from lightning_lvo.records.tables.writing import write_columns
+from lightning_lvo.review.list_columns import list_edits
+from lightning_lvo.tasks import EntryTask
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,11 @@ def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dic
 def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str, dict[int, Any]]:
     """The label column, and those that hold the same labels in another spelling, such as its ids."""
     known = (samples.table or {}).get("label")
+    if isinstance(samples.task, EntryTask):
+        raise RecordError(
+            f"{table.path}: no column holds the {samples.task.name} labels that the log has for these rows. Give the "
+            "table as it was, with each label in one cell; or leave out --table, for a label file."
+        )
     named = [name for name in table.names if name == known or is_label_name(name)]
 
     def holding(names: list[str]) -> dict[str, dict[int, Any]]:
@@ -90,8 +97,11 @@ def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str
 def _add_fixes(table: Table, fixes: Fixes, edits: Edits, is_kept: np.ndarray) -> None:
     samples = fixes.samples
     rows = _table_rows(table, samples)
-    columns = _label_columns(table, samples, rows)
     changed = np.flatnonzero((fixes.labels >= 0) & (fixes.labels != samples.given))
+    lists = list_edits(table, samples, rows, {int(at): int(fixes.labels[at]) for at in changed})
+    for name, new in lists.items():
+        edits.setdefault(name, {}).update(new)
+    columns = {} if lists else _label_columns(table, samples, rows)
     for name, cells in columns.items():
         holds_names = set(cells.values()) <= set(samples.names or ())
         unseen = (holds_names and samples.names) or samples.classes  # For a class that no row has.

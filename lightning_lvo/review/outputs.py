@@ -40,6 +40,8 @@ def _is_ours(path: Path) -> bool:
         start = file.read(_START)
     if _FIRST_EXPORT.match(start) or all(mark in start[:1000] for mark in _PAGE_MARKS):
         return True
+    if start.startswith(b'[\n {\n  "data"') and b'"lvo_check"' in start and b'"annotations"' not in path.read_bytes():
+        return True  # Tasks for Label Studio, without any answers.
     seal = _SEAL.search(start)
     return seal is not None and zlib.crc32(_SEAL.sub(rb'\1"', path.read_bytes(), 1)) == int(seal[2], 16)
 

@@ -7,11 +7,14 @@ import numpy as np
 
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
+from lightning_lvo.tasks import Regression, Token
 
 _TOP = 10
 
 
 def _confusions(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
+    if isinstance(samples.task, (Regression, Token)):  # Hardly two samples have the same label.
+        return []
     pairs = Counter(zip(samples.corrected[found.indices].tolist(), found.suggested.tolist(), strict=True))
     return [{**_labels(samples, *pair), "count": count} for pair, count in pairs.most_common(_TOP)]
 
@@ -56,8 +59,8 @@ def _groups(samples: Samples, found: PassRecord) -> dict[str, Any]:
 
 
 def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
-    entry = audit.entry(None)
-    found = audit.record(entry["epoch"])
+    entry = audit.entry()
+    found = audit.record(entry)
     leaks = [
         {**_sample(audit.samples, row), "training": _sample(training, twin)}
         for row, twin in found.leaks[:_TOP].tolist()
@@ -66,10 +69,9 @@ def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
     return {**counts, "worst": _worst(audit.samples, found), "n_leaks": len(found.leaks), "leaks": leaks}
 
 
-def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
-    """All the passes, and the details of the one after ``epoch``, by default the latest."""
-    entry = log.entry(epoch)
-    found = log.record(entry["epoch"])
+def overview(log: RunLog, entry: dict[str, Any]) -> dict[str, Any]:
+    """All the passes, and the details of the one with this ``entry``."""
+    found = log.record(entry)
     outliers = [
         {**_sample(log.samples, row), "score": round(float(found.outlier_scores[row]), 6)}
         for row in found.outliers[:_TOP].tolist()
@@ -77,11 +79,14 @@ def overview(log: RunLog, epoch: int | None) -> dict[str, Any]:
     return {
         "folder": str(log.folder),
         "n_samples": len(log.samples.given),
-        "n_classes": len(log.samples.classes),
+        "task": log.samples.task.name,
+        "n_classes": len(log.summary["classes"]),
         "action": log.summary["settings"]["action"],
         "initial_pass": log.summary.get("initial_pass"),
         "epochs": log.summary["passes"],
         "epoch": entry["epoch"],
+        "step": entry["step"],
+        "annotators": log.annotators(entry),
         "reason": entry.get("reason"),
         "noise_rate": entry["noise_rate"],
         "noise_rate_upper": entry.get("noise_rate_upper"),

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ import lightning_lvo
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.writer import LogWriter
+from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels
+from lightning_lvo.tasks.annotations import Annotations
 
 #: From a row to its text or PIL image; None if it has none.
 Content = Callable[[int], Any]
@@ -27,7 +29,7 @@ def log_one_pass(
     **known: Any,
 ) -> Path:
     """Return the folder of the new log. ``known`` are further fields of its ``Samples``."""
-    from lightning_lvo.filtering.report import given_codes, neighbor_graph
+    from lightning_lvo.filtering.report import entries_of, flagged_entries, given_codes, neighbor_graph
 
     find_noisy_labels = lightning_lvo.find_noisy_labels  # This loads torch, which most commands do not need.
     started = time.perf_counter()
@@ -38,7 +40,12 @@ def log_one_pass(
     samples = Samples(report.classes.tolist(), None, codes, codes, np.zeros(len(codes), dtype=bool), **known)
     if class_names and set(samples.classes) <= set(range(len(class_names))):
         samples = replace(samples, names=[class_names[value] for value in samples.classes])
-    found = PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0])
+    entries = None
+    if report.task != MULTICLASS.name:
+        read, entries = entries_of(report)[0], flagged_entries(report)
+        task = cast(EntryTask, read.task).with_names(dict(enumerate(class_names or ())))
+        samples = replace(samples, classes=read.classes.tolist(), names=None, task=task)
+    found = PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0], entries)
     settings = {name: value for name, value in options.items() if name not in ("groups", "unlabeled")}
     log = LogWriter.start(dirpath, samples, {"action": "flag", **settings})
     log.set_graph(neighbor_graph(report))
@@ -46,7 +53,34 @@ def log_one_pass(
     return log.folder
 
 
+def log_consensus(
+    features: Any, given: Annotations, dirpath: Path, noise_rate: float | None, content: Content | None, **known: Any
+) -> Path:
+    """The same for several answers. Their majority is the given label, and the consensus judges it."""
+    from lightning_lvo.filtering.consensus.model import fit_consensus
+    from lightning_lvo.filtering.consensus.report import annotator_table, as_detection, consensus_report
+    from lightning_lvo.filtering.inputs import as_features
+    from lightning_lvo.filtering.options import Options
+    from lightning_lvo.filtering.search.neighbors import run_share
+
+    started = time.perf_counter()
+    consensus = fit_consensus(as_features(features), given, None, Options(), run_share)
+    public = consensus_report(consensus, given)
+    codes = given.majority()
+    nobody = np.zeros(len(codes), dtype=bool)
+    report = as_detection(consensus, codes, nobody, noise_rate).report(Labels(codes, given.classes, MULTICLASS))
+    seconds = round(time.perf_counter() - started, 4)
+    samples = Samples(given.classes.tolist(), None, codes, codes, nobody, annotations=given, **known)
+    found = PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0])
+    found = replace(found, priority=public.priority.astype(np.float32))
+    log = LogWriter.start(dirpath, samples, {"action": "flag", "noise_rate": noise_rate})
+    log.set_graph(consensus.neighbors)
+    previews = _previews(found, codes, content) if content else {}
+    log.add_only_pass(report, found, seconds, previews, annotators=annotator_table(public, given))
+    return log.folder
+
+
 def _previews(found: PassRecord, codes: np.ndarray, content: Content) -> dict[int, dict[str, str]]:
-    most = MAX_TEXTS if isinstance(content(0), str) else MAX_PICTURES
+    most = MAX_TEXTS if isinstance(content(0), (str, list)) else MAX_PICTURES
     contents = ((row, content(row)) for row in rows_to_preview(found, codes, most))
     return {row: as_preview(one) for row, one in contents if one is not None}

@@ -43,9 +43,9 @@ def _flags(facts: dict[str, Any]) -> list[str]:
         )
     if not facts["worst"]:
         return [*parts, f"Nothing was flagged after epoch {epoch}."]
-    parts.append(
-        _table(f"Most confused after epoch {epoch}", facts["confused"], {**_LABELS, "samples": ("count", ",")})
-    )
+    if facts["confused"]:
+        columns = {**_LABELS, "samples": ("count", ",")}
+        parts.append(_table(f"Most confused after epoch {epoch}", facts["confused"], columns))
     columns = {**_LABELS, "score": ("score", ".4f"), "action": ("action", "")}
     return parts + _samples(f"Worst samples after epoch {epoch}", facts["worst"], columns)
 
@@ -58,6 +58,13 @@ def _groups(groups: dict[str, Any]) -> list[str]:
     columns = {"size": ("size", ","), "flagged": ("flagged", ","), "labels": ("names", ""), "first rows": ("rows", "")}
     title = f"Groups and near copies: {groups['rows']:,} samples in {groups['groups']:,} groups"
     return [_table(title, rows, columns)] if rows else []
+
+
+def _annotators(annotators: list[dict[str, Any]]) -> list[str]:
+    worst = sorted(annotators, key=lambda one: (not one["problem"], one["accuracy"]))[:10]
+    columns = {"annotator": ("id", ""), "answers": ("answers", ","), "accuracy": ("accuracy", ".1%")}
+    title = f"Least accurate of {len(annotators):,} annotators"
+    return [_table(title, worst, columns | {"problem": ("problem", "")})] if worst else []
 
 
 def _audit(split: str, audit: dict[str, Any]) -> list[str]:
@@ -76,13 +83,16 @@ def _audit(split: str, audit: dict[str, Any]) -> list[str]:
 def render(facts: dict[str, Any]) -> str:
     """What ``show`` prints."""
     counts = {"cleared" if name == "restored" else name: (name, ",") for name in _COUNTS}
-    columns = {"epoch": ("epoch", "d"), **counts, "estimated wrong": ("noise_rate", ".1%")}
+    steps = {"step": ("step", "d")} if any(entry.get("by_step") for entry in facts["epochs"]) else {}
+    kind = f"{facts['n_classes']:,} classes" if facts["task"] == "multiclass" else f"{facts['task']} labels"
+    columns = {"epoch": ("epoch", "d"), **steps, **counts, "estimated wrong": ("noise_rate", ".1%")}
     outlier_columns = {"given": ("given_name", ""), "score": ("score", ".4f")}
     parts = [
-        f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {facts['n_classes']:,} classes",
+        f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {kind}",
         _table("Epochs", facts["epochs"], columns),
         *_flags(facts),
         *_samples(f"Outliers, far from every class: {facts['n_outliers']:,}", facts["outliers"], outlier_columns),
+        *_annotators(facts["annotators"]),
         *_groups(facts["groups"]),
         *(part for split, audit in facts["audits"].items() for part in _audit(split, audit)),
     ]

@@ -1,10 +1,8 @@
 """One class for each sample. A label's code is its position among the sorted classes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,28 +11,40 @@ from lightning_lvo.records.class_names import ClassLookup
 from lightning_lvo.tasks.base import UNLABELED, Labels, Task
 from lightning_lvo.tasks.values import as_array, is_missing, is_tensor, plain
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from lightning_lvo.filtering.label_scores import LabelScores
-    from lightning_lvo.filtering.lgc.graph import Graph
-    from lightning_lvo.filtering.noise.model import LabelContext
-    from lightning_lvo.filtering.options import Options
-    from lightning_lvo.filtering.unique_labels import UniqueLabels
-
 # A longer vector is not taken for a one-hot label.
 _MAX_CLASSES = 50_000
+_ROUNDING = 0.021
 
 
-def _from_one_hot(rows: np.ndarray) -> np.ndarray:
-    ones = rows == 1
-    broken = ~(ones | (rows == 0)).all(1) | (ones.sum(1) > 1)
+def are_probabilities(rows: np.ndarray) -> np.ndarray:
+    """(n,) whether each row is a distribution over classes, as far as float16 or a rounded table keeps one."""
+    return np.asarray((rows >= 0).all(1) & (np.abs(rows.sum(1) - 1) <= _ROUNDING))
+
+
+def _from_rows(rows: np.ndarray) -> np.ndarray:
+    """The most probable class of one-hot or soft rows. A row of zeros or NaN has none, nor has a tie."""
+    try:
+        rows = np.nan_to_num(rows.astype(np.float64) if rows.dtype.kind not in "biuf" else rows)
+    except (TypeError, ValueError):
+        raise ValueError("Rows of labels must be numbers. For lists of tags, pass `task='multilabel'`.") from None
+    broken = rows.any(1) & ~are_probabilities(rows)
     if broken.any():
         raise ValueError(
-            f"Row {broken.argmax()} of the labels is not one-hot. Multi-label, soft and regression targets are not "
-            "supported: give each sample one class."
+            f"Row {broken.argmax()} of the labels is neither one-hot nor probabilities that add up to 1. For another "
+            "kind of label, set `task` to 'multilabel', 'regression' or 'token'."
         )
-    return np.where(ones.any(1), ones.argmax(1), UNLABELED)
+    is_clear = (rows == rows.max(1, keepdims=True)).sum(1) == 1
+    return np.where(is_clear, rows.argmax(1), UNLABELED)
+
+
+def _with_class(old: np.ndarray, value: int) -> np.ndarray:
+    """A one-hot or soft row whose largest probability has changed places with that of the class ``value``."""
+    row = old.flatten()
+    if value < 0 or not row.any():
+        return np.asarray(np.arange(old.size) == value).reshape(old.shape)
+    top = int(row.argmax())
+    row[[top, value]] = row[[value, top]]
+    return row.reshape(old.shape)
 
 
 def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +57,8 @@ def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndar
         exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]
         return present, np.array(exact, dtype=None if exact else np.int64)
     kinds = ", ".join(sorted({type(v).__name__ for v in kept}))
-    raise ValueError(f"Labels must be all integers or all strings, one per sample, but got {kinds}. Convert them.")
+    cure = "A label for each pixel or box is not supported." if "list" in kinds else "Convert them."
+    raise ValueError(f"Labels must be all integers or all strings, one per sample, but got {kinds}. {cure}")
 
 
 def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
@@ -60,7 +71,7 @@ def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
 
 
 class Multiclass(Task):
-    """Integers, strings, a column of them, or one-hot rows."""
+    """Integers, strings, a column of them, one-hot rows, or rows of probabilities."""
 
     name = "multiclass"
 
@@ -68,11 +79,12 @@ class Multiclass(Task):
         values = as_array(labels)
         if values.ndim == 2:
             is_column = values.shape[1] == 1
-            values = values[:, 0] if is_column else _from_one_hot(values)
+            values = values[:, 0] if is_column else _from_rows(values)
             markers = markers if is_column else (UNLABELED,)
         if values.ndim != 1:
             raise ValueError(
-                f"Labels must be one class per sample, or one-hot rows, but have the shape {values.shape}."
+                f"Labels must be one class per sample, or one-hot rows, but have the shape {values.shape}. "
+                "A label for each pixel or box is not supported."
             )
         raw = values
         present = np.ones(len(values), dtype=bool)
@@ -96,7 +108,7 @@ class Multiclass(Task):
             if broken.any():
                 raise ValueError(
                     f"The label of row {np.flatnonzero(present)[broken.argmax()]} is {values[broken][0]}, which is "
-                    "not a class. Regression targets and soft labels are not supported: use integers or strings."
+                    "not a class. Use integers or strings, or pass `task='regression'`."
                 )
             values = values.astype(np.int64)
         codes = np.full(len(present), UNLABELED, dtype=np.int64)
@@ -106,6 +118,7 @@ class Multiclass(Task):
         return encoded
 
     def as_label(self, value: Any) -> Any:
+        """A part of an item as one hashable class, ``UNLABELED`` for none; None if it cannot be a class."""
         if is_tensor(value) or isinstance(value, np.ndarray):
             size = int(np.prod(value.shape))
             if size > _MAX_CLASSES or size != max(value.shape, default=1):
@@ -120,21 +133,6 @@ class Multiclass(Task):
         is_class = isinstance(value, (int, str)) or (isinstance(value, float) and value.is_integer())
         return value if is_class else None
 
-    def score(
-        self, graph: Graph, coordinates: Tensor, labels: UniqueLabels, options: Options, context: LabelContext
-    ) -> LabelScores:
-        # These load torch.
-        from lightning_lvo.filtering.lgc.scoring import at_needed_precision, by_algorithm_1
-        from lightning_lvo.filtering.noise.graph_vote import Votes
-        from lightning_lvo.filtering.noise.model import labels_predict_each_other
-        from lightning_lvo.filtering.noise.scoring import by_noise_model
-
-        if options.uses_noise_model:
-            return by_noise_model(graph, coordinates, labels, options, context)
-        graph = at_needed_precision(graph, labels)
-        informative = labels_predict_each_other(Votes(graph, labels, options.alpha), labels)
-        return by_algorithm_1(graph, labels, options, informative)
-
     def output_widths(self, classes: np.ndarray) -> set[int]:
         widths = {len(classes), *([1] if len(classes) == 2 else [])}
         return widths | ({int(classes[-1]) + 1} if classes.dtype.kind in "iu" else set())
@@ -146,7 +144,7 @@ class Multiclass(Task):
             return np.full(old.shape, value) if isinstance(old, np.ndarray) else value
         if is_tensor(old) or isinstance(old, (np.ndarray, np.number, np.bool_)):
             size = int(np.prod(old.shape))
-            content = np.full(old.shape, value) if size == 1 else (np.arange(size) == value).reshape(old.shape)
+            content = np.full(old.shape, value) if size == 1 else _with_class(as_array(old), value)
             if is_tensor(old):
                 return old.new_tensor(content) if old.dtype.is_signed or value >= 0 else old.long().new_tensor(content)
             typed = content.astype(old.dtype if old.dtype.kind in "if" or value >= 0 else np.int64)
@@ -161,9 +159,12 @@ class Multiclass(Task):
         values[codes < 0] = UNLABELED
         return values
 
-    def cells(self, codes: np.ndarray, spellings: Sequence[Any], blank: Any) -> list[Any]:
-        table = [*spellings, blank]
+    def cells(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
+        table = [*classes, blank]
         return [table[code] for code in codes.tolist()]
 
-    def cell_reader(self, classes: Sequence[Any], names: Sequence[str] | None) -> Callable[[str, str], int]:
+    def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        return self.cells(codes, names or list(map(str, classes)), "")
+
+    def cell_reader(self, classes: list[Any], names: Sequence[str] | None) -> Callable[[str, str], int]:
         return ClassLookup(classes, names).code

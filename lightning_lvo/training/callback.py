@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,11 @@ from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.advice import next_step
+from lightning_lvo.records.remote import is_remote
 from lightning_lvo.records.schema import BEFORE_TRAINING
+from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.fetcher import fetcher_of
+from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.passes import COUNTS, PassResult
@@ -25,8 +29,10 @@ from lightning_lvo.training.distributed.spawn import SpawnResultFile
 from lightning_lvo.training.fit.auditing import try_audit
 from lightning_lvo.training.fit.callback_state import CallbackState
 from lightning_lvo.training.fit.progress_bars import bar_of, say
-from lightning_lvo.training.fit.run import FitRun
+from lightning_lvo.training.fit.run import FitRun, is_tuning
 from lightning_lvo.training.fit.settings import Settings
+from lightning_lvo.training.streams.loader import cleaned
+from lightning_lvo.training.streams.run import StreamRun, is_stream
 
 # Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
 _NOT_PICKLED = (
@@ -34,6 +40,7 @@ _NOT_PICKLED = (
     "_kept",
     "_spawn_file",
     "_run",
+    "_stream",
     "_metrics",
     "_is_introduced",
     "_is_evaluating",
@@ -59,7 +66,12 @@ class LVOCallback(_Base):
             output; or a callable ``(module, batch) -> tensor``.
         start_epoch: Passes after earlier epochs only log.
         every_n_epochs: Epochs between passes.
-        dirpath: The folder of the run log; by default ``lvo`` in the trainer's log directory.
+        every_n_train_steps: Steps between passes, in place of epochs. For a stream, the length of a window.
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default what the loss and its
+            target show.
+        annotations: Several answers for each sample, as for `find_consensus`. Training gets their consensus.
+        pseudo_label: Whether to serve unlabeled rows with their prediction once it is sure. Until then they are masked.
+        dirpath: The folder of the run log, or its URL; by default ``lvo`` in the trainer's log directory.
         min_confidence: Under ``"relabel"``, a suggestion less probable than this is masked instead, as are all
             while the features predict fewer labels than this rightly.
         budget: See `find_noisy_labels`.
@@ -130,6 +142,10 @@ class LVOCallback(_Base):
         encoder: str | os.PathLike[str] | Callable[..., Any] | None = None,
         initial_pass: bool = True,
         id_key: int | str | tuple[int | str, ...] | Callable[[Any], Any] | None = None,
+        task: str | None = None,
+        annotations: Any = None,
+        pseudo_label: bool = False,
+        every_n_train_steps: int | None = None,
     ) -> None:
         options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
         policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
@@ -152,6 +168,10 @@ class LVOCallback(_Base):
             encoder=encoder,
             initial_pass=initial_pass,
             id_key=id_key,
+            task=task,
+            annotations=annotations,
+            pseudo_label=pseudo_label,
+            every_n_train_steps=every_n_train_steps,
         )
         self._start(CallbackState(), SpawnResultFile())
 
@@ -159,6 +179,7 @@ class LVOCallback(_Base):
         self._kept = results
         self._spawn_file = spawn_file
         self._run: FitRun | None = None
+        self._stream: StreamRun | None = None
         self._metrics: dict[str, float] = {}
         self._is_introduced = False
         self._is_evaluating = False
@@ -187,7 +208,10 @@ class LVOCallback(_Base):
 
     @property
     def report(self) -> LabelReport | None:
-        """The flags and scores, averaged over all passes, in rows of `dataset`; None before the first pass."""
+        """The flags and scores, averaged over all passes, in rows of `dataset`; None before the first pass.
+
+        On a stream it covers the latest window of this rank, and the log covers all.
+        """
         return self._results.report
 
     @report.setter
@@ -205,10 +229,10 @@ class LVOCallback(_Base):
         return self._results.dataset
 
     @property
-    def log_dir(self) -> Path | None:
-        """The folder that the run log is in; None before training starts."""
+    def log_dir(self) -> Path | str | None:
+        """The folder that the run log is in, or its URL as a string; None before training starts."""
         folder = self._results.state.log_folder
-        return Path(folder) if folder else None
+        return folder if is_remote(folder) else Path(folder) if folder else None
 
     def state_dict(self) -> dict[str, Any]:
         return self._results.state.to_checkpoint()
@@ -228,27 +252,39 @@ class LVOCallback(_Base):
             self._set_phase(EVALUATING)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self._running().prepare()
+        if self._stream is None:
+            self._running().prepare()
+        else:
+            self._stream.has_started = True
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        self._running().before_batch()  # Only now have all the module's own hooks made it ready for a step.
+        if self._stream is None:
+            self._running().before_batch()  # Only now have all the module's own hooks made it ready for a step.
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if trainer.is_last_batch:  # A step checkpoint on this batch is written before on_train_epoch_end.
-            self._running().run_pass()
+        # A step checkpoint on an epoch's last batch is written before on_train_epoch_end.
+        if self._stream is None:
+            self._running().run_pass(trainer.is_last_batch)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._running().run_pass()
+        if self._stream is None:
+            self._running().run_pass(ends_epoch=True)
+        else:
+            self._stream.judge_window()
         if self._metrics:
             pl_module.log_dict(self._metrics, sync_dist=True, reduce_fx="max")
             self._metrics = {}
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self._running().tell_if_idle()
+        if self._stream is None:
+            self._running().tell_if_idle()
+        else:
+            self._stream.finish()
         if trainer.val_dataloaders is not None and self.report is not None:
             self._audit(trainer, "validation")
         if self._settings.verbose and trainer.is_global_zero and self.report is not None:
-            say(next_step(len(self.report.indices), self.report.noise_rate, self.log_dir))
+            n_flagged = len(self.report.indices) if self._stream is None else self._stream.n_flagged
+            say(next_step(n_flagged, self.report.noise_rate, self.log_dir))
 
     def on_test_end(self, trainer: Any, pl_module: Any) -> None:
         self._audit(trainer, "test")
@@ -270,7 +306,17 @@ class LVOCallback(_Base):
         is_earlier = [trainer.current_epoch, trainer.global_step] < results.state.last_pass
         if not results.is_from_checkpoint and (is_earlier or trainer.global_step == trainer.current_epoch == 0):
             results.start_over()  # A new trainer starts a new run.
-        self._run = FitRun(trainer, self._settings, results, self._announce)
+        self._run = FitRun(trainer, self._settings, results, self._announce, self._wrap_stream)
+
+    def _wrap_stream(self, loaders: Loaders) -> Callable[[Any], Any] | None:
+        trainer = self._running().trainer
+        self._stream = None
+        if not is_stream(loaders):
+            return None
+        if is_tuning(trainer):
+            return lambda loader: loader
+        self._stream = StreamRun(trainer, self._settings, self._results, self._announce, loaders)
+        return partial(cleaned, clean=self._stream.clean)
 
     def _running(self) -> FitRun:
         assert self._run is not None  # Lightning calls `setup` before any training hook.
@@ -280,6 +326,9 @@ class LVOCallback(_Base):
         """Let go of everything that belongs to one call of the trainer."""
         if self._run is not None:
             self._run.end()
+        if self._stream is not None and self._stream.log is not None:
+            self._stream.log.upload()
+        self._stream = None
         self._set_phase(FITTED)
         self._run = None
         self._metrics = {}
@@ -294,14 +343,20 @@ class LVOCallback(_Base):
         run = self._running()
         if result.report is not None and result.entry["epoch"] != BEFORE_TRAINING:
             self._metrics = {f"lvo/{name}": float(result.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
+            for logger in run.trainer.loggers if result.entry.get("by_step") else ():
+                logger.log_metrics(self._metrics, result.entry["step"])
         if self._settings.verbose and run.trainer.is_global_zero:
             if not self._is_introduced and "search" in result.entry:
                 self._is_introduced = True
-                say(f"LVO: {run.prepare().description}; search: {result.entry['search']}; log: {self.log_dir}")
+                description = (run.prepare() if self._stream is None else self._stream.judge).description
+                say(f"LVO: {description}; search: {result.entry['search']}; log: {self.log_dir}")
             say(result.line())
 
     def _audit(self, trainer: Any, split: str) -> None:
-        if not self._settings.audit or trainer.fast_dev_run:
+        has_classes = self.report is None or (
+            self.report.task == MULTICLASS.name and self._results.state.stream is None
+        )
+        if not self._settings.audit or trainer.fast_dev_run or not has_classes:
             return
         self.audits.pop(split, None)
         with shown_by(bar_of(trainer)):

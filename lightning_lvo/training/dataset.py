@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, IterableDataset
 
 from lightning_lvo import _compat
 from lightning_lvo.filtering.options import is_count, require
+from lightning_lvo.tasks import require_task
 from lightning_lvo.training.data.arguments import DatasetArguments
 from lightning_lvo.training.data.cleaned import Cleaned
 from lightning_lvo.training.data.fetcher_state import from_stored, to_stored
@@ -21,7 +22,7 @@ def _require_map_style(name: str, dataset: Any) -> None:
     if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__") or not hasattr(dataset, "__getitem__"):
         raise TypeError(
             f"`{name}` must be a map-style dataset, with __len__ and __getitem__, but got a {type(dataset).__name__}. "
-            "An IterableDataset has no indices to mask: store its samples in a map-style dataset."
+            "An IterableDataset has no indices to mask: give its loader to the trainer as it is."
         )
     if isinstance(dataset, LVODataset):
         raise TypeError(f"`{name}` is an LVODataset already. Pass the dataset that it wraps.")
@@ -47,10 +48,13 @@ class LVODataset(Dataset[Any]):
         groups: One source id for each sample, such as its video or patient. A label is judged without its whole group.
         id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
             default an id column, a file's path, a frame's index, or the row before any split.
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default what the labels and the
+            loss plainly are. A masked token is served as ``ignore_index``, by default -100.
+        annotations: Several answers for each sample, as for `find_consensus`. Their majority is the given label.
 
     Raises:
         TypeError: If ``dataset`` is not map-style.
-        ValueError: If the labels are not one class for each sample, or the corrections file has a bad row.
+        ValueError: If the labels cannot be read, or the corrections file has a bad row.
 
     Example:
         >>> import torch
@@ -73,13 +77,27 @@ class LVODataset(Dataset[Any]):
         ignore_index: int | None = None,
         groups: Any = None,
         id_key: IdKey = None,
+        task: str | None = None,
+        annotations: Any = None,
     ) -> None:
         _require_map_style("dataset", dataset)
+        require_task(task)
         require(ignore_index is None or is_count(ignore_index, -(2**63)), "ignore_index", "an integer", ignore_index)
         if embed_from is not None:
             _require_map_style("embed_from", embed_from)
         arguments = DatasetArguments(
-            dataset, labels, embed_from, unlabeled, trusted, corrections, class_names, ignore_index, groups, id_key
+            dataset,
+            labels,
+            embed_from,
+            unlabeled,
+            trusted,
+            corrections,
+            class_names,
+            ignore_index,
+            groups,
+            id_key,
+            task,
+            annotations,
         )
         self._lvo = arguments.fetcher(label_key)
 
@@ -139,7 +157,7 @@ class LVODataset(Dataset[Any]):
     @property
     def labels(self) -> np.ndarray:
         """(n,) a copy of the current labels, -1 where masked or unlabeled."""
-        return self._lvo.labels.decoded(self._lvo.labels.codes)
+        return self._lvo.labels.current()
 
     def cleaned(self) -> Dataset[Any]:
         """A plain dataset of the kept rows, with the current labels. Its ``indices`` are their rows in this one."""

@@ -13,7 +13,7 @@ from toy_training import DATA, Model, assert_cleaned, fit, loader, passes, tenso
 
 def test_the_log_opens_whole():
     log = RunLog(Path("log"))
-    found = log.record(0)
+    found = log.record(log.entry(0))
     assert log.samples.given.tolist() == DATA.given.tolist() and log.samples.names == ["ant", "bee", "cat"]
     assert set(found.indices) == DATA.wrong and found.suggested.tolist() == DATA.truth[found.indices].tolist()
     assert log.previews()[found.indices[0]] == {"text": f"row {found.indices[0]}"}

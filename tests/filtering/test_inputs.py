@@ -163,8 +163,6 @@ def test_the_minority_is_flagged_when_all_rows_are_identical():
         (X, [None] * 300, "no labels"),
         (X[:, 0], Y, "shape"),
         (X.astype(str), Y, "real numbers"),
-        (X, Y + 0.5, "Regression"),
-        (X, np.ones((300, 3)), "Multi-label"),
         (X, [*Y[:-1], "cat"], "all integers or all strings"),
     ],
 )
@@ -201,4 +199,4 @@ def test_a_job_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 2**30)
     features = torch.zeros(1, 2048).expand(2_000_000, -1)
     with pytest.raises(MemoryError, match=r"needs about \d+\.\d GB, but 1.0 GB.*n_neighbors"):
-        find_noisy_labels(features, np.arange(2_000_000) % 10)
+        find_noisy_labels(features, np.arange(2_000_000) % 20_000)  # Too many classes for shards.

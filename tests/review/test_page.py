@@ -12,8 +12,10 @@ from torch.utils.data import Subset
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
+import toy_labels
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.review.cli import main
+from lightning_lvo.review.single_pass import log_one_pass
 from toy_data import blobs, picture_folder
 from toy_training import DATA, NAMES, OnPictures, Validated, fit, loader, tensors, trainer
 
@@ -274,3 +276,59 @@ def test_outliers_near_copies_and_audits(open_report):
         page.click(f"{section} summary")
         page.wait_for_selector(f"{section} img")
         assert len(picture_widths(page, f"{section} img")) >= least
+
+
+def test_tags_can_be_typed_downloaded_and_imported(open_report):
+    data = toy_labels.tags()
+    labels = [";".join(toy_labels.TAGS[row > 0]) for row in data.given]
+    pd.DataFrame({"vector": data.x.tolist(), "label": labels}).to_csv("a.csv", index=False)
+    assert main(["scan", "a.csv"]) == 0
+    page = open_report("lvo")
+    first, second, third = shown(page)[:3]
+    assert "Missing" in page.inner_text("#gallery") and "Extra" in page.inner_text("#gallery")
+    assert "owl" in page.inner_text("#matrix")
+    page.locator(".card").first.focus()
+    page.keyboard.type("ado")
+    page.keyboard.press("Control+A")
+    page.keyboard.type("dog;fox")
+    page.keyboard.press("Escape")
+    download(page)
+    assert main(["export", "lvo", "--corrections", "corrections.csv"]) == 0
+    table = pd.read_csv("labels.csv")
+    assert table.cleaned_label[first] == (";".join(toy_labels.TAGS[data.truth[first] > 0]) or "(none)")
+    assert (table.status[second], table.cleaned_label[third]) == ("dropped", "dog;fox")
+    page.set_input_files("#import", "corrections.csv")
+    page.wait_for_selector("text=Imported 3 decisions")
+
+
+def test_a_number_has_its_interval(open_report):
+    data = toy_labels.numbers()
+    pd.DataFrame({"vector": data.x.tolist(), "label": data.given}).to_csv("a.csv", index=False)
+    assert main(["scan", "a.csv"]) == 0
+    page = open_report("lvo")
+    assert "90% within" in page.inner_text(".card") and page.is_hidden("#matrix")
+    page.click("#accept-all")
+    download(page)
+    assert main(["apply", "lvo", "-o", "fixed.csv", "--corrections", "corrections.csv"]) == 0
+    assert np.abs(pd.read_csv("fixed.csv").label - data.truth).max() < 0.6
+
+
+def test_a_token_is_marked_in_its_sentence(open_report):
+    data = toy_labels.tokens()
+    words = [[f"word {at}" for at in range(len(tags))] for tags in data.given]
+    options = {"task": "token", "unlabeled": None}
+    log_one_pass(data.x, data.given, Path("lvo"), options, words.__getitem__, toy_labels.BIO)
+    page = open_report("lvo")
+    row = shown(page)[0]
+    at = int((data.given[row] != data.truth[row]).argmax())
+    given, right = (toy_labels.BIO[tags[row][at]] for tags in (data.given, data.truth))
+    assert page.locator(".card mark").first.text_content() == f"word_{at}{given} → {right}"
+
+
+def test_who_said_what(open_report):
+    answers = toy_labels.answers(DATA.truth, np.array([0.9, 0.7, 0.6]))
+    fit(loader(tensors()), LVOCallback(annotations=pd.DataFrame(answers, columns=["x", "y", "<b>z"])))
+    page = open_report("lvo")
+    assert page.inner_text(".card .answers") == "x: {}, y: {}, <b>z: {}".format(*answers[shown(page)[0]])
+    page.click("#annotators summary")
+    assert page.locator("#annotators tr").nth(1).inner_text().startswith("<b>z\t151")

@@ -14,8 +14,10 @@ import pytest
 
 import one_line_script
 import ranks_script
+import shards_script
 import toy_training
 from lightning_lvo import find_noisy_labels
+from lightning_lvo.records.stream_log import open_log
 from ranks_script import DATA
 from toy_training import passes
 
@@ -77,3 +79,26 @@ def test_an_error_on_one_rank_costs_both_a_pass_and_a_warning(fault):
     for status, errors in launch("ddp", 2, fault):
         assert status == 0 and "OverflowError: made to fail" in errors
     assert passes()[-1]["mode"] == "skipped"
+
+
+def test_every_rank_judges_its_own_shard_or_window():
+    ((status, errors),) = launch("ddp", 1, script=shards_script)
+    assert status == 0, errors
+    data = shards_script.DATA
+    facts = [json.loads(Path(f"rank_{rank}.json").read_text()) for rank in range(3)]
+    for name, sizes in (("two", [480, 480]), ("three", [320, 320, 320])):
+        shards = [rows for rank in facts for rows in rank[name]["judged"]]
+        assert list(map(len, shards)) == sizes and len(set().union(*shards)) == 960
+        assert all(len(set(shards_script.GROUPS[rows])) == len(rows) / 4 for rows in shards)
+        assert all(set(rank[name]["flagged"]) == data.wrong and not rank[name]["wrong"] for rank in facts)
+    assert "failed on rank 1: OverflowError" in errors and all(rank["failed"]["flagged"] is None for rank in facts)
+
+    for rank in facts:
+        assert rank["stream"]["sizes"] == [320] * 4 and rank["stream"]["wrong"][1:] == [0, 0, 0]
+    log = open_log(Path("stream"))
+    assert {log.samples.ids[row] for row in log.record(log.entry()).indices} == data.wrong
+
+    alone = toy_training.Model()
+    dataset = toy_training.loader(toy_training.tensors(data))
+    toy_training.trainer(toy_training.late(), max_epochs=3).fit(alone, dataset, ckpt_path="sharded.ckpt")
+    assert not alone.rows(2) & data.wrong

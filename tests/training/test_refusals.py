@@ -32,7 +32,7 @@ def mixing(items):
 @pytest.mark.parametrize(
     ("data", "model", "options", "message"),
     [
-        (lambda: loader(Stream()), Model, {}, "IterableDataset.*map-style"),
+        (lambda: loader(Stream()), Model, {"groups": [0, 1]}, "`groups` needs a map-style"),
         (lambda: loader(ConcatDataset([LVODataset(tensors()), LVODataset(tensors())])), Model, {}, "wrap it once"),
         (lambda: loader(collate_fn=sorting), Model, {}, "collate_fn="),
         (lambda: loader(collate_fn=mixing), Model, {}, "collate_fn="),
@@ -40,7 +40,7 @@ def mixing(items):
         (loader, Model, {"embed": "neck"}, "not a layer.*'head'"),
         (loader, Model, {"embed": lambda module, batch: batch[0].mean(0)}, "one vector for each sample"),
         (loader, Model, {"preview": lambda row: row}, "string, a picture or None"),
-        (loader, Model, {"dirpath": "memory://logs"}, "local `dirpath`"),
+        (loader, Model, {"dirpath": "nowhere://logs"}, "Cannot reach nowhere://logs"),
     ],
 )
 def test_a_run_that_cannot_be_served(data, model, options, message):
@@ -64,9 +64,7 @@ def test_two_callbacks():
     ("arguments", "message"),
     [
         ({"dataset": Stream()}, "map-style"),
-        ({"dataset": TensorDataset(torch.zeros(5, 2), torch.rand(5))}, "Regression"),
-        ({"dataset": TensorDataset(torch.zeros(5, 2), torch.ones(5, 3))}, "Multi-label"),
-        ({"dataset": TensorDataset(torch.zeros(5, 2), torch.zeros(5, 4, 4))}, "one class per sample"),
+        ({"dataset": TensorDataset(torch.zeros(5, 2), torch.zeros(5, 4, 4))}, "each pixel or box"),
         ({"dataset": [{"x": 1, "answer": 0}]}, "'answer'.*label_key"),
         ({"dataset": tensors(), "labels": [0, 1]}, "2 rows but the dataset has 151"),
         ({"dataset": tensors(), "embed_from": [0]}, "1 rows but the dataset has 151"),

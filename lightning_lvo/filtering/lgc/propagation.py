@@ -15,6 +15,7 @@ COLUMNS = 64
 # Change in a row, relative to its own size, at which an exact solve stops.
 _EXACT_TOLERANCE = 1e-6
 _MAX_STEPS = 5000
+_PREDICTION_TOLERANCE = 1e-4
 # What is left of a row after its own vote is subtracted is rounding error below this share of that vote.
 ROUNDING = 1e-10
 # The estimate of P's diagonal is within about a quarter of itself, and walks this long settle into any clique.
@@ -95,6 +96,23 @@ def strongest_classes(graph: Graph, points: Tensor, given: Tensor, weights: Tens
         votes, kept = torch.cat([votes, spread_exactly(graph, seeds, alpha).add_(seeds)], 1).topk(count)
         classes = torch.cat([classes, numbers], 1).gather(1, kept)
     return torch.where(votes > 0, classes, -1)
+
+
+def leading_class(graph: Graph, points: Tensor, given: Tensor, weights: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """LGC's (m,) strongest class at each point, and its share of the votes; 0 where none arrives.
+
+    Each class's votes add up to its share of the labels, so that one in a dense region does not take over.
+    """
+    best, total = graph.affinity.new_zeros(2, len(graph))
+    classes = given.new_zeros(len(graph))
+    for start, seeds in column_blocks(graph, points, given, weights, int(given.max()) + 1):
+        votes = spread(graph, seeds, alpha, _PREDICTION_TOLERANCE).clamp_(min=0).add_(seeds)
+        votes *= (seeds.sum(0) / votes.sum(0)).nan_to_num()
+        strongest, column = votes.max(1)
+        classes = torch.where(strongest > best, column + start, classes)
+        best = best.maximum(strongest)
+        total = total + votes.sum(1)
+    return classes, (best / total).nan_to_num()
 
 
 def probed_diagonal(graph: Graph, points: Tensor, alpha: float, tolerance: float, groups: int) -> Tensor:

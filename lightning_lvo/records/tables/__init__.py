@@ -3,12 +3,17 @@
 from pathlib import Path
 
 from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.tables.arrow import DatasetTable, ParquetTable, is_saved_dataset
+from lightning_lvo.records.tables.arrow import DatasetTable, ParquetTable, is_saved_dataset, parquet_files
 from lightning_lvo.records.tables.base import Table, format_of
 from lightning_lvo.records.tables.text_files import DelimitedTable, JsonLinesTable
 from lightning_lvo.records.tables.workbook import WorkbookTable
 
-__all__ = ["Table", "format_of", "is_saved_dataset", "open_table"]
+__all__ = ["Table", "format_of", "is_parquet_folder", "is_saved_dataset", "open_table"]
+
+
+def is_parquet_folder(path: Path) -> bool:
+    """Whether ``path`` is a folder that holds Parquet files."""
+    return path.is_dir() and bool(parquet_files(path))
 
 
 def open_table(path: Path, encoding: str | None = None, part: str | None = None) -> Table:
@@ -22,7 +27,7 @@ def open_table(path: Path, encoding: str | None = None, part: str | None = None)
         return JsonLinesTable(path, encoding)
     if kind == "xlsx":
         return WorkbookTable(path, part)
-    if kind == "parquet":
+    if kind == "parquet" or is_parquet_folder(path):
         return ParquetTable(path)
     raise RecordError(
         f"{path} is {'no known kind of table' if path.exists() else 'missing'}. Give a .csv, .tsv or .jsonl file (also "

@@ -3,13 +3,19 @@
 import json
 import shutil
 import uuid
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.records.files import RecordError, replacing
-from lightning_lvo.records.tables.base import Edits, Table, needing, require_size
+from lightning_lvo.records.spill import stacked
+from lightning_lvo.records.tables.base import Edits, Table, format_of, needing, require_size
+
+_ROWS_AT_ONCE = 16_384
 
 
 def is_saved_dataset(path: Path) -> bool:
@@ -24,7 +30,7 @@ def open_parquet(path: Path) -> Any:
     arrow, parquet = needing("pyarrow", path), needing("pyarrow.parquet", path)
     try:
         path.stat()
-        return parquet.ParquetFile(path)
+        return parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
     except (OSError, arrow.ArrowException) as error:
         cause = error.strerror if isinstance(error, FileNotFoundError) else "it is not a whole Parquet file"
         raise RecordError(f"Cannot read {path}: {cause}. Check the path, or write it again.") from None
@@ -52,51 +58,110 @@ def save_dataset(dataset: Any, output: Path) -> None:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
+def parquet_files(path: Path) -> list[Path]:
+    """The file itself, or those in a folder, by name."""
+    return sorted(one for one in path.glob("*") if format_of(one) == "parquet") if path.is_dir() else [path]
+
+
+def _vectors(batches: Iterable[Any], where: Callable[[int], str]) -> Iterator[np.ndarray]:
+    """From Arrow arrays of lists."""
+    start, width = 0, None
+    for lists in filter(len, batches):
+        lists = lists.combine_chunks() if hasattr(lists, "combine_chunks") else lists
+        lengths = lists.value_lengths().fill_null(0).to_numpy()
+        width = width or max(1, int(lengths[0]))
+        if (lengths != width).any():
+            row = start + int((lengths != width).argmax())
+            raise RecordError(f"{where(row)}: not a list of {width} numbers, as the first row's is. Fix it.")
+        yield lists.flatten().to_numpy(zero_copy_only=False).reshape(-1, width)
+        start += len(lists)
+
+
+def _edited(path: Path, table: Any, edits: Edits, is_kept: np.ndarray, start: int = 0) -> Any:
+    """The Arrow ``table``, which holds the rows from ``start`` on."""
+    pyarrow = needing("pyarrow", path)
+    for name, changes in edits.items():
+        cells = [changes.get(row, cell) for row, cell in enumerate(table[name].to_pylist(), start)]
+        field = table.schema.field(name)
+        if pyarrow.types.is_dictionary(field.type):  # A categorical column keeps its categories, in their order.
+            values = dict.fromkeys([*table[name].combine_chunks().dictionary.to_pylist(), *changes.values()])
+            codes = {value: code for code, value in enumerate(values)}
+            indices = pyarrow.array(list(map(codes.get, cells)), field.type.index_type)
+            categories = pyarrow.array(list(values), field.type.value_type)
+            column = pyarrow.DictionaryArray.from_arrays(indices, categories, ordered=field.type.ordered)
+        else:
+            column = pyarrow.array(cells, field.type)
+        table = table.set_column(table.column_names.index(name), field, column)
+    is_kept = is_kept[start : start + table.num_rows]
+    return table if is_kept.all() else table.filter(is_kept)
+
+
 class _ArrowTable(Table):
-    def __init__(self, path: Path, arrow: Any) -> None:
-        super().__init__(path, arrow.column_names, arrow.num_rows)
-        self.arrow = arrow
+    """Its columns are read in parts, so that one that is never asked for takes no memory."""
+
+    def __init__(self, path: Path, schema: Any, n_rows: int) -> None:
+        require_size(path, n_rows=n_rows)
+        super().__init__(path, schema.names, n_rows)
+        self.schema = schema
+
+    @abstractmethod
+    def _parts(self, names: list[str]) -> Iterator[Any]:
+        """Arrow tables with those columns, of a few rows each."""
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
-        cells: list[Any] = self.arrow[name][:limit].to_pylist()
-        return cells
+        return list(islice((cell for part in self._parts([name]) for cell in part[name][:limit].to_pylist()), limit))
+
+    def vectors(self, name: str) -> np.ndarray | None:
+        if not hasattr(self.schema.field(name).type, "value_field"):
+            return None
+        return stacked(_vectors((part[name] for part in self._parts([name])), lambda row: self.where(row, name)))
 
     def class_names(self, name: str) -> list[str] | None:
-        stored = json.loads((self.arrow.schema.metadata or {}).get(b"huggingface", "{}"))
+        stored = json.loads((self.schema.metadata or {}).get(b"huggingface", "{}"))
         feature = stored.get("info", {}).get("features", {}).get(name)
-        return feature.get("names") if isinstance(feature, dict) else None
+        return feature.get("feature", feature).get("names") if isinstance(feature, dict) else None
 
-    def _edited(self, edits: Edits, is_kept: np.ndarray) -> Any:
-        pyarrow = needing("pyarrow", self.path)
-        table = self.arrow
-        for name, changes in edits.items():
-            cells = [changes.get(row, cell) for row, cell in enumerate(self.column(name))]
-            field = table.schema.field(name)
-            if pyarrow.types.is_dictionary(field.type):  # A categorical column keeps its categories, in their order.
-                old = table[name].combine_chunks()
-                codes = {value: code for code, value in enumerate(old.dictionary.to_pylist())}
-                indices = pyarrow.array(list(map(codes.get, cells)), field.type.index_type)
-                column = pyarrow.DictionaryArray.from_arrays(indices, old.dictionary, ordered=field.type.ordered)
-            else:
-                column = pyarrow.array(cells, field.type)
-            table = table.set_column(self.names.index(name), field, column)
-        return table if is_kept.all() else table.filter(is_kept)
+    def _edited_parts(self, edits: Edits, is_kept: np.ndarray) -> Iterator[Any]:
+        start = 0
+        for part in self._parts(self.names):
+            yield _edited(self.path, part, edits, is_kept, start)
+            start += part.num_rows
 
     def edited_columns(self, edits: Edits, is_kept: np.ndarray) -> dict[str, Any]:
-        return dict(zip(self.names, self._edited(edits, is_kept).columns, strict=True))
+        whole = needing("pyarrow", self.path).concat_tables(self._edited_parts(edits, is_kept))
+        return dict(zip(self.names, whole.columns, strict=True))
 
 
 class ParquetTable(_ArrowTable):
-    """A Parquet file."""
+    """A Parquet file, or a folder of them with the same columns."""
 
     format = "parquet"
 
     def __init__(self, path: Path) -> None:
-        super().__init__(path, read_parquet(path))
+        self.files = parquet_files(path)
+        schemas, n_rows = [], 0
+        for one in self.files:
+            with open_parquet(one) as file:
+                schemas.append(file.schema_arrow)
+                n_rows += file.metadata.num_rows
+            if not schemas[-1].equals(schemas[0]):
+                raise RecordError(f"{one} has other columns than {self.files[0]}. Keep one table's files in a folder.")
+        super().__init__(path, schemas[0], n_rows)
+
+    def _parts(self, names: list[str]) -> Iterator[Any]:
+        arrow = needing("pyarrow", self.path)
+        for one in self.files:
+            with open_parquet(one) as file:
+                try:
+                    for batch in file.iter_batches(_ROWS_AT_ONCE, columns=names):
+                        yield arrow.Table.from_batches([batch])
+                except (OSError, arrow.ArrowException):
+                    raise RecordError(f"Cannot read {one}: it is not a whole Parquet file. Write it again.") from None
 
     def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
-        with replacing(output) as file:
-            needing("pyarrow.parquet", output).write_table(self._edited(edits, is_kept), file)
+        with replacing(output) as file, needing("pyarrow.parquet", output).ParquetWriter(file, self.schema) as writer:
+            for part in self._edited_parts(edits, is_kept):
+                writer.write_table(part)
 
 
 class DatasetTable(_ArrowTable):
@@ -112,14 +177,18 @@ class DatasetTable(_ArrowTable):
             if self.part not in self.whole:
                 raise RecordError(f"{path} has no split {split!r}. Choose one of {list(self.whole)} with --part.")
             self.dataset = self.whole[self.part]
-        require_size(path, n_rows=len(self.dataset))
-        super().__init__(path, self.dataset.data.table)
+        self.arrow = self.dataset.data.table
+        super().__init__(path, self.arrow.schema, len(self.dataset))
+
+    def _parts(self, names: list[str]) -> Iterator[Any]:
+        return (self.arrow.select(names).slice(start, _ROWS_AT_ONCE) for start in range(0, self.n_rows, _ROWS_AT_ONCE))
 
     def class_names(self, name: str) -> list[str] | None:
-        return getattr(self.dataset.features[name], "names", None)
+        feature = self.dataset.features[name]
+        return getattr(getattr(feature, "feature", feature), "names", None)
 
     def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
         old = self.dataset
-        fixed = self.datasets.Dataset(self._edited(edits, is_kept), old.info.copy(), old.split)
+        fixed = self.datasets.Dataset(_edited(self.path, self.arrow, edits, is_kept), old.info.copy(), old.split)
         fixed.set_format(old.format["type"], old.format["columns"], old.format["output_all_columns"])
         save_dataset(self.datasets.DatasetDict({**self.whole, self.part: fixed}) if self.part else fixed, output)

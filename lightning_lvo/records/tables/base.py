@@ -117,6 +117,10 @@ class Table(ABC):
         """A cell's place, for an error."""
         return f"{self.path}, line {self.line_of(row)}, column {name!r}"
 
+    def vectors(self, name: str) -> np.ndarray | None:
+        """(n, d) from a column of lists, if the format has a quicker way than :meth:`column`."""
+        return None
+
     def class_names(self, name: str) -> list[str] | None:
         """The name of each class id in a column, if the table keeps them."""
         return None
@@ -130,3 +134,19 @@ class Table(ABC):
             return [changes.get(row, cells[row]) for row in rows]
 
         return {name: edited(name) for name in self.names}
+
+
+class ListTable(Table):
+    """Columns in memory, made from the file ``path``."""
+
+    format = "lists"
+
+    def __init__(self, path: Path, columns: dict[str, list[Any]]) -> None:
+        super().__init__(path, list(columns), len(next(iter(columns.values()))))
+        self.columns = columns
+
+    def column(self, name: str, limit: int | None = None) -> list[Any]:
+        return self.columns[name][:limit]
+
+    def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
+        raise RecordError(f"{self.path} cannot be written again. Give -o a table's ending.")

@@ -31,7 +31,7 @@ function listClasses(select) {
 function evidence(rank) {
   if (!list.neighbors) return [html("p", { class: "meta" }, list.note)];
   const near = list.neighbors[rank].flatMap((row, at) => (row < 0 ? [] : [sample(list.split, row, list.neighborLabels[rank][at])]));
-  const heading = near.length ? "Neighbors with another label" : "Contradicted by samples beyond its nearest neighbors";
+  const heading = near.length ? (hasEntries ? "Nearest samples" : "Neighbors with another label") : "Contradicted by samples beyond its nearest neighbors";
   const times = list.times[rank];
   return [
     html("div", { class: "neighbors" }, html("p", {}, heading), ...near),
@@ -41,8 +41,10 @@ function evidence(rank) {
 
 function buttons(rank) {
   const button = (kind, name, title) => (codeFor(rank, kind) === undefined ? null : html("button", { "data-choice": kind, title }, name));
-  const other = html("select", { "aria-label": "Pick another label" }, new Option("Other", ""));
-  if (list.split.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
+  const other = hasEntries
+    ? labelField(nameOf(list.split, list.given[rank]))
+    : html("select", { "aria-label": "Pick another label" }, new Option("Other", ""));
+  if (!hasEntries && list.split.names.length <= 100) listClasses(other); // A longer list is filled when it is first used.
   return html("div", { class: "choices" },
     button("accept", "Accept", "Use the suggested label (A)"),
     button("keep", "Keep", "Keep the given label (K)"),
@@ -53,14 +55,23 @@ function buttons(rank) {
 function buildCard(rank) {
   const row = list.index[rank], text = list.split.previews[row]?.text;
   const fact = (name, value, kind = "") => [html("dt", {}, name), html("dd", { class: kind }, value)];
-  const facts = html("dl", { class: "facts" },
-    ...fact("Given", nameOf(list.split, list.given[rank]), "given"),
+  const given = nameOf(list.split, list.given[rank]);
+  const sentence = text && list.marks ? markedSentence(text, list.marks[rank], given) : null;
+  const changes = Object.entries(list.changes ?? {}).filter(([, cells]) => cells[rank]);
+  const labels = [
+    ...fact("Given", given, "given"),
     ...(list.suggested ? fact("Suggested", nameOf(list.split, list.suggested[rank]), "suggested") : []),
+    ...changes.flatMap(([heading, cells]) => fact(HEADINGS[heading], cells[rank])),
+  ];
+  const answers = list.split.answers[row]?.map(([who, code]) => `${list.split.annotatorIds[who]}: ${list.split.names[code]}`);
+  const facts = html("dl", { class: "facts" },
+    ...(sentence ? [] : labels),
+    ...(answers ? fact("Answers", answers.join(", "), "answers") : []),
     ...(list.suggested ? fact("Confidence", percent(list.confidence[rank]), "confidence") : []),
     ...fact("Score", list.score[rank].toFixed(3)),
     ...(list.split.hasIds ? fact("Id", list.split.ids[row]) : fact("Index", String(row))));
   const card = html("article", { class: "card", tabindex: 0, "data-rank": rank, "data-index": row, "aria-label": `Sample ${row}` },
-    text ? html("p", { class: "text" }, text) : null,
+    text ? html("p", { class: "text" }, ...(sentence ?? [text])) : null,
     html("div", { class: "subject" }, picture(list.split, row), facts),
     list.split.paths[row] ? html("p", { class: "path" }, list.split.paths[row]) : null,
     ...evidence(rank),
@@ -70,15 +81,15 @@ function buildCard(rank) {
 }
 
 function paint(card) {
-  const rank = rankOf(card), choice = choiceOf(rank), select = card.querySelector("select");
+  const rank = rankOf(card), choice = choiceOf(rank), select = card.querySelector("select, input");
   let isOther = choice !== undefined;
   for (const button of card.querySelectorAll("button")) {
     const pressed = choice === codeFor(rank, button.dataset.choice);
     button.setAttribute("aria-pressed", pressed);
     isOther &&= !pressed;
   }
-  if (isOther) listClasses(select);
-  select.value = isOther ? choice : "";
+  if (isOther && !hasEntries) listClasses(select);
+  select.value = isOther && choice !== DROP ? choice : "";
   select.classList.toggle("chosen", isOther);
   card.classList.toggle("selected", selected.has(rank));
   card.classList.toggle("decided", choice !== undefined);

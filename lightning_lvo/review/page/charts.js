@@ -15,7 +15,8 @@ function gridLine(node, y, value) {
 
 function drawEpochs() {
   const node = chart("epochs", "Flagged, new and cleared labels after each epoch");
-  const passes = data.passes, first = passes[0].epoch, span = passes.at(-1).epoch - first;
+  const passes = data.passes, unitName = passes.some((pass) => pass.by_step) ? "step" : "epoch";
+  const first = passes[0][unitName], span = passes.at(-1)[unitName] - first;
   const most = Math.max(4, ...passes.map((pass) => Math.max(pass.flagged, pass.restored)));
   const unit = 10 ** Math.floor(Math.log10(most / 4));
   const step = unit * [1, 2, 5, 10].find((factor) => 4 * factor * unit >= most), top = step * Math.ceil(most / step);
@@ -23,29 +24,29 @@ function drawEpochs() {
   const y = (value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
   for (let value = 0; value <= top; value += step) gridLine(node, y(value), value);
   passes.forEach((pass, at) => {
-    if (at % Math.ceil(passes.length / 10) === 0) node.append(label(x(pass.epoch), BOTTOM + 15, pass.epoch < 0 ? "start" : pass.epoch));
+    if (at % Math.ceil(passes.length / 10) === 0) node.append(label(x(pass[unitName]), BOTTOM + 15, pass.epoch < 0 ? "start" : pass[unitName]));
   });
-  node.append(label((LEFT + RIGHT) / 2, HEIGHT - 3, "epoch"));
+  node.append(label((LEFT + RIGHT) / 2, HEIGHT - 3, unitName));
   [["restored", "--good"], ["new", "--accent"], ["flagged", "--suspect"]].forEach(([name, color], at) => {
-    const paint = `var(${color})`, points = passes.map((pass) => `${x(pass.epoch)},${y(pass[name])}`).join(" ");
+    const paint = `var(${color})`, points = passes.map((pass) => `${x(pass[unitName])},${y(pass[name])}`).join(" ");
     node.append(
       svg("polyline", { class: "series", points, stroke: paint }),
       label(RIGHT - 70 * at, 11, `● ${name === "restored" ? "cleared" : name}`, "end", { style: `fill: ${paint}` }),
     );
     for (const pass of passes) {
-      const tip = svg("title", {}, `Epoch ${pass.epoch}: ${count(pass[name])} ${name}`);
-      node.append(svg("circle", { cx: x(pass.epoch), cy: y(pass[name]), r: passes.length > 40 ? 1.5 : 3, fill: paint }, tip));
+      const tip = svg("title", {}, `At ${unitName} ${pass[unitName]}: ${count(pass[name])} ${name}`);
+      node.append(svg("circle", { cx: x(pass[unitName]), cy: y(pass[name]), r: passes.length > 40 ? 1.5 : 3, fill: paint }, tip));
     }
   });
 }
 
 function drawMatrix() {
-  const { classes, shares } = data.matrix, size = classes.length;
-  const partial = size < data.names.length ? `, the ${size} noisiest classes` : "";
+  const { classes, shares } = data.matrix, size = classes.length, names = data.tagNames ?? data.names;
+  const partial = size < names.length ? `, the ${size} noisiest classes` : "";
   byId("matrix-note").textContent = `% of each true class (row) by given label${partial}`;
   const short = (code) => {
-    const letters = [...data.names[code]];
-    return letters.length > 22 ? `${letters.slice(0, 21).join("")}…` : data.names[code];
+    const letters = [...names[code]];
+    return letters.length > 22 ? `${letters.slice(0, 21).join("")}…` : names[code];
   };
   const margin = 10 + 6.6 * Math.max(...classes.map((code) => short(code).length));
   const width = (WIDTH - margin - 4) / size, height = Math.max(9, 205 / size), bottom = size * height;
@@ -63,9 +64,9 @@ function drawMatrix() {
       const paint = i === j
         ? { fill: "var(--neutral)", "fill-opacity": 0.35 }
         : { fill: "var(--suspect)", "fill-opacity": 0.04 + (0.56 * share) / strongest, class: "pick" };
-      const tip = svg("title", {}, `${percent(share)} of true ${data.names[code]} is labeled ${data.names[given]}`);
+      const tip = svg("title", {}, `${percent(share)} of true ${names[code]} is labeled ${names[given]}`);
       const cell = svg("rect", { ...box, ...paint }, tip);
-      if (i !== j) cell.addEventListener("click", () => showPair(given, code));
+      if (i !== j && !hasEntries) cell.addEventListener("click", () => showPair(given, code));
       node.append(cell);
       if (size <= 14 && share >= 0.005) {
         const style = "fill: var(--text); font-size: 10px; pointer-events: none";
@@ -100,10 +101,11 @@ function drawScores() {
 function drawHeader() {
   const pass = data.pass;
   document.title = `Label report: ${data.title}`;
-  byId("run").textContent = `${data.title} · ${pass.epoch < 0 ? "before training" : `after epoch ${pass.epoch}`} · ${count(data.samples)} samples · ${count(data.names.length)} classes`;
+  byId("run").textContent = `${data.title} · ${pass.epoch < 0 ? "before training" : pass.by_step ? `epoch ${pass.epoch}, step ${count(pass.step)}` : `after epoch ${pass.epoch}`} · ${count(data.samples)} samples · ${hasEntries ? `${data.task} labels` : `${count(data.names.length)} classes`}`;
   const figures = [["Flagged", count(pass.flagged)], ["Estimated wrong", percent(pass.noise_rate)]];
   if (pass.noise_rate_upper !== undefined) figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
+  if (pass.pseudo_labeled) figures.push(["Model-labelled", count(pass.pseudo_labeled)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
   byId("figures").append(...figures.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
   if (pass.reason) byId("reason").textContent = `The scores are averaged over all passes. In this epoch: ${pass.reason}.`;
@@ -114,5 +116,5 @@ function drawHeader() {
 
 drawHeader();
 drawEpochs();
-drawMatrix();
+if (data.matrix.classes) drawMatrix();
 drawScores();

@@ -1,4 +1,4 @@
-// The user's decisions: a class position, or DROP, for each row. They are kept in the browser.
+// The user's decisions: a class position, DROP, or a label that was typed, for each row. They are kept in the browser.
 // A row of an audit has its split in front, as in `validation:7`. An imported decision on a sample that is not on
 // this page has the key `path:` or `id:`, and that.
 const DROP = -1, STORE = `lightning-lvo:${data.runId}`;

@@ -34,7 +34,7 @@ function onKey(event) {
   } else if (key === "u") {
     undo();
   } else if (key === "o") {
-    card.querySelector("select").focus();
+    card.querySelector("select, input").focus();
   } else if (key === "e") {
     card.querySelector(".subject img")?.click();
   } else if (places && (current || Math.abs(places) === 1)) {
@@ -78,6 +78,7 @@ for (const type of ["focusin", "pointerdown"]) {
   gallery.addEventListener(type, ({ target }) => {
     current = target.closest(".card") ?? current;
     if (target.matches("select")) listClasses(target);
+    if (target.matches("input")) target.value ||= target.dataset.given;
   });
 }
 gallery.addEventListener("click", ({ target }) => {
@@ -87,12 +88,12 @@ gallery.addEventListener("click", ({ target }) => {
   else decide([rank], () => (choiceOf(rank) === code ? undefined : code));
 });
 gallery.addEventListener("change", ({ target }) => {
-  const code = target.value === "" ? undefined : Number(target.value);
+  const code = target.value === "" ? undefined : hasEntries ? target.value : Number(target.value);
   const rank = rankOf(target.closest(".card"));
   decide(selected.has(rank) ? [...selected] : [rank], () => code);
   target.value = code ?? ""; // Arrow keys must be able to step past the given and the suggested label.
 });
-gallery.addEventListener("focusout", ({ target }) => target.matches("select") && paint(target.closest(".card")));
+gallery.addEventListener("focusout", ({ target }) => target.matches("select, input") && paint(target.closest(".card")));
 document.addEventListener("keydown", onKey);
 window.addEventListener("storage", () => {
   loadChoices();

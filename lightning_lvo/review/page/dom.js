@@ -1,6 +1,7 @@
 "use strict";
 // The report's data, and element builders. All text from the log enters the page as text nodes.
 const data = JSON.parse(document.getElementById("data").textContent);
+const hasEntries = data.task !== "multiclass";
 const byId = (id) => document.getElementById(id);
 const count = (value) => value.toLocaleString("en-US");
 const percent = (share) => `${(100 * share).toFixed(1)}%`;

@@ -45,7 +45,7 @@ function hasWords(rank, words) {
 function showView(view) {
   list = VIEWS[view];
   byId("view").value = view;
-  for (const name of ["given", "suggested"]) {
+  for (const name of hasEntries ? [] : ["given", "suggested"]) {
     const sizes = list.split.names.map(() => 0), chosen = byId(name).value;
     for (const code of list[name] ?? []) sizes[code]++;
     byId(name).replaceChildren(new Option("All classes", ""), ...list.split.names.map((text, code) => new Option(`${text} (${count(sizes[code])})`, code)));

@@ -12,7 +12,7 @@ function drawMap(canvas, box) {
   index.forEach((row, at) => {
     pen.beginPath();
     pen.arc(onCanvas(x[at], MAP_WIDTH), onCanvas(y[at], MAP_HEIGHT), radius, 0, 2 * Math.PI);
-    pen.fillStyle = colorOf(given[at]);
+    pen.fillStyle = colorOf(hasEntries ? Number(flagged.has(row)) : given[at]);
     pen.fill();
     if (flagged.has(row)) pen.stroke();
   });
@@ -48,8 +48,8 @@ function mapSection() {
     selectRegion(null);
   });
   queueMicrotask(() => drawMap(canvas, null)); // Once it is in the page, and has the text's color.
-  const legend = data.names.slice(0, MOST_IN_LEGEND).map((name, code) => html("span", {}, html("b", { style: `color: ${colorOf(code)}` }, "● "), name));
+  const legend = (hasEntries ? ["not flagged", "flagged"] : data.names).slice(0, MOST_IN_LEGEND).map((name, code) => html("span", {}, html("b", { style: `color: ${colorOf(code)}` }, "● "), name));
   return [note("Similar samples lie close together, and flags have an outline. Drag to show only a region's cards."), strip(...legend), canvas];
 }
 
-if (data.map) foldOut("map", "Map of the samples, colored by label", mapSection);
+if (data.map) foldOut("map", `Map of the samples${hasEntries ? "" : ", colored by label"}`, mapSection);

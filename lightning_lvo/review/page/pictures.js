@@ -19,7 +19,7 @@ function picture(split, row) {
 
 // A small picture or a text, with its label below or beside it.
 function sample(split, row, code, note = "") {
-  const text = split.previews[row]?.text, name = html("b", {}, nameOf(split, code) + note);
+  const text = split.previews[row]?.text, name = html("b", {}, data.task === "token" && text ? "" : nameOf(split, code) + note);
   const title = `Sample ${row}${split.paths[row] ? `, ${split.paths[row]}` : ""}`;
   if (text) return html("div", { class: "sample wordy", title }, name, html("span", {}, text));
   const image = picture(split, row);

@@ -29,7 +29,7 @@ function decideSelected(kind) {
 
 gallery.addEventListener("mousedown", (event) => {
   const card = event.target.closest(".card");
-  if (!card || event.target.matches("button, select, option")) return;
+  if (!card || event.target.matches("button, select, option, input")) return;
   if (event.shiftKey) {
     event.preventDefault(); // The browser would select text.
     selectRange(card);

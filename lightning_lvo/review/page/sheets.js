@@ -20,10 +20,10 @@ function cellsOf(key, code) {
   const known = (column, values) => quoted(inert(kind === column ? rest : ((isOnPage && values[rest]) || "")));
   return {
     index: isOnPage ? rest : "",
-    label: code !== DROP ? quoted(split.values[code]) : split.values.includes("-1") ? "drop" : "-1",
+    label: code !== DROP ? quoted(typeof code === "string" ? inert(code) : split.values[code]) : hasEntries || split.values.includes("-1") ? "drop" : "-1",
     path: known("path", split.paths),
     id: known("id", split.ids),
-    name: code === DROP ? "" : quoted(inert(split.names[code])),
+    name: code === DROP || hasEntries ? "" : quoted(inert(split.names[code])),
     split: split.split ?? "train",
     check: split.check,
   };
@@ -68,6 +68,11 @@ function readTable(text) {
 }
 
 function classOf({ label, name, check, line }, split) {
+  if (hasEntries) {
+    if (!label) throw new Error(`line ${line} has no label`);
+    const known = split.values.indexOf(label);
+    return label.toLowerCase() === "drop" ? DROP : known >= 0 ? known : asTyped(label);
+  }
   const names = split.names.map(spelledOut), spellings = [split.values.map(asTyped), names];
   // In a file for other data, the ids may be those of other classes.
   if (name && check && !check.startsWith(split.check)) {

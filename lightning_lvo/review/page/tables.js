@@ -49,6 +49,14 @@ function auditSection(audit) {
   ];
 }
 
+function annotatorsSection() {
+  const line = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
+  const lines = data.annotators.toSorted((a, b) => a.accuracy - b.accuracy)
+    .map((one) => line("td", [one.id, count(one.answers), `${percent(one.accuracy)} ± ${percent(one.error)}`, one.problem]));
+  return [html("div", { class: "scroll" }, html("table", {}, line("th", ["Annotator", "Answers", "Accuracy", "Problem"]), ...lines))];
+}
+
+if (data.annotators.length) foldOut("annotators", `Annotators: ${count(data.annotators.length)}`, annotatorsSection);
 byId("classes").addEventListener("toggle", drawClasses);
 if (data.groups.groups) {
   foldOut("groups", `Groups and near copies: ${count(data.groups.rows)} samples in ${count(data.groups.groups)} groups`, groupsSection);

@@ -72,6 +72,8 @@ def as_vector(cell: Any) -> list[Any] | None:
 
 def embedding_column(table: Table, name: str) -> np.ndarray:
     """(n, d) from a column of vectors."""
+    if (array := table.vectors(name)) is not None:
+        return array
     vectors = list(map(as_vector, table.column(name)))
     width = len(next(filter(None, vectors)))
     for row, vector in enumerate(vectors):
@@ -100,7 +102,11 @@ def _kind(table: Table, name: str, is_named: bool) -> str | None:
 
 
 def _copies_the_label(table: Table, name: str, label: str) -> bool:
+    if label not in table.names:
+        return False
     pairs = set(zip(map(str, table.column(name)), map(str, table.column(label)), strict=True))
+    if 2 * len(pairs) > table.n_rows:  # Amounts pair off with any other column of amounts.
+        return all(cell == value for cell, value in pairs)
     return len(pairs) == len(dict(pairs)) == len({value for _, value in pairs})
 
 

@@ -9,25 +9,30 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.columns import text_rows
 from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_files import label_column, label_values
-from lightning_lvo.records.tables import Table, is_saved_dataset, open_table
+from lightning_lvo.records.label_files import label_column
+from lightning_lvo.records.label_studio import is_export
+from lightning_lvo.records.tables import Table, is_parquet_folder, is_saved_dataset, open_table
 from lightning_lvo.records.tables.base import is_blank
+from lightning_lvo.review.label_cells import parts_of
+from lightning_lvo.review.scan.answers import Answered, from_label_studio, from_long_table
 from lightning_lvo.review.scan.columns import (
     EMBEDDING,
     PICTURES,
     TEXT,
-    Choice,
     choose_columns,
     embedding_column,
     id_column,
+    named_column,
 )
+from lightning_lvo.review.scan.labels import read_table_labels, task_of_column, words_column
 from lightning_lvo.review.scan.pictures import files_in_column, open_picture, pictures_by_class
 from lightning_lvo.review.scan.plain_columns import column_features
-from lightning_lvo.review.single_pass import Content, log_one_pass
+from lightning_lvo.review.single_pass import Content, log_consensus, log_one_pass
+from lightning_lvo.tasks import MULTICLASS, Token
 
 TEXT_ENCODER, PICTURE_ENCODER = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
+WORD_ENCODER = "google-bert/bert-base-cased"
 
 
 @dataclass(frozen=True)
@@ -45,24 +50,40 @@ class Scan:
     encoding: str | None
     unlabeled: str | None
     noise_rate: float | None
+    task: str | None
+    annotator: str | None
     tell: Callable[[str], None]
 
     def run(self) -> Path:
         """Return the folder of the new log."""
         if self.noise_rate is not None and not 0 <= self.noise_rate < 1:
             raise RecordError(f"--noise-rate must be a share from 0 to 1, such as 0.2, but got {self.noise_rate}.")
-        if self.path.is_dir() and not is_saved_dataset(self.path):
+        if self.path.is_dir() and not (is_saved_dataset(self.path) or is_parquet_folder(self.path)):
             return self._folder()
-        return self._table(open_table(self.path, self.encoding, self.part))
+        if is_export(self.path):
+            return self._answers(from_label_studio(self.path), None)
+        table = open_table(self.path, self.encoding, self.part)
+        has_classes = self.task in (None, MULTICLASS.name)
+        answered = from_long_table(table, self.id, self.annotator, self.label, self.unlabeled) if has_classes else None
+        return self._table(table) if answered is None else self._answers(answered, table.part)
 
-    def _log(self, features: Any, labels: Any, content: Content | None, names: list[str] | None, **known: Any) -> Path:
-        options = {"noise_rate": self.noise_rate, "unlabeled": None}
+    def _log(
+        self,
+        features: Any,
+        labels: Any,
+        content: Content | None,
+        names: list[str] | None,
+        task: str = MULTICLASS.name,
+        **known: Any,
+    ) -> Path:
+        options = {"noise_rate": self.noise_rate, "unlabeled": None, "task": task}
         return log_one_pass(features, labels, self.output, options, content, names, **known)
 
-    def _encoded(self, content: Content, n_rows: int, default: str) -> np.ndarray:
+    def _encoded(self, content: Content, n_rows: int, default: str) -> Any:
         import torch
 
         from lightning_lvo.encoders.encoding import encode_all
+        from lightning_lvo.encoders.words import encode_words
         from lightning_lvo.filtering.progress import progress
 
         device = torch.device(
@@ -70,6 +91,8 @@ class Scan:
         )
         self.tell(f"model: {self.encoder or default}, on {device} (choose another with --encoder)")
         with progress("encoding", n_rows) as advance:
+            if default == WORD_ENCODER:
+                return encode_words(self.encoder or default, list(map(content, range(n_rows))), device, advance)
             return encode_all(self.encoder or default, map(content, range(n_rows)), device, advance)
 
     def _folder(self) -> Path:
@@ -89,28 +112,55 @@ class Scan:
 
     def _table(self, table: Table) -> Path:
         label = label_column(table, self.label)
-        labels = label_values(table.path, text_rows(table, {"label": label}), self.unlabeled)
-        _require_classes(table, label, labels)
+        task = self.task or task_of_column(table, label)
+        labels = read_table_labels(table, label, task, self.unlabeled)
         sample_id = id_column(table, label, self.id)
-        choice = choose_columns(table, label, sample_id, self.columns, self.root is not None)
         part = f" of {table.part!r}" if table.part else ""
         id_words = "the row number" if sample_id is None else repr(sample_id)
         self.tell(
             f"{table.n_rows:,} rows{part}; label: {label!r}; id: {id_words} (choose others with --label and --id)"
         )
 
+        self.tell(f"task: {task} (choose another with --task)")
         if None in labels:
             first = table.where(labels.index(None), label)
             warn(f"{labels.count(None):,} row(s) have no label, and are kept as they are. The first is {first}.")
 
-        features, content, paths = self._features(table, choice)
+        content: Content | None
+        if task == Token.name:
+            features, content, paths = *self._words(table, label), None
+        else:
+            features, content, paths = self._features(table, label, sample_id)
         ids = None if sample_id is None else table.column(sample_id)
         source = {"path": os.path.abspath(table.path), "part": table.part, "encoding": self.encoding}
-        source |= {"label": label, "id": sample_id}
-        return self._log(features, labels, content, table.class_names(label), ids=ids, paths=paths, table=source)
+        source |= {"label": label, "id": sample_id, "unlabeled": self.unlabeled}
+        return self._log(features, labels, content, table.class_names(label), task, ids=ids, paths=paths, table=source)
 
-    def _features(self, table: Table, choice: Choice) -> tuple[np.ndarray, Content | None, list[str] | None]:
+    def _answers(self, answered: Answered, part: str | None) -> Path:
+        table, given = answered.samples, answered.annotations
+        self.tell(
+            f"{len(given.rows):,} answers in {answered.label!r} from {len(given.annotator_ids):,} annotators in "
+            f"{answered.annotator!r}, for {table.n_rows:,} samples in {answered.id!r}"
+        )
+        features, content, paths = self._features(table, answered.label, answered.id)
+        source = {"path": os.path.abspath(table.path), "part": part, "encoding": self.encoding}
+        source |= {"label": answered.label, "id": answered.id, "annotator": answered.annotator}
+        known = {"ids": table.column(answered.id), "paths": paths, "table": source}
+        return log_consensus(features, given, self.output, self.noise_rate, content, **known)
+
+    def _words(self, table: Table, label: str) -> tuple[Any, Content]:
+        name = named_column(table, self.columns[0]) if self.columns else words_column(table, label)
+        if name is None:
+            raise RecordError(f"{table.path} has no column with a word for each tag. Name it with --columns.")
+        self._tell_columns("words", [name])
+        sentences = [list(map(str, parts_of(cell, " ") or ())) for cell in table.column(name)]
+        return self._encoded(sentences.__getitem__, table.n_rows, WORD_ENCODER), sentences.__getitem__
+
+    def _features(
+        self, table: Table, label: str, sample_id: str | None
+    ) -> tuple[Any, Content | None, list[str] | None]:
         """The vectors, what the page shows of a row, and each row's file."""
+        choice = choose_columns(table, label, sample_id, self.columns, self.root is not None)
         if choice.kind not in (EMBEDDING, PICTURES, TEXT):
             parts = {name: part for name in choice.columns if (part := column_features(table, name)) is not None}
             if not parts:
@@ -147,13 +197,3 @@ def _joined(table: Table, names: list[str], with_names: bool = False) -> Content
         return "\n".join(f"{name * with_names}{str(cell).strip()}" for name, cell in filled)
 
     return text
-
-
-def _require_classes(table: Table, name: str, labels: list[Any]) -> None:
-    given = [label for label in labels if label is not None]
-    n_classes = len(set(given))
-    if n_classes < 2 or 2 * n_classes > len(given):
-        raise RecordError(
-            f"{table.path}: the column {name!r} has {n_classes:,} different values in {len(given):,} labeled rows, so "
-            "it is no column of classes. Name the right one with --label."
-        )

@@ -5,17 +5,22 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from tqdm.auto import tqdm
 
 from lightning_lvo.records.schema import Samples
+from lightning_lvo.tasks import EntryTask
+from lightning_lvo.tasks.entry_task import as_objects
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.items import LabelKey, label_of, locate, named_key
 
 # Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
 _SPOT_CHECKS = 32
 _BAR_DELAY_SECONDS = 5.0
+# A longer label stays an array, which takes far less room than a list.
+_MAX_LIST = 64
 
 
 @dataclass
@@ -42,6 +47,14 @@ def serves_like(dataset: Any, kind: type[Any]) -> bool:
     return isinstance(dataset, kind) and type(dataset).__getitem__ is kind.__getitem__
 
 
+def unsplit(dataset: Any) -> tuple[Any, np.ndarray]:
+    """The dataset behind any ``Subset``s, and its row for each of ``dataset``'s."""
+    if not serves_like(dataset, Subset):
+        return dataset, np.arange(len(dataset))
+    whole, rows = unsplit(dataset.dataset)
+    return whole, rows[np.asarray(dataset.indices, dtype=np.int64)]
+
+
 def is_torchvision(dataset: Any) -> bool:
     """Whether one of torchvision's datasets, or a part of one, serves the items. Their label is at position 1."""
     if serves_like(dataset, Subset):
@@ -59,6 +72,22 @@ def _scalar(label: Any) -> Any:
     if isinstance(label, list):
         return label[0] if len(label) == 1 else int(np.argmax(label))
     return label
+
+
+def _compact(label: Any) -> Any:
+    is_long = isinstance(label, list) and len(label) > _MAX_LIST and isinstance(label[0], (int, float))
+    if not is_long:
+        return label
+    values = np.array(label)
+    return values.astype(np.int8) if np.isin(values, (0, 1)).all() else values
+
+
+def _plain_rows(labels: Tensor) -> list[Any]:
+    if labels.ndim > 1 and labels[0].numel() > _MAX_LIST and labels.dtype != torch.bfloat16:
+        return list(
+            labels.detach().cpu().flatten(1).numpy() if labels[0].squeeze().ndim == 1 else labels.detach().cpu().numpy()
+        )
+    return list(map(plain, labels.tolist()))
 
 
 def _files(dataset: Any) -> list[tuple[Any, Any]] | None:
@@ -123,13 +152,14 @@ def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
     if column is None:
         return Catalog(None, origins=origins)
     labels = dataset.with_format("arrow")[column].to_pylist()
-    return Catalog(labels, dict(enumerate(getattr(dataset.features[column], "names", []))), origins=origins)
+    feature = getattr(dataset.features[column], "feature", dataset.features[column])  # That of a list's entries.
+    return Catalog(labels, dict(enumerate(getattr(feature, "names", []))), origins=origins)
 
 
 def _serves(dataset: Any, key: LabelKey, labels: list[Any]) -> bool:
     rows = np.random.default_rng(0).choice(len(labels), min(len(labels), _SPOT_CHECKS), replace=False)
     items = ((dataset[row], labels[row]) for row in rows.tolist())
-    return all(item is None or label_of(item, key) == label for item, label in items)
+    return all(item is None or label_of(item, key) == plain(label) for item, label in items)
 
 
 def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
@@ -141,7 +171,9 @@ def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
 
 
 def _from_samples(samples: Samples) -> Catalog:
-    labels = samples.values(np.where(samples.corrected < 0, samples.given, samples.corrected))
+    codes = np.where(samples.corrected < 0, samples.given, samples.corrected)
+    is_entry_task = isinstance(samples.task, EntryTask)
+    labels = list(samples.task.decode(codes, as_objects(samples.classes))) if is_entry_task else samples.values(codes)
     return Catalog(
         labels, dict(zip(samples.classes, samples.names or (), strict=False)), samples.paths, root=samples.root
     )
@@ -161,7 +193,7 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
         return _joined(parts, [len(part) for part in dataset.datasets])
     if serves_like(dataset, TensorDataset):
         place = locate(dataset.tensors, key)
-        labels = list(map(plain, dataset.tensors[place[0]].tolist())) if need_labels and place else None
+        labels = _plain_rows(dataset.tensors[place[0]]) if need_labels and place else None
         return replace(_from_attributes(dataset), labels=labels)
     catalog = _from_hugging_face(dataset, key) if is_hugging_face(dataset) else _from_attributes(dataset)
     is_certain = is_torchvision(dataset) and key in (None, 1)
@@ -175,5 +207,5 @@ def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
     catalog = _without_loading(dataset, key, need_labels)
     if need_labels and catalog.labels is None:
         rows = tqdm(range(len(dataset)), "LVO reading labels", leave=False, delay=_BAR_DELAY_SECONDS, disable=None)
-        catalog.labels = [label_of(dataset[row], key) for row in rows]
+        catalog.labels = [_compact(label_of(dataset[row], key)) for row in rows]
     return catalog

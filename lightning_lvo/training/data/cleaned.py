@@ -24,8 +24,8 @@ class Cleaned(Dataset[Any]):
         is_unlabeled = (labels.samples.given < 0) & ~labels.dropped
         self.indices: list[int] = np.flatnonzero((labels.codes >= 0) | is_unlabeled).tolist()
         self._codes: list[int] = labels.codes[self.indices].tolist()
-        self.targets: list[Any] = labels.decoded(labels.codes[self.indices]).tolist()
-        self._fetcher = replace(fetcher, arguments=None, is_evaluating=None)
+        self.targets: list[Any] = labels.current()[self.indices].tolist()
+        self._fetcher = replace(fetcher, labels=labels.frozen(), arguments=None, is_evaluating=None)
         if labels.samples.names:
             self.classes = list(labels.samples.names)
 

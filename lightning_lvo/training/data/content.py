@@ -12,9 +12,10 @@ from PIL import Image, ImageOps
 from torch import Tensor
 from torch.utils.data import Subset
 
+from lightning_lvo.tasks import Token
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.fetcher import SampleFetcher
-from lightning_lvo.training.data.items import leaves, locate
+from lightning_lvo.training.data.items import leaves, locate, part_at
 
 Content = Image.Image | str
 # Anything smaller is a table of features, not a picture.
@@ -89,10 +90,12 @@ class ContentReader:
     preview: Callable[[int], Any] | None
     tokenizer: Any
 
-    def of_row(self, row: int, load: Callable[[int], Any] | None = None) -> Content | None:
+    def of_row(self, row: int, load: Callable[[int], Any] | None = None) -> Content | list[str] | None:
         """None if the item holds neither a picture nor a text. ``load`` reads an item in place of the fetcher."""
         if self.preview is not None:
             value = self.preview(row)
+            if isinstance(value, (list, tuple)) and isinstance(self.fetcher.labels.task, Token):
+                return list(map(str, value))
             content = _most_telling([value])
             if content is None and value is not None:
                 raise ValueError(
@@ -102,6 +105,8 @@ class ContentReader:
         item = load(row) if load else self.fetcher.originals([row])[0]
         label = locate(item, self.fetcher.label_key)
         parts = [part for place, part in leaves(item) if place != label]
+        if isinstance(self.fetcher.labels.task, Token) and label is not None:
+            return self._tokens(parts, np.size(plain(part_at(item, label))))
         content = _most_telling([*_hidden_columns(self.fetcher.dataset, row), *parts])
         if isinstance(content, Image.Image):
             return content
@@ -114,12 +119,22 @@ class ContentReader:
             with suppress(OSError), Image.open(paths[row]) as picture:
                 return ImageOps.exif_transpose(picture).convert("RGB")
         content = self.of_row(row, load)
-        if content is None:
+        if content is None or isinstance(content, list):
             raise ValueError(
                 f"`encoder` needs a picture or a text for each sample, and LVOCallback found none in row {row}. Pass "
                 "`preview=lambda row: ...`, which returns it, or pass `features`."
             )
         return content
+
+    def _tokens(self, parts: list[Any], length: int) -> list[str] | None:
+        """The first part that has a word or a token id for each tag."""
+        for values in (values for values in map(plain, parts) if isinstance(values, list) and len(values) == length):
+            if isinstance(values[0], str):
+                return values
+            if self.tokenizer is not None and type(values[0]) is int and max(values) > 1:
+                with suppress(Exception):  # What has a `decode` method need not be a tokenizer.
+                    return [str(self.tokenizer.decode([one])) for one in values]
+        return None
 
     def _decoded(self, parts: list[Any]) -> str | None:
         """The first part that holds token ids, as text. A mask, of zeros and ones, holds none."""

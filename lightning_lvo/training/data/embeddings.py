@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Embeddings:
-    """(r, d) ``vectors``, and their (r,) ``rows`` in the dataset."""
+    """(r, d) ``vectors``, and their (r,) ``rows`` in the dataset. A sequence has a vector for each tagged token."""
 
     rows: np.ndarray
     vectors: Tensor

@@ -77,13 +77,14 @@ class SampleFetcher:
         """The label to serve for ``code``."""
         samples = self.labels.samples
         if code >= 0:
-            return samples.classes[code]
-        is_masked = samples.given[row] >= 0 or self.labels.dropped[row]
+            return self.labels.label(row, code)
+        is_masked = samples.given[row] >= 0 or self.labels.dropped[row] or self.labels.replaces_unlabeled
         return self.ignore_index if is_masked and self.ignore_index is not None else self.no_label
 
     def _is_own(self, row: int, code: int) -> bool:
         """Whether the item carries that label already."""
-        is_ignored = code < 0 and self.labels.dropped[row] and self.ignore_index is not None
+        is_masked = self.labels.dropped[row] or self.labels.replaces_unlabeled
+        is_ignored = code < 0 and is_masked and self.ignore_index is not None
         return self.has_own_labels and code == self.labels.samples.given[row] and not is_ignored
 
     def labeled(self, item: Any, row: int, code: int) -> Any:
@@ -97,11 +98,11 @@ class SampleFetcher:
     def _resolve(self, indices: np.ndarray) -> tuple[list[int], list[int]]:
         """The rows that ``indices`` serve, and their classes."""
         labels = self.labels
-        rows = labels.sources(indices)
+        rows, codes = labels.served(indices)
         indices = indices % len(labels)
         corrected = labels.samples.corrected[indices]
         has_replacements = bool((rows != indices).any())
-        if not has_replacements and (labels.codes[indices] == corrected).all():
+        if not has_replacements and (codes == corrected).all():
             return rows.tolist(), corrected.tolist()
         if self.serves_evaluation():
             unmasked = np.where(corrected < 0, labels.samples.given[indices], corrected)
@@ -113,7 +114,7 @@ class SampleFetcher:
                 "sample. For sample i at index i, read `.dataset`, or use `trainer.predict`.",
                 stacklevel=4,
             )
-        return rows.tolist(), labels.codes[rows].tolist()
+        return rows.tolist(), codes.tolist()
 
     def serve(self, indices: np.ndarray) -> list[Any]:
         """The items for ``indices``."""
@@ -141,7 +142,10 @@ class SampleFetcher:
     def originals(self, rows: list[int], dataset: Any = None) -> list[Any]:
         """The items to embed, with their given labels; from ``dataset`` in place of ``embed_from``, if given."""
         items = load(self.embed_from if dataset is None else dataset, rows)
-        return list(map(self.labeled, items, rows, self.labels.samples.given[rows].tolist()))
+        codes = self.labels.samples.given[rows]
+        # A step that is promised labels gets any class in place of none. The embedding does not depend on it.
+        codes = codes.clip(0) if self.labels.replaces_unlabeled else codes
+        return list(map(self.labeled, items, rows, codes.tolist()))
 
 
 def fetcher_of(wrapper: Any) -> SampleFetcher:

@@ -5,9 +5,15 @@ from typing import Any
 
 from lightning_lvo.filtering.inputs import Groups
 from lightning_lvo.records.schema import Samples
+from lightning_lvo.tasks import Token, stored_task
+from lightning_lvo.tasks.annotations import Annotations
 from lightning_lvo.training.data.arguments import DatasetArguments
 from lightning_lvo.training.data.fetcher import SampleFetcher
 from lightning_lvo.training.data.label_store import LabelStore
+
+
+def _stored_annotations(given: Annotations) -> tuple[Any, ...]:
+    return given.rows, given.annotators, given.codes, given.n_rows, given.annotator_ids, given.classes
 
 
 def _stored_samples(samples: Samples) -> dict[str, Any]:
@@ -22,6 +28,8 @@ def _stored_samples(samples: Samples) -> dict[str, Any]:
         "root": samples.root,
         "working_dir": samples.working_dir,
         "ids": samples.ids,
+        "task": samples.task.to_stored(),
+        "annotations": samples.annotations and _stored_annotations(samples.annotations),
     }
 
 
@@ -37,6 +45,8 @@ def _restored_samples(stored: dict[str, Any]) -> Samples:
         root=stored.get("root"),
         working_dir=stored.get("working_dir"),
         ids=stored.get("ids"),
+        task=stored_task(stored.get("task")),
+        annotations=stored.get("annotations") and Annotations(*stored["annotations"]),
     )
 
 
@@ -56,6 +66,7 @@ def to_stored(fetcher: SampleFetcher) -> dict[str, Any]:
         "samples": _stored_samples(labels.samples),
         "classes": labels.classes,
         "trusted": labels.trusted,
+        "replaces_unlabeled": labels.replaces_unlabeled,
         "tensors": labels.shared_tensors,
         "is_evaluating": fetcher.serves_evaluation() if is_worker else None,
     }
@@ -64,8 +75,11 @@ def to_stored(fetcher: SampleFetcher) -> dict[str, Any]:
 def from_stored(stored: dict[str, Any]) -> SampleFetcher:
     """The inverse of :func:`to_stored`."""
     samples = _restored_samples(stored["samples"])
-    labels = LabelStore(samples, stored["classes"], stored["trusted"], stored["ignore_index"] is None)
+    labels = LabelStore(
+        samples, stored["classes"], stored["trusted"], stored["ignore_index"] is None or isinstance(samples.task, Token)
+    )
     labels.shared_tensors = stored["tensors"]
+    labels.replaces_unlabeled = stored.get("replaces_unlabeled", False)
     is_evaluating = stored["is_evaluating"]
     return SampleFetcher(
         dataset=stored["dataset"],

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.tasks import Task
+from lightning_lvo.tasks import MULTICLASS, Task
 from lightning_lvo.tasks.values import plain
 
 #: The keys, positions or attribute names that lead to a part of an item.
@@ -126,6 +126,7 @@ def with_label(item: Any, key: LabelKey, value: Any, task: Task) -> Any:
     place = locate(item, key)
     if place is not None:
         return with_part(item, place, task.in_form_of(part_at(item, place), value))
+    value = task.as_new_part(value)
     if isinstance(item, Mapping):
         return with_part(item, (key or "label",), value)
     if isinstance(key, str) and not isinstance(item, (tuple, list)) and parts_of(item):
@@ -137,7 +138,8 @@ def with_labels(batch: Any, key: LabelKey, values: list[Any], task: Task) -> Any
     """Like :func:`with_label`, for the batch that a dataset returns for a list of indices."""
     place = locate(batch, key)
     if place is None:
-        return with_label(batch, key, values if isinstance(values[0], str) else torch.tensor(values), task)
+        parts = list(map(task.as_new_part, values))
+        return with_label(batch, key, parts if isinstance(parts[0], str) else torch.tensor(np.array(parts)), MULTICLASS)
     old = part_at(batch, place)
     new = list(map(task.in_form_of, old, values))
     if isinstance(old, Tensor):

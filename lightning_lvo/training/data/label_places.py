@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks import Task
+from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.items import USUAL_NAMES, LabelKey, Place, leaves, locate, part_at
 
@@ -23,12 +23,12 @@ def present(items: list[Any]) -> list[Any]:
     return [item for item in items if item is not None] or items
 
 
-def label_places(items: list[Any], task: Task) -> list[Place]:
+def label_places(items: list[Any]) -> list[Place]:
     """The places at which every item holds something that could be a class."""
     tables = [dict(leaves(item)) for item in items]
 
     def could_be_label(place: Place) -> bool:
-        classes = {task.as_label(table[place]) if place in table else None for table in tables}
+        classes = {MULTICLASS.as_label(table[place]) if place in table else None for table in tables}
         is_blank_vector = classes == {-1} and isinstance(plain(tables[0][place]), list)
         return None not in classes and not is_blank_vector
 
@@ -47,15 +47,15 @@ def usual_place(item: Any, places: list[Place]) -> Place | None:
     return next((names[name] for name in USUAL_NAMES if name in names), None)
 
 
-def guess_key(dataset: Any, task: Task) -> LabelKey:
+def guess_key(dataset: Any) -> LabelKey:
     """By convention: a usual name, else position 1, else the only part that could be a class. None for the default."""
     items = present([dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)])
-    places = label_places(items, task)
+    places = label_places(items)
     default = locate(items[0], None)
     if default in places or not places:
         return None
     if default is not None and isinstance(plain(part_at(items[0], default)), float):
-        return None  # A regression target beside, say, a row number: let it be refused as one.
+        return None  # A regression target beside, say, a row number.
     place = usual_place(items[0], places) or (places[0] if len(places) == 1 else None)
     if place is None:
         if default is not None or isinstance(items[0], (tuple, list)):

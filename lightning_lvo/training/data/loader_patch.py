@@ -69,10 +69,14 @@ class DataLoaderPatch:
 
     Args:
         wrap: Returns, for the id of each dataset whose loaders must be copied, the dataset of the copies.
+        wrap_stream: Is asked first. For a stream, it returns what to put around the loader.
     """
 
-    def __init__(self, trainer: Any, wrap: Callable[[Loaders], dict[int, Any]]) -> None:
+    def __init__(
+        self, trainer: Any, wrap: Callable[[Loaders], dict[int, Any]], wrap_stream: Callable[[Loaders], Any]
+    ) -> None:
         self.trainer = trainer
+        self.wrap_stream = wrap_stream
         self.wrap = wrap
         self.requested: Loaders | None = None
         self.replacements: list[Any] = []
@@ -93,6 +97,8 @@ class DataLoaderPatch:
             return self.process(loader)
         if self.requested is not None:
             loaders, self.requested = self.requested, None
+            if (around := self.wrap_stream(loaders)) is not None:
+                return around(self.process(loader))
             datasets = self.wrap(loaders)
             self.replacements = [datasets.get(id(one.dataset)) for one in loaders.flat if isinstance(one, DataLoader)]
         if isinstance(loader, DataLoader) and self.replacements:

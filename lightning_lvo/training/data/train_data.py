@@ -8,6 +8,7 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from lightning_lvo.filtering.inputs import Groups
+from lightning_lvo.tasks import Labels, Token
 from lightning_lvo.training.data.fetcher import SampleFetcher, fetcher_of
 from lightning_lvo.training.data.label_store import LabelStore
 
@@ -45,6 +46,15 @@ class TrainData:
         codes = np.full(len(self.labels), -1)
         codes[self.rows] = self.labels.samples.corrected[self.rows]
         return codes
+
+    def labels_at(self, rows: np.ndarray) -> Labels:
+        """The labels of ``rows`` that are judged: those after the user's corrections."""
+        return Labels(self.labels.samples.corrected[rows], self.labels.classes, self.labels.task)
+
+    def n_vectors(self, rows: np.ndarray) -> int:
+        """How many vectors the embedding of ``rows`` has."""
+        task = self.labels.task
+        return len(task.entries(self.labels_at(rows))) if isinstance(task, Token) else len(rows)
 
     def identity(self) -> int:
         """A checksum of the rows and of their corrected labels, which must be the same on every rank."""

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from lightning_lvo.filtering.inputs import first_of_each
+from lightning_lvo.filtering.neighborhood import DetectionContext
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.outliers import worst_outliers
 from lightning_lvo.filtering.patterns import renumbered_classes
-from lightning_lvo.filtering.pipeline import DetectionContext, detect
+from lightning_lvo.filtering.pipeline import detect_classes
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.neighbors import Runner
@@ -111,7 +112,7 @@ def audit_split(
     context = DetectionContext(prior_scores=np.concatenate([np.zeros(count), prior_scores[theirs.rows]]), focus=focus)
     options = replace(options, budget=None, threshold=None, noise_rate=None)  # Those describe the training labels.
     vectors = torch.cat([own.vectors.cpu(), theirs.vectors.cpu()])
-    detection = detect(vectors, labels, np.zeros_like(focus), options, runner, context)
+    detection = detect_classes(vectors, labels, np.zeros_like(focus), options, runner, context)
     if not detection.informative:
         raise ValueError("it is too small, or the embeddings say nothing about its labels")
 

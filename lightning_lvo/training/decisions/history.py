@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.training.decisions.view_stats import ViewStats
+from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.tasks.entries import EntryScores
 
 # Other classes kept for each row. A further one replaces the least probable.
 _N_ALTERNATIVES = 3
@@ -24,6 +26,7 @@ class ScoreHistory:
         neighbors: (n, k) the nearest rows in a view that scored the label at least as high as the mean.
         outlier_scores: (n,)
         groups: (n,) the first row of each row's group, in the latest view.
+        entries: The scores of the rows' tags, outputs or tokens.
     """
 
     stats: ViewStats
@@ -34,6 +37,7 @@ class ScoreHistory:
     neighbors: np.ndarray
     outlier_scores: np.ndarray
     groups: np.ndarray
+    entries: EntryScores | None = None
 
     @classmethod
     def of(cls, detection: DetectionResult, rows: np.ndarray, codes: np.ndarray, n_neighbors: int) -> "ScoreHistory":
@@ -49,6 +53,7 @@ class ScoreHistory:
 
         confidence = np.minimum(detection.confidence, detection.scores)
         neighbors = np.append(rows, -1)[detection.neighbors]
+        n_neighbors = min(n_neighbors, max(GRAPH_NEIGHBORS, neighbors.shape[1]))  # Shards keep fewer.
         groups = np.arange(len(codes), dtype=np.int32)
         groups[rows] = rows[detection.groups]
         return cls(
@@ -60,6 +65,7 @@ class ScoreHistory:
             neighbors=padded(spread(neighbors, -1, np.int32, neighbors.shape[1]), n_neighbors, -1),
             outlier_scores=spread(detection.outlier_scores, 0, np.float32),
             groups=groups,
+            entries=None if detection.entries is None else detection.entries.moved(rows),
         )
 
     @property
@@ -92,6 +98,9 @@ class ScoreHistory:
             neighbors=np.where(((other.scores >= self.scores) & (share > 0))[:, None], other.neighbors, neighbors),
             outlier_scores=self.outlier_scores + share * (other.outlier_scores - self.outlier_scores),
             groups=np.where(share > 0, other.groups, self.groups),
+            entries=None
+            if self.entries is None or other.entries is None
+            else self.entries.blended(other.entries, share),
         )
 
     def moved(self, rows: np.ndarray, codes: np.ndarray, n_rows: int) -> "ScoreHistory":

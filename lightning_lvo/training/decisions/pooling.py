@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.training.decisions.history import ScoreHistory
-from lightning_lvo.training.decisions.view_stats import ViewStats
 
 # Weights go with this power of a view's merit, so that a clearly better view dominates. The merit is its agreement with
 # the labels; and for a network that may be memorizing them, the share of the noise that it still sees.

@@ -6,9 +6,10 @@ import numpy as np
 
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.records.quotas import in_place_of_draw, within
 from lightning_lvo.records.schema import ACTIONS
-from lightning_lvo.training.decisions.view_stats import ViewStats
+from lightning_lvo.tasks.entries import Entries
 
 # What a wrong label costs a network that averages noise out, as a share of what it costs one that memorizes.
 _COST_IF_AVERAGED = 0.3
@@ -34,6 +35,7 @@ class Plan:
         codes: The class to serve instead; -1 to mask.
         suspects: The rows that had a chance of being changed.
         chances: Those chances, as float32.
+        edits: The entries that change in ``changed`` rows whose label has several.
     """
 
     mode: str
@@ -42,6 +44,7 @@ class Plan:
     codes: np.ndarray = field(default_factory=no_rows)
     suspects: np.ndarray = field(default_factory=no_rows)
     chances: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.float32))
+    edits: Entries | None = None
 
     @property
     def is_random(self) -> bool:
@@ -55,7 +58,7 @@ class Plan:
         rows = (
             in_place_of_draw(self.changed, flagged, codes) if self.is_random else np.intersect1d(self.changed, flagged)
         )
-        return Plan(self.mode, self.reason, rows, new_codes[rows])
+        return Plan(self.mode, self.reason, rows, new_codes[rows], edits=self.edits)
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,8 @@ def mask_rate(stats: ViewStats, memorizing: float) -> float:
     return min(stats.noise_rate_upper, cost * stats.noise_lower_bound / max(stats.error_rate, 1e-6))
 
 
-def _count(share: float, n_labels: int) -> int:
+def count_of(share: float, n_labels: int) -> int:
+    """That ``share`` of the labels."""
     return int(round(share * n_labels, 3))  # Rounded down, but not by a float's own error.
 
 
@@ -98,12 +102,12 @@ def mask_chances(report: LabelReport, run: RuleInput, n_labels: int) -> tuple[np
     stats = run.stats
     suspects = report.indices
     if run.memorizing and not run.fixed_share:  # The network has hidden wrong labels among the low scores.
-        n_contradicted = max(len(suspects), _count(stats.noise_rate_upper, n_labels))
+        n_contradicted = max(len(suspects), count_of(stats.noise_rate_upper, n_labels))
         suspects = np.argsort(-report.scores, kind="stable")[:n_contradicted]
         suspects = suspects[report.scores[suspects] > 0]
     # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
     rate = mask_rate(stats, 1.0 if run.memorizing else run.fixed_share)
-    total = _count(rate, n_labels) if rate < stats.noise_rate_upper else len(suspects)
+    total = count_of(rate, n_labels) if rate < stats.noise_rate_upper else len(suspects)
     return suspects, _chances(report.scores[suspects], total)
 
 
@@ -125,21 +129,25 @@ class Policy:
         for name, kind in (("start_epoch", int), ("every_n_epochs", int), ("min_confidence", float)):
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
-    def allowed(self, plan: Plan, epoch: int) -> Plan:
+    def allowed(self, plan: Plan, epoch: int, has_answers: bool = False) -> Plan:
         """As much of a ``plan`` made after ``epoch`` as these settings allow. A checkpoint's may be from others."""
         if self.action == "flag" or max(epoch, 0) < self.start_epoch:
             return Plan(plan.mode, plan.reason)
-        return replace(plan, codes=np.full(len(plan.codes), -1)) if self.action == "mask" else plan
+        return replace(plan, codes=np.full(len(plan.codes), -1)) if self.action == "mask" and not has_answers else plan
+
+    def idle_plan(self, epoch: int) -> Plan | None:
+        """The plan after ``epoch``, if these settings change no label then."""
+        if max(epoch, 0) < self.start_epoch:
+            return Plan("warm-up", "changing no label before start_epoch")
+        return Plan("active", "only flagging") if self.action == "flag" else None
 
     def plan(self, report: LabelReport, run: RuleInput | None, strata: np.ndarray, epoch: int, seed: int) -> Plan:
         """What to do about ``report`` after ``epoch``, given the (n,) classes of the training rows, -1 elsewhere.
 
         Without a ``run`` the user has said how many labels to flag, and all of those are acted on.
         """
-        if max(epoch, 0) < self.start_epoch:
-            return Plan("warm-up", "changing no label before start_epoch")
-        if self.action == "flag":
-            return Plan("active", "only flagging")
+        if idle := self.idle_plan(epoch):
+            return idle
         if run is None:
             suspects, chances = report.indices, np.ones(len(report.indices), dtype=np.float32)
         else:

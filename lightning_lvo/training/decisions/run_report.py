@@ -21,7 +21,7 @@ def run_report(
     is_open = ~labels.trusted[labeled] & (suggested[labeled] >= 0)
     scores = np.zeros(len(labels))
     scores[labeled] = posterior.scores[labeled].clip(0, 1) * is_open
-    is_proven = posterior.stats.noise_lower_bound > 0
+    is_proven = posterior.stats.noise_lower_bound > 0 or labels.samples.annotations is not None
     # A network that memorizes has begun to by its first pass, so its scores are too low.
     cut = MIN_CUT if is_understated and is_proven else best_cut(scores[labeled], is_proven)
     flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate, cut)]
@@ -73,6 +73,7 @@ def in_dataset_rows(report: LabelReport, rows: np.ndarray, samples: Samples) -> 
         outliers=rows[report.outliers],
         outlier_scores=spread(report.outlier_scores, np.zeros(len(given))),
         _given=given,
+        _unlabeled_doubts=None,
         ids=samples.lasting_ids(),
         _graph=spread(graph, np.full((len(given), graph.shape[1]), -1)),
     )

@@ -7,16 +7,37 @@ import numpy as np
 import torch
 
 from lightning_lvo import _compat
+from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.pooling import Views
 from lightning_lvo.training.decisions.rule import Plan, no_rows
-from lightning_lvo.training.decisions.view_stats import ViewStats
+from lightning_lvo.training.decisions.stream_memory import StreamMemory
 
 FORMAT_VERSION = 4
+_EXACT = ("values", "intervals")
 
 
 def _array(stored: Any) -> np.ndarray:
     return np.array(stored.cpu().numpy() if isinstance(stored, torch.Tensor) else stored)
+
+
+def _stored_entries(entries: Entries | None) -> dict[str, Any] | None:
+    """float64 is stored by its bits."""
+    return (
+        None
+        if entries is None
+        else {
+            name: torch.tensor(np.ascontiguousarray(values).view(np.int64) if name in _EXACT else values)
+            for name, values in entries.to_stored().items()
+        }
+    )
+
+
+def _entry_arrays(stored: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {
+        name: _array(values).view(np.float64) if name in _EXACT else _array(values) for name, values in stored.items()
+    }
 
 
 def _stored_history(history: ScoreHistory | None) -> dict[str, Any] | None:
@@ -36,6 +57,7 @@ def _stored_history(history: ScoreHistory | None) -> dict[str, Any] | None:
         "neighbors": torch.tensor(history.neighbors),
         "outlier_scores": torch.tensor(history.outlier_scores),
         "groups": torch.tensor(history.groups),
+        "entries": _stored_entries(history.entries),
     }
 
 
@@ -58,6 +80,7 @@ def _restored_history(stored: dict[str, Any] | None) -> ScoreHistory | None:
         neighbors=_array(stored["neighbors"]),
         outlier_scores=_array(stored["outlier_scores"]),
         groups=_array(stored["groups"]),
+        entries=EntryScores(**_entry_arrays(stored["entries"])) if stored.get("entries") else None,
     )
 
 
@@ -79,6 +102,8 @@ class State:
         memorizing: Whether the network has been shown to memorize labels.
         next_pass: The number of epochs after which the model is embedded again.
         planned_for: Identifies the settings and the rows that ``plan`` was made for; empty if they are not known.
+        pseudo_labels: (p, 2) the unlabeled rows that are served with a prediction, and that class.
+        stream: What a run on a stream remembers of its samples, in place of the rows above.
     """
 
     fingerprint: str = ""
@@ -94,6 +119,8 @@ class State:
     memorizing: bool = False
     next_pass: int = 0
     planned_for: str = ""
+    pseudo_labels: np.ndarray = field(default_factory=lambda: no_rows().reshape(0, 2))
+    stream: StreamMemory | None = None
 
     def to_checkpoint(self) -> dict[str, Any]:
         """Tensors and plain values only, so that it loads with ``weights_only=True``; and no float64, for MPS."""
@@ -117,6 +144,9 @@ class State:
             "memorizing": self.memorizing,
             "next_pass": self.next_pass,
             "planned_for": self.planned_for,
+            "edits": _stored_entries(self.plan.edits),
+            "pseudo_labels": torch.tensor(self.pseudo_labels),
+            "stream": None if self.stream is None else self.stream.to_checkpoint(),
         }
 
     @classmethod
@@ -141,7 +171,15 @@ class State:
             fingerprint=stored["fingerprint"],
             last_pass=stored["last_pass"],
             flagged=_array(stored["flagged"]),
-            plan=Plan("", "", *(_array(stored[key]) for key in ("changed", "codes", "suspects", "chances"))),
+            plan=Plan(
+                "",
+                "",
+                _array(stored["changed"]),
+                _array(stored["codes"]),
+                _array(stored["suspects"]),
+                _array(stored["chances"]),
+                Entries(**_entry_arrays(stored["edits"])) if stored.get("edits") else None,
+            ),
             seed=stored["seed"],
             log_folder=stored["log_folder"],
             run_id=stored["run_id"],
@@ -155,4 +193,6 @@ class State:
             memorizing=stored["memorizing"],
             next_pass=stored["next_pass"],
             planned_for=stored["planned_for"],
+            pseudo_labels=_array(stored.get("pseudo_labels", no_rows())).reshape(-1, 2),
+            stream=StreamMemory.from_checkpoint(stored["stream"]) if stored.get("stream") else None,
         )

@@ -13,6 +13,11 @@ from lightning_lvo.training.decisions.run_state import State
 _GROWTH, _SETTLED_GROWTH = 1.5, 4
 
 
+def age_at(moment: list[int], interval: int | None) -> int:
+    """How many passes are due up to an epoch and a step. Passes by step count here as epochs do."""
+    return moment[0] + 1 if interval is None else moment[1] // interval
+
+
 def with_fixed_view(state: State, view: ScoreHistory) -> State:
     """``state`` with a view that never saw the labels."""
     return replace(state, views=state.views.with_fixed(view), n_views=state.n_views + 1)

@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -68,9 +67,13 @@ class Collectives:
                 raise RankError(failure)
         return result
 
-    def share(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's part of ``rows``. The parts differ in size by one at most, and repeat nothing."""
-        return np.array_split(rows, self.size)[self.rank]
+    def gather_objects(self, value: _Result) -> list[_Result]:
+        """On rank 0, every rank's ``value``; nothing elsewhere."""
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        dist.gather_object(value, None if self.rank else values, dst=0)
+        return [] if self.rank else values
 
     def _staging(self) -> Tensor:
         """Bytes on the wire's device for every message to pass through, as many as all ranks have room for.
@@ -89,21 +92,23 @@ class Collectives:
             raise torch.OutOfMemoryError("A rank is out of memory for LVOCallback's messages. Lower the batch size.")
         return buffer[:size]
 
-    def gather(self, part: Tensor) -> Tensor:
-        """On rank 0, the ranks' (rows, d) float32 parts one after the other."""
-        if self.size == 1:
+    def gather(self, part: Tensor, n_shards: int = 1) -> Tensor:
+        """On each of the first ``n_shards`` ranks, the (rows, d) parts of every ``n_shards``-th rank from it."""
+        if self.size == n_shards:
             return part
+        team = range(self.rank % n_shards, self.size, n_shards)
         shapes = self.all_gather(tuple(part.shape))
-        sizes = [shape[0] for shape in shapes]
-        whole = self.run_on_all(lambda: allocate((sum(sizes), shapes[0][1]), part.device) if self.rank == 0 else part)
+        sizes = [shapes[rank][0] for rank in team]
+        is_first = self.rank == team[0]
+        whole = self.run_on_all(lambda: allocate((sum(sizes), part.shape[1]), part.device) if is_first else part)
         staging = self._staging()
-        if self.rank:
+        if not is_first:
             for piece, message in _in_messages(part, staging):
-                dist.send(message.copy_(piece), dst=0)
+                dist.send(message.copy_(piece), dst=team[0])
             return whole
         own, *others = whole.split(sizes)
         own.copy_(part)
-        for rank, target in enumerate(others, 1):
+        for rank, target in zip(team[1:], others, strict=True):
             for piece, message in _in_messages(target, staging):
                 dist.recv(message, src=rank)
                 piece.copy_(message)

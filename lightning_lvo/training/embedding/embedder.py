@@ -1,5 +1,6 @@
 """The embedding pass: the user's own step, run over some rows up to the classifier."""
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -14,6 +15,7 @@ from torch import Tensor
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.memory import allocate, is_out_of_memory
 from lightning_lvo.filtering.progress import progress
+from lightning_lvo.tasks import EntryTask, Token
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.items import locate
 from lightning_lvo.training.data.label_places import as_key, present, sample_rows
@@ -27,6 +29,7 @@ from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as
 from lightning_lvo.training.embedding.reading import Reader, batch_size_of, fixed_batch_size, training_batch_size
 from lightning_lvo.training.embedding.sandbox import observing
 from lightning_lvo.training.embedding.steps import Step, StepRunner
+from lightning_lvo.training.embedding.tokens import tagged_tokens
 from lightning_lvo.training.embedding.tracing import LossCall
 
 _Result = TypeVar("_Result")
@@ -48,6 +51,9 @@ class _UserExtractor:
     def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
         return as_vectors(runner.run(self.step, batch), count)
 
+    def token_states(self, runner: StepRunner, batch: Any) -> Any:
+        return runner.run(self.step, batch)
+
 
 def _dry_run_rows(data: TrainData, count: int) -> list[int]:
     """Half of them have a label for certain. The others may have none, since a step may treat such rows apart."""
@@ -60,6 +66,7 @@ class Embedder:
 
     Attributes:
         description: The layer and the label that were chosen, in words.
+        ignored: The ``ignore_index`` of each of the step's losses that has one; None if the step was not followed.
     """
 
     def __init__(
@@ -78,6 +85,7 @@ class Embedder:
             self.reader = Reader(data, size, collate, is_size_fixed=fixed_batch_size(data.loader) is not None)
         self.extractor: FeatureExtractor | _UserExtractor | None = None
         self.description = ""
+        self.ignored: set[int] | None = None
         self._must_stay_deterministic = False
 
     def _isolated(self) -> AbstractContextManager[None]:
@@ -132,7 +140,8 @@ class Embedder:
                 self.extractor, vectors = self._user_extractor(search, self.embed)
                 origin = "with your `embed` function"
             else:
-                labels = data.labels.decoded(data.labels.samples.given[rows]).tolist()
+                has_classes = not isinstance(data.labels.task, EntryTask)
+                labels = data.labels.decoded(data.labels.samples.given[rows]).tolist() if has_classes else []
                 trial = search.choose(self._find_head(search, labels), self.layer)
                 self.extractor = trial.extractor
                 vectors = trial.vectors
@@ -140,7 +149,9 @@ class Embedder:
                 head = trial.extractor.head
                 layer = f"input of {head.name!r}" if head and self.layer is None else f"output of {self.embed!r}"
                 origin = f"the {layer} in {trial.extractor.step.name}"
-            self.description = f"embedding {origin}; {self._label_in_words()}"
+            self.description = f"embedding {origin}; {self._label_in_words()}; task: {data.labels.task.name}"
+            if isinstance(data.labels.task, Token):
+                self._vectors(data, search.batch(), rows, len(rows))
         if not self.reader.is_deterministic:
             warn(
                 "The training set gives another sample each time that a row is read, and LVOCallback could not take "
@@ -182,6 +193,8 @@ class Embedder:
                     raise
                 errors.append(error)
                 continue
+            if self.ignored is None:
+                self.ignored = {call.ignore_index for call in trace.loss_calls if call.ignore_index is not None}
             if fetcher.arguments is not None and loss_analysis.uses_other_labels(trace, labels):
                 raise ValueError(
                     f"The loss uses other labels than LVOCallback would judge ({self._label_in_words()}). Say where "
@@ -204,50 +217,63 @@ class Embedder:
         Broken items are left out.
         """
         ranks = Collectives(self.runner.trainer)
-        mine = ranks.run_on_all(lambda: self._share_of(rows, reader or self.reader))
+        mine = ranks.run_on_all(lambda: self.own_share(np.array_split(rows, ranks.size), reader))
         return Embeddings(np.concatenate(ranks.all_gather(mine.rows)), ranks.gather(mine.vectors))
 
-    def _share_of(self, rows: np.ndarray, reader: Reader) -> Embeddings:
-        """This rank's share, on the module's GPU if that has room."""
+    def own_share(self, shares: list[np.ndarray], reader: Reader | None = None) -> Embeddings:
+        """This rank's one of ``shares``, on the module's GPU if that has room."""
+        reader = reader or self.reader
         if self.extractor is None:
             self.dry_run()
-        embed = partial(self._with_smaller_batches, reader, partial(self._embed, rows, reader))
+        embed = partial(self._with_smaller_batches, reader, partial(self._embed, shares, reader))
         with suppress(_BecameRandomError):
             return embed()
         self.dry_run()
         self._must_stay_deterministic = False
         return embed()
 
-    def _run(self, batch: Any, count: int) -> Tensor:
+    def _vectors(self, data: TrainData, batch: Any, rows: list[int], count: int) -> Tensor:
+        """Of the ``rows`` with which a batch of ``count`` begins."""
         assert self.extractor is not None
+        if not isinstance(data.labels.task, Token):
+            return self.extractor.run(self.runner, batch, count)[: len(rows)]
+        samples = data.labels.samples
+        labels = [samples.classes[samples.given[row]] if samples.corrected[row] >= 0 else () for row in rows]
+        # A step may take the tags out of the batch that it gets.
+        states = self.extractor.token_states(self.runner, copy.copy(batch))
+        return tagged_tokens(states, batch, data.fetcher.label_key, labels, count)
+
+    def _run(self, data: TrainData, batch: Any, rows: list[int], count: int) -> Tensor:
         before = random_state(self.runner.module.device)
-        result = self.extractor.run(self.runner, batch, count)
+        result = self._vectors(data, batch, rows, count)
         if self._must_stay_deterministic and random_state(self.runner.module.device) != before:
             raise _BecameRandomError
         return result
 
-    def _embed(self, rows: np.ndarray, reader: Reader) -> Embeddings:
-        ranks = Collectives(self.runner.trainer)
-        share = ranks.share(rows)
+    def _embed(self, shares: list[np.ndarray], reader: Reader) -> Embeddings:
+        share = shares[Collectives(self.runner.trainer).rank]
         size = reader.batch_size
         batches = [share[start : start + size].tolist() for start in range(0, len(share), size)]
-        # Where a forward pass is a collective, every rank must run as many as the first, which has the most rows.
-        most_batches = math.ceil(math.ceil(len(rows) / ranks.size) / size)
-        batches += [rows[:2].tolist()] * (most_batches - len(batches))
+        # Where a forward pass is a collective, every rank must run as many as the one with the most rows.
+        most_batches = math.ceil(max(map(len, shares)) / size)
+        batches += [max(shares, key=len)[:2].tolist()] * (most_batches - len(batches))
 
         n_own = math.ceil(len(share) / size)
         vectors = torch.zeros(0, 0)
         kept: list[int] = []
+        n_filled = 0
         with progress("embedding", len(batches)) as advance, self._isolated():
             reader.refresh()
             for number, (batch, batch_rows) in enumerate(zip(reader.batches(batches), batches, strict=True)):
                 advance(1)
                 if not batch.size:
                     continue
-                part = self._run(batch.collated, batch.size)[: len(batch.kept)]
+                rows = [batch_rows[position] for position in batch.kept]
+                part = self._run(reader.data, batch.collated, rows, batch.size)
                 if not kept:
-                    vectors = allocate((len(share), part.shape[1]), part.device)
+                    vectors = allocate((reader.data.n_vectors(share), part.shape[1]), part.device)
                 if number < n_own:
-                    vectors[len(kept) : len(kept) + len(part)] = part
-                    kept += [batch_rows[position] for position in batch.kept]
-        return Embeddings(np.array(kept, dtype=np.int64), vectors[: len(kept)])
+                    vectors[n_filled : n_filled + len(part)] = part
+                    n_filled += len(part)
+                    kept += rows
+        return Embeddings(np.array(kept, dtype=np.int64), vectors[:n_filled])

@@ -12,7 +12,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.memory import is_out_of_memory
 from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.randomness import random_state
-from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
+from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, pooled
 from lightning_lvo.training.embedding.steps import Step, StepRunner, forward_calls, own_step
 
 # Two runs of one sample differ by this share of what two samples do, at most, from rounding alone.
@@ -39,12 +39,23 @@ class FeatureExtractor:
 
     def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
         """The (count, d) vectors of a collated batch."""
+        # Other views, or other loaders' samples, may follow the batch's own.
+        vectors = self._taken(runner, batch, lambda *inputs: pooled(*inputs)[: None if self.is_folded else count])
+        if self.is_folded:
+            rows = as_vectors(vectors, len(vectors))
+            return rows.reshape(count, len(rows) // count, rows.shape[1]).mean(1)
+        return as_vectors(vectors, count)
+
+    def token_states(self, runner: StepRunner, batch: Any) -> Any:
+        """The same before any pooling, with the channels last."""
+        return self._taken(runner, batch, lambda inputs, is_first: inputs.movedim(1 if is_first else -1, -1).clone())
+
+    def _taken(self, runner: StepRunner, batch: Any, from_head: Callable[[Tensor, bool], Tensor]) -> Any:
         taken: dict[str, Any] = {}
 
-        def at_head(inputs: Tensor) -> None:
+        def at_head(inputs: Tensor, channels_first: bool) -> None:
             if self.layer is None:
-                # Other views, or other loaders' samples, may follow the batch's own.
-                taken["vectors"] = inputs if self.is_folded else inputs[:count]
+                taken["vectors"] = from_head(inputs, channels_first)
             if "vectors" in taken:
                 runner.stop()
 
@@ -63,11 +74,7 @@ class FeatureExtractor:
                     raise
         if "vectors" not in taken:
             raise LookupError(f"{self.step.name} does not run the layer to embed from")
-        vectors = taken["vectors"]
-        if self.is_folded:
-            rows = as_vectors(vectors, len(vectors))
-            return rows.reshape(count, len(rows) // count, rows.shape[1]).mean(1)
-        return as_vectors(vectors, count)
+        return taken["vectors"]
 
 
 def named_layer(module: nn.Module, name: str) -> nn.Module:

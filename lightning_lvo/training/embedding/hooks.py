@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
 # Feature maps are pooled to about this many values, a ResNet's width.
 _MAP_VALUES = 2048
-#: Gets the classifier's input.
-Listener = Callable[[Tensor], None]
+#: Gets the classifier's input, and whether its channels come first.
+Listener = Callable[[Tensor, bool], None]
 
 
 def tensors_in(value: Any) -> list[Tensor]:
@@ -26,12 +26,16 @@ def tensors_in(value: Any) -> list[Tensor]:
     return [tensor for part in value for tensor in tensors_in(part)] if isinstance(value, (tuple, list)) else []
 
 
-def as_vectors(output: Any, count: int) -> Tensor:
-    """(count, d) float vectors: a sequence is averaged over its steps, and a feature map is pooled."""
+def first_part(output: Any) -> Any:
+    """Of what a layer returns."""
     if isinstance(output, Mapping):
         output = list(output.values())
-    if isinstance(output, (tuple, list)) and output:
-        output = output[0]
+    return output[0] if isinstance(output, (tuple, list)) and output else output
+
+
+def as_vectors(output: Any, count: int) -> Tensor:
+    """(count, d) float vectors: a sequence is averaged over its steps, and a feature map is pooled."""
+    output = first_part(output)
     if not isinstance(output, Tensor) or output.ndim == 0 or len(output) != count:
         got = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
         raise ValueError(
@@ -50,7 +54,8 @@ def as_vectors(output: Any, count: int) -> Tensor:
     return vectors.reshape(count, -1)
 
 
-def _pooled(values: Tensor, channels_first: bool) -> Tensor:
+def pooled(values: Tensor, channels_first: bool) -> Tensor:
+    """One vector for each row of a classifier's input."""
     values = values.detach().float()
     if values.ndim <= 2:
         return values.reshape(len(values), -1).clone()  # A later step may work in place.
@@ -73,7 +78,7 @@ class LayerHook:
 
         def hook(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
             if next(calls) == self.turn:
-                listener(_pooled(tensors_in((args, kwargs))[0], is_convolution))
+                listener(tensors_in((args, kwargs))[0], is_convolution)
 
         with self.layer.register_forward_hook(hook, with_kwargs=True):
             yield
@@ -114,7 +119,7 @@ class _FunctionHookMode(TorchFunctionMode):
         if func == self.hook.function:
             tensors = tensors_in((args, kwargs))
             if self.hook.fits(tensors) and next(self.calls) == self.hook.turn:
-                self.listener(_pooled(tensors[self.hook.inputs_at], func.__name__.startswith("conv")))
+                self.listener(tensors[self.hook.inputs_at], func.__name__.startswith("conv"))
         return result
 
 

@@ -43,7 +43,13 @@ class LossCall:
     maps: frozenset[Map]
     width: int
     target: Tensor
-    is_loss: bool
+    name: str
+    ignore_index: int | None = None
+
+    @property
+    def is_loss(self) -> bool:
+        """Whether it is one of torch's losses, and not a part of one that is written by hand."""
+        return _is_loss(self.name)
 
     def classifier(self) -> Map | None:
         """The map with one output for each class. Of several that add up, the one with the widest input."""
@@ -123,7 +129,7 @@ class Trace(TorchFunctionMode):
         hook = FunctionHook(f"{owner}.{name}()".lstrip("."), func, inputs_at, matrices[0], shape, turn)
         return self._add(hook, tensors[inputs_at], 1 if "conv" in name else -1, shape)
 
-    def _record_loss_call(self, name: str, tensors: list[Tensor]) -> None:
+    def _record_loss_call(self, name: str, tensors: list[Tensor], ignore_index: int | None) -> None:
         outputs = [one for one in tensors if one in self._latest_maps and one.is_floating_point() and one.ndim]
         if not outputs:
             return
@@ -131,9 +137,10 @@ class Trace(TorchFunctionMode):
         width = outputs[0].shape[1] if outputs[0].ndim > 1 else 1
         for target in tensors:
             is_target = target.ndim > 0 and target not in self._weights and target not in self._latest_maps
-            if is_target and len(target) == count and target.numel() in (count, count * width):
+            sizes = (count, count * width, *([outputs[0].numel() // max(width, 1)] * (ignore_index is not None)))
+            if is_target and len(target) == count and target.numel() in sizes:
                 self.loss_calls.append(
-                    LossCall(self._behind(outputs[:1]), width, target.detach().cpu(), _is_loss(name))
+                    LossCall(self._behind(outputs[:1]), width, target.detach().cpu(), name, ignore_index)
                 )
                 self.notice(self.loss_calls[-1])
 
@@ -141,7 +148,7 @@ class Trace(TorchFunctionMode):
         name = getattr(func, "__name__", "").strip("_")
         tensors = tensors_in((args, kwargs))
         if _is_loss(name) or name in _PICKS:
-            self._record_loss_call(name, tensors)
+            self._record_loss_call(name, tensors, (kwargs or {}).get("ignore_index"))
         result = func(*args, **(kwargs or {}))
         results = tensors[:1] if name == "setitem" else tensors_in(result)
         if not results or not tensors or name.endswith("_like") or name.startswith("new_"):

@@ -5,12 +5,16 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
 from torch.utils.data import Subset
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.search.neighbors import Runner
+from lightning_lvo.filtering.shards import SHARD_SIZE
+from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.content import ContentReader
+from lightning_lvo.training.data.label_places import sample_rows
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING
 from lightning_lvo.training.data.previews import Previews
@@ -50,7 +54,9 @@ def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData, 
         dataset = Subset(training.dataset, range(len(dataset)))
     unlabeled = None if -1 in fetcher.labels.samples.classes else fetcher.no_label
     return TrainData(
-        loader, LVODataset(dataset, label_key=fetcher.label_key, unlabeled=unlabeled, id_key=id_key), indices[position]
+        loader,
+        LVODataset(dataset, label_key=fetcher.label_key, unlabeled=unlabeled, id_key=id_key, task=MULTICLASS.name),
+        indices[position],
     )
 
 
@@ -75,7 +81,7 @@ def _audit(
 
     embedder, reader = ranks.run_on_all(prepare)
     own = embedder(data.rows, reader)
-    theirs = embedder(training.data.rows)
+    theirs = embedder(np.sort(sample_rows(training.data.rows, SHARD_SIZE)))
 
     def detect_and_log(runner: Runner) -> tuple[LabelReport, int]:
         audit = audit_split(data, own, training.data, theirs, report.scores, settings.options, runner)

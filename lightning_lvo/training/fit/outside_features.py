@@ -1,4 +1,4 @@
-"""The vectors of ``features=`` or ``encoder=``, for the rows that training draws."""
+"""The vectors of ``features=`` or ``encoder=``, for one rank's rows."""
 
 import os
 from pathlib import Path
@@ -8,24 +8,26 @@ import numpy as np
 import torch
 
 from lightning_lvo.encoders.encoding import encode_all
-from lightning_lvo.filtering.inputs import as_features
+from lightning_lvo.filtering.inputs import as_features, token_features
 from lightning_lvo.filtering.progress import progress
+from lightning_lvo.filtering.shards import require_finite
 from lightning_lvo.records.arrays import FEATURE_NAMES, read_array
+from lightning_lvo.tasks import Token
+from lightning_lvo.training.data.catalog import unsplit
 from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.reading import Reader
-from lightning_lvo.training.fit.reloading import unsplit
 
 
-def given_features(features: Any, data: TrainData) -> Embeddings:
+def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddings:
     """``features`` has a row for each sample of the training set, or of the set that it was split from."""
     if isinstance(features, (str, os.PathLike)):
         features = read_array(Path(features), FEATURE_NAMES, 2)
-    table = as_features(features)
-    rows = data.rows
+    is_token_task = isinstance(data.labels.task, Token)
+    table = features if is_token_task else as_features(features)
+    own = rows
     if len(table) != len(data.labels):
         whole, origins = unsplit(data.fetcher.dataset)
         if len(table) != len(whole):
@@ -33,19 +35,22 @@ def given_features(features: Any, data: TrainData) -> Embeddings:
                 f"`features` has {len(table):,} rows, but the training set has {len(data.labels):,} samples. Give one "
                 "row for each, in the dataset's order."
             )
-        rows = origins[rows]
-    is_whole = np.array_equal(rows, np.arange(len(table)))
-    return Embeddings(data.rows, table if is_whole else table[torch.from_numpy(rows)])
+        own = origins[rows]
+    if is_token_task:
+        return Embeddings(rows, token_features([table[row] for row in own.tolist()], data.labels_at(rows)).float())
+    vectors = table if np.array_equal(own, np.arange(len(table))) else table[torch.from_numpy(own)].float()
+    require_finite(vectors, own)
+    return Embeddings(rows, vectors)
 
 
-def encoded_features(encoder: Any, content: ContentReader, reader: Reader, ranks: Collectives) -> Embeddings:
-    """The ranks share the work, and rank 0 gets all of it."""
-    rows = reader.data.rows
-
-    def encode_share() -> torch.Tensor:
-        share = ranks.share(rows).tolist()
-        with seeded_randomness(0, ranks.device), progress("encoding", len(share)) as advance:
-            samples = (content.require(row, reader.unaugmented) for row in share)
-            return torch.from_numpy(encode_all(encoder, samples, ranks.device, advance))
-
-    return Embeddings(rows, ranks.gather(ranks.run_on_all(encode_share)))
+def encoded_features(
+    encoder: Any, content: ContentReader, reader: Reader, rows: np.ndarray, device: torch.device
+) -> Embeddings:
+    """From each sample's picture or text."""
+    if isinstance(reader.data.labels.task, Token):
+        raise ValueError("`encoder` gives one vector for each sample. For tokens, pass `features`, or use neither.")
+    with seeded_randomness(0, device), progress("encoding", len(rows)) as advance:
+        samples = (content.require(row, reader.unaugmented) for row in rows.tolist())
+        vectors = as_features(encode_all(encoder, samples, device, advance))
+    require_finite(vectors, rows)
+    return Embeddings(rows, vectors)

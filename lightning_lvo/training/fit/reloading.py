@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from torch.utils.data import Subset
 
-from lightning_lvo.training.data.catalog import serves_like
+from lightning_lvo.tasks import IGNORED, EntryTask
+from lightning_lvo.training.data.catalog import unsplit
 from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
@@ -14,28 +14,26 @@ from lightning_lvo.training.decisions.rule import Plan
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.fit.settings import Settings
 
-#: torch's losses ignore this label by default.
-IGNORED = -100
-
-
-def unsplit(dataset: Any) -> tuple[Any, np.ndarray]:
-    """The dataset behind any ``Subset``s, and its row for each of ``dataset``'s."""
-    if not serves_like(dataset, Subset):
-        return dataset, np.arange(len(dataset))
-    whole, rows = unsplit(dataset.dataset)
-    return whole, rows[np.asarray(dataset.indices, dtype=np.int64)]
-
 
 def _whole_wrapper(data: TrainData, settings: Settings) -> LVODataset:
     """A wrapper of the set that ``data`` was split from, with the same label and corrections."""
     whole, rows = unsplit(data.fetcher.dataset)
     samples = data.labels.samples
     settled = np.flatnonzero(samples.settled)
-    labels = [samples.classes[code] if code >= 0 else None for code in samples.corrected[settled].tolist()]
+    labels = [
+        cell if cell != "" else None for cell in samples.task.cells(samples.corrected[settled], samples.classes, "")
+    ]
     # A path names its sample in any split, and a row number only in the first.
     corrections = settings.corrections if samples.paths else dict(zip(rows[settled].tolist(), labels, strict=True))
     return LVODataset(
-        whole, label_key=data.fetcher.label_key, unlabeled=IGNORED, corrections=corrections, id_key=settings.id_key
+        whole,
+        label_key=data.fetcher.label_key,
+        unlabeled=IGNORED,
+        corrections=corrections,
+        id_key=settings.id_key,
+        task=samples.task.name,
+        annotations=settings.annotations,
+        ignore_index=data.fetcher.ignore_index,
     )
 
 
@@ -72,6 +70,8 @@ def wrapper_after_reload(last: TrainData, dataset: Any, settings: Settings) -> L
 def moved_to_whole(state: State, last: TrainData, data: TrainData) -> State:
     """``state`` in the rows and classes of ``data``, which ``last`` was split from. It starts a log of its own."""
     _, rows = unsplit(last.fetcher.dataset)
+    if isinstance(data.labels.task, EntryTask):  # The whole may number its tags otherwise.
+        return State(data.labels.fingerprint())
     codes = np.searchsorted(data.labels.classes, last.labels.classes)
     fixed, trained = (
         view and view.moved(rows, codes, len(data.labels)) for view in (state.views.fixed, state.views.trained)
@@ -84,4 +84,5 @@ def moved_to_whole(state: State, last: TrainData, data: TrainData) -> State:
         plan=plan,
         views=replace(state.views, fixed=fixed, trained=trained),
         run_id="",
+        pseudo_labels=state.pseudo_labels[:0],
     )

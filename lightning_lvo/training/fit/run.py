@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.memory import require_memory
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.search.backends import choose_backend
-from lightning_lvo.filtering.search.neighbors import Runner
+from lightning_lvo.filtering.shards import n_shards
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.training.data.content import ContentReader, find_tokenizer
@@ -26,6 +26,7 @@ from lightning_lvo.training.data.randomness import isolated_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import PassResult, PassRunner
 from lightning_lvo.training.decisions.run_state import State
+from lightning_lvo.training.decisions.updates import age_at
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor_parallelism
@@ -33,12 +34,21 @@ from lightning_lvo.training.fit.auditing import TrainingContext
 from lightning_lvo.training.fit.callback_state import CallbackState
 from lightning_lvo.training.fit.discovery import drawn_by_any_rank
 from lightning_lvo.training.fit.initial_pass import InitialPass
+from lightning_lvo.training.fit.label_search import is_lazy, require_right_guess
 from lightning_lvo.training.fit.outside_features import encoded_features, given_features
 from lightning_lvo.training.fit.progress_bars import bar_of, say
 from lightning_lvo.training.fit.reloading import as_part_of_whole, is_whole_of, moved_to_whole
-from lightning_lvo.training.fit.serving import datasets_to_serve, groups_of, share_with_workers
+from lightning_lvo.training.fit.schedule import is_due, steps_between_passes
+from lightning_lvo.training.fit.scoring import Scorer
+from lightning_lvo.training.fit.serving import (
+    datasets_to_serve,
+    groups_of,
+    require_ignored,
+    require_servable,
+    share_with_workers,
+)
 from lightning_lvo.training.fit.settings import Settings
-from lightning_lvo.training.fit.wrapping import is_lazy, require_right_guess, wrap_train_data
+from lightning_lvo.training.fit.wrapping import wrap_train_data
 from lightning_lvo.training.lightning_internals import ends_after_tuning
 
 
@@ -52,7 +62,12 @@ class FitRun:
     """Lives from ``setup`` to ``teardown``. It writes what it finds to ``results``, and passes it to ``announce``."""
 
     def __init__(
-        self, trainer: Any, settings: Settings, results: CallbackState, announce: Callable[[PassResult], None]
+        self,
+        trainer: Any,
+        settings: Settings,
+        results: CallbackState,
+        announce: Callable[[PassResult], None],
+        wrap_stream: Callable[[Loaders], Any],
     ) -> None:
         self.announce = announce
         self.trainer = trainer
@@ -61,24 +76,27 @@ class FitRun:
         self.data: TrainData | None = None
         self.embedder: Embedder | None = None
         self.pass_runner: PassRunner | None = None
+        self.interval: int | None = None
         self._loaders = Loaders(None)
         self._has_dry_run = False
         self._has_initial_pass = False
         self._has_trained = False
         self._has_changes = False
         self._has_acted = False
-        self._patch = DataLoaderPatch(trainer, self._before_first_fetch)
+        self._patch = DataLoaderPatch(trainer, self._before_first_fetch, wrap_stream)
 
     def end(self) -> None:
         """Leave the trainer as it was, and the dataset with labels that are worth keeping."""
         self._patch.remove()
         if self.data is not None:
             self.data.fetcher.is_evaluating = None
+        if self.pass_runner is not None:
+            self.pass_runner.log.upload()
         data, state = self.data, self.results.state
         if data is not None and data.labels.fingerprint() == state.fingerprint:
-            self._assign(
-                data, replace(state, plan=state.plan.after_training(state.flagged, data.labels.samples.corrected))
-            )
+            data.labels.replaces_unlabeled = data.labels.samples.annotations is not None
+            plan = state.plan.after_training(state.flagged, data.labels.task.strata(data.labels.samples.corrected))
+            self._assign(data, replace(state, plan=plan, pseudo_labels=state.pseudo_labels[:0]))
 
     def _before_first_fetch(self, loaders: Loaders) -> dict[int, Any]:
         with isolated_randomness(self.trainer, loaders.flat):
@@ -104,10 +122,11 @@ class FitRun:
         data = wrap_train_data(self.trainer, loaders, indices, self.settings, self.data)
         data = self._in_rows_of_the_run(data)
         data = replace(data, groups=groups_of(data, self.settings))
-        if not (data.codes >= 0).any():
-            raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
+        require_servable(data, self.settings)
+        data.labels.replaces_unlabeled |= self.settings.pseudo_label
+        self.interval = steps_between_passes(self.trainer, data, self.settings)
         datasets = datasets_to_serve(data, loaders)
-        share_with_workers(data, loaders)
+        share_with_workers(data, loaders, self.interval is not None)
         data.fetcher.is_evaluating = self._is_evaluating
         self.data = data
         self.embedder = None
@@ -131,9 +150,13 @@ class FitRun:
         return bool(self.trainer.evaluating or self.trainer.sanity_checking or self.trainer.predicting)
 
     def _assign(self, data: TrainData, state: State) -> None:
-        plan = self.settings.policy.allowed(state.plan, state.last_pass[0] if state.last_pass else 0)
-        data.labels.assign(data.rows, plan.changed, plan.codes, state.seed)
-        self._has_changes = len(plan.changed) > 0
+        epoch = state.last_pass[0] if state.last_pass else 0
+        plan = self.settings.policy.allowed(state.plan, epoch, data.labels.samples.annotations is not None)
+        rows, codes = state.pseudo_labels[: None if self.settings.pseudo_label else 0].T
+        data.labels.assign(
+            data.rows, np.append(plan.changed, rows), np.append(plan.codes, codes), state.seed, plan.edits
+        )
+        self._has_changes = len(plan.changed) + len(rows) > 0
         data.labels.phase = FITTING
 
     def prepare(self) -> Embedder:
@@ -194,20 +217,17 @@ class FitRun:
         return ContentReader(data.fetcher, self.settings.preview, find_tokenizer(owners))
 
     def _open_log(self, data: TrainData, dirpath: str) -> tuple[str, str]:
-        if "://" in dirpath:
-            raise ValueError(f"LVOCallback writes its log to a local folder, not to {dirpath}. Pass a local `dirpath`.")
         if self.pass_runner is None or self.pass_runner.previews.content.fetcher is not data.fetcher:
             settings = self.settings
             state = self.results.state
             previews = Previews(self._content(data), settings.max_previews)
             previews.dry_run(int(data.rows[0]))
-            start = (Path(dirpath).expanduser().absolute(), data.labels.samples, settings.for_log())
-            if state.run_id:
-                log = LogWriter.resume(*start, Path(state.log_folder), state.run_id, state.last_pass)
-            else:
-                log = LogWriter.start(*start)
-            self.pass_runner = PassRunner(settings.options, settings.policy, log, previews)
-        return str(self.pass_runner.log.folder), self.pass_runner.log.run_id
+            log = LogWriter.open(
+                dirpath, data.labels.samples, settings.for_log(), state.log_folder, state.run_id, state.last_pass
+            )
+            self.pass_runner = PassRunner(settings.options, settings.policy, log, previews, settings.pseudo_label)
+        self.pass_runner.interval = self.interval
+        return self.pass_runner.log.place, self.pass_runner.log.run_id
 
     def before_batch(self) -> None:
         """Do what had to wait until the module was ready for a step."""
@@ -235,9 +255,12 @@ class FitRun:
         if not self.trainer.is_global_zero or not self._has_trained or self._has_acted or self.trainer.fast_dev_run:
             return
         if not state.last_pass:
+            schedule = (
+                f"every_n_train_steps={self.interval}" if self.interval else f"every_n_epochs={policy.every_n_epochs}"
+            )
             warn(
-                f"Training ended before LVOCallback's first pass, so no label was checked (every_n_epochs="
-                f"{policy.every_n_epochs}). Lower that, or train for more epochs."
+                f"Training ended before LVOCallback's first pass, so no label was checked ({schedule}). Lower that, or "
+                "train for longer."
             )
         elif policy.action != "flag" and (self._has_changes or state.plan.mode == "warm-up"):
             cause = (
@@ -245,7 +268,7 @@ class FitRun:
             )
             warn(
                 f"LVOCallback changed no label during training, since {cause}. Its report is valid. To train on "
-                "cleaned labels, use more, shorter epochs, a pretrained model, or `features`."
+                "cleaned labels, use `every_n_train_steps`, more epochs, a pretrained model, or `features`."
             )
         elif policy.action != "flag" and self.settings.verbose:
             say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
@@ -261,9 +284,16 @@ class FitRun:
         data = embedder.reader.data
         require_right_guess(embedder.runner, data)
         width = embedder.dry_run()
+        require_ignored(data, self.settings, embedder.ignored)
         if self.trainer.is_global_zero:
-            rows = len(data.rows)
-            require_memory(rows, width, len(data.labels.classes), self.settings.options, extra_bytes=4 * rows * width)
+            shard = self._scorer(data).shards(data.rows)[0]
+            labels, count = data.labels_at(shard), data.n_vectors(shard)
+            on_one_graph = count // n_shards(labels, self.settings.options, n_labels=count)
+            n_classes = labels.task.n_classes(labels.classes)
+            require_memory(on_one_graph, width, n_classes, self.settings.options, extra_bytes=4 * count * width)
+
+    def _scorer(self, data: TrainData) -> Scorer:
+        return Scorer(data, self.settings.options, Collectives(self.trainer))
 
     def _needs_features(self) -> bool:
         return self.settings.has_features and not self.results.state.has_features
@@ -275,24 +305,25 @@ class FitRun:
         is_first_step = self.trainer.global_step == self.trainer.current_epoch == 0
         return self.settings.initial_pass and is_first_step and not self.results.state.last_pass
 
-    def _outside_features(self, embedder: Embedder, ranks: Collectives) -> Embeddings:
+    def _outside_features(self, embedder: Embedder, shares: list[np.ndarray]) -> Embeddings:
         data = embedder.reader.data
+        ranks = Collectives(self.trainer)
+        rows = shares[ranks.rank]
         if self.settings.encoder is not None:
-            return encoded_features(self.settings.encoder, self._content(data), embedder.reader, ranks)
-        return ranks.run_on_all(lambda: given_features(self.settings.features, data))
+            return encoded_features(self.settings.encoder, self._content(data), embedder.reader, rows, ranks.device)
+        return given_features(self.settings.features, data, rows)
 
     def _run_initial_pass(self) -> None:
         self._has_initial_pass = True
         embedder = self.prepare()
         data = embedder.reader.data
-        ranks = Collectives(self.trainer)
         started = time.perf_counter()
-        initial = InitialPass(data, ranks, self.pass_runner, self.results.state)
+        initial = InitialPass(data, self._scorer(data), self.pass_runner, self.results.state)
         with shown_by(bar_of(self.trainer)):
             is_of_use = False
             if self._needs_features():
                 name = "features" if self.settings.encoder is None else "encoder"
-                is_of_use = initial.add_features(self._outside_features(embedder, ranks), name)
+                is_of_use = initial.add_features(partial(self._outside_features, embedder), name)
             if self._is_untrained() and not is_lazy(self.trainer.lightning_module):
                 with self._surviving_errors():
                     is_of_use |= initial.add_model(embedder)
@@ -300,12 +331,13 @@ class FitRun:
         if is_of_use:
             # Features that join a resumed run revise its latest pass.
             state = replace(initial.state, last_pass=initial.state.last_pass or [BEFORE_TRAINING, 0])
-            self._finish(data, lambda passes, _: passes.conclude(data, state, initial.scored, started))
+            self._finish(data, lambda passes: passes.conclude(data, state, initial.scored, started))
 
-    def run_pass(self) -> None:
-        """The pass of this epoch, unless it has none or has had it."""
+    def run_pass(self, ends_epoch: bool) -> None:
+        """The pass at this step, unless it has none or has had it."""
         moment = [self.trainer.current_epoch, self.trainer.global_step]
-        if (moment[0] + 1) % self.settings.policy.every_n_epochs or moment == self.results.state.last_pass:
+        every_n_epochs = self.settings.policy.every_n_epochs
+        if not is_due(moment, self.results.state.last_pass, self.interval, every_n_epochs, ends_epoch):
             return
         embedder = self.prepare()
         data = embedder.reader.data
@@ -318,23 +350,22 @@ class FitRun:
             shown_by(bar_of(self.trainer)),
         ):
             if must_embed:
-                embeddings = embedder(data.rows)
-                self._finish(data, lambda passes, runner: passes.after_epoch(data, embeddings, state, started, runner))
+                scored = self._scorer(data)(data.rows, embedder.own_share)
+                self._finish(data, lambda passes: passes.after_training(data, scored, state, started))
             else:
-                self._finish(data, lambda passes, _: passes.conclude(data, state, None, started))
+                self._finish(data, lambda passes: passes.conclude(data, state, None, started))
         if self.results.state.last_pass != moment:
-            self._finish(data, lambda passes, _: passes.skip(state, started))
+            self._finish(data, lambda passes: passes.skip(state, started))
 
     def _must_embed(self, state: State) -> bool:
-        trained = state.views.trained
-        if self.settings.full_passes or not self.settings.options.uses_noise_model or trained is None:
-            return True
-        return state.last_pass[0] + 1 >= state.next_pass
+        settings = self.settings
+        is_always = settings.full_passes or settings.pseudo_label or not settings.options.uses_noise_model
+        return is_always or state.views.trained is None or age_at(state.last_pass, self.interval) >= state.next_pass
 
-    def _finish(self, data: TrainData, work: Callable[[PassRunner, Runner], PassResult]) -> None:
+    def _finish(self, data: TrainData, work: Callable[[PassRunner], PassResult]) -> None:
         """Run the rest of a pass on rank 0, and take up its result on every rank."""
         ranks = Collectives(self.trainer)
-        result = ranks.run_on_rank_zero(lambda runner: work(cast(PassRunner, self.pass_runner), runner))
+        result = ranks.run_on_rank_zero(lambda _: work(cast(PassRunner, self.pass_runner)))
         self._assign(data, result.state)
         self.results.state = result.state
         self.results.report = result.report or self.results.report

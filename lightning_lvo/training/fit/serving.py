@@ -6,24 +6,25 @@ import numpy as np
 from torch.utils.data import Subset
 
 from lightning_lvo.filtering.inputs import Groups, as_groups
+from lightning_lvo.tasks import EntryTask, Token
+from lightning_lvo.training.data.catalog import unsplit
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.fit.discovery import wrappers_in
-from lightning_lvo.training.fit.reloading import unsplit
 from lightning_lvo.training.fit.settings import Settings
 
 
-def share_with_workers(data: TrainData, loaders: Loaders) -> None:
+def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> None:
     """Only workers need shared memory, of which a container may have none to spare."""
     with_workers = [loader for loader in loaders.flat if getattr(loader, "num_workers", 0)]
     try:
         if with_workers:
             data.labels.share()
     except RuntimeError as error:
-        if any(loader.persistent_workers for loader in with_workers):
+        if is_by_step or any(loader.persistent_workers for loader in with_workers):
             raise RuntimeError(
-                "LVOCallback needs shared memory to reach persistent workers, and there is none left. Enlarge "
-                "/dev/shm, or set `persistent_workers=False`."
+                "LVOCallback needs shared memory to reach running workers, and there is none left. Enlarge "
+                "/dev/shm, or set `persistent_workers=False` and leave out `every_n_train_steps`."
             ) from error
 
 
@@ -51,3 +52,31 @@ def groups_of(data: TrainData, settings: Settings) -> Groups | None:
         raise ValueError("Both the LVODataset and LVOCallback have `groups`. Give them to one.")
     settings.options.require_room_for_groups()
     return data.fetcher.groups
+
+
+def require_servable(data: TrainData, settings: Settings) -> None:
+    """Refuse settings that the data's kind of label cannot follow."""
+    task = data.labels.task
+    if not (data.codes >= 0).any():
+        raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
+    if isinstance(task, EntryTask):
+        settings.options.require_noise_model(f"`task={task.name!r}`")
+        if settings.pseudo_label:
+            raise ValueError(f"`pseudo_label` is for one class for each sample, and these labels are {task.name}.")
+    if isinstance(task, Token) and isinstance(task.tags[0], str):
+        raise ValueError("LVOCallback needs the tags of tokens as integers in the dataset's items. Number them there.")
+
+
+def require_ignored(data: TrainData, settings: Settings, ignored: set[int] | None) -> None:
+    """A masked token is served as a value that the loss must ignore. ``ignored`` are those that it does, if known."""
+    task = data.labels.task
+    if (
+        isinstance(task, Token)
+        and settings.policy.action != "flag"
+        and ignored is not None
+        and task.ignore_index not in ignored
+    ):
+        raise ValueError(
+            f"A masked token is served as {task.ignore_index}, which is not the `ignore_index` of the step's loss. "
+            "Pass that as `LVODataset(dataset, ignore_index=...)`. If the loss has none, use `action='flag'`."
+        )

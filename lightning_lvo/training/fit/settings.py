@@ -9,13 +9,15 @@ from typing import Any
 import torch
 
 from lightning_lvo.filtering.options import Options, is_count, require
+from lightning_lvo.tasks import require_task
 from lightning_lvo.training.data.items import LabelKey
 from lightning_lvo.training.data.sample_ids import IdKey
 from lightning_lvo.training.decisions.rule import Policy
 
 _POLICY = ("action", "start_epoch", "every_n_epochs", "min_confidence")
 _OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "backend", "search", "noise_rate")
-_FOR_THE_WRAPPER = ("label_key", "corrections", "id_key")
+_LOGGED = ("full_passes", "pseudo_label", "every_n_train_steps")
+_FOR_THE_WRAPPER = ("label_key", "corrections", "id_key", "annotations")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Settings:
     encoder: Any = None
     initial_pass: bool = True
     id_key: IdKey = None
+    task: str | None = None
+    annotations: Any = None
+    pseudo_label: bool = False
+    every_n_train_steps: int | None = None
 
     def __post_init__(self) -> None:
         embed = self.embed
@@ -60,6 +66,7 @@ class Settings:
             ("full_passes", self.full_passes),
             ("audit", self.audit),
             ("initial_pass", self.initial_pass),
+            ("pseudo_label", self.pseudo_label),
         ):
             require(isinstance(switch, bool), name, "True or False", switch)
         is_encoder = self.encoder is None or callable(self.encoder) or isinstance(self.encoder, (str, os.PathLike))
@@ -71,6 +78,15 @@ class Settings:
                 "`features` and `encoder` cannot go with `budget` or `threshold`: Algorithm 1 has no probabilities to "
                 "pool with the model's. To set the number of flags, use `noise_rate`."
             )
+        require_task(self.task)
+        if (steps := self.every_n_train_steps) is not None:
+            require(is_count(steps, 1), "every_n_train_steps", "an integer of at least 1", steps)
+            require(self.policy.every_n_epochs == 1, "every_n_train_steps", "None beside `every_n_epochs`", steps)
+            object.__setattr__(self, "every_n_train_steps", int(steps))
+        if self.pseudo_label and self.policy.action == "flag":
+            raise ValueError("`pseudo_label` changes what is trained on, and `action='flag'` must not. Choose one.")
+        if self.annotations is not None:
+            self.options.require_noise_model("`annotations`")
         if self.groups is not None:
             self.options.require_room_for_groups()
         for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):
@@ -100,7 +116,7 @@ class Settings:
     def for_log(self) -> dict[str, Any]:
         """What the log's summary keeps of them."""
         embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
-        return {**self._plain_arguments(), "embed": embed, "full_passes": self.full_passes}
+        return {**self._plain_arguments(), "embed": embed, **{name: getattr(self, name) for name in _LOGGED}}
 
     def require_nothing_for_the_wrapper(self) -> None:
         """Refuse arguments that would have no effect, since the user has wrapped the data."""

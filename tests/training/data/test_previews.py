@@ -45,7 +45,7 @@ def test_only_the_worst_samples_and_their_neighbors_get_a_preview(most):
     callback = LVOCallback(preview=lambda row: f"row {row}", max_previews=most)
     fit(callback=callback)
     log = RunLog(Path("lvo"))
-    previews, found = log.previews(), log.record(1)
+    previews, found = log.previews(), log.record(log.entry(1))
     assert previews == {row: {"text": f"row {row}"} for row in [*found.indices[:2], *found.neighbors[:2].ravel()]}
     assert (DATA.given[found.neighbors] == DATA.truth[found.indices, None]).all()
 
@@ -55,7 +55,7 @@ def rows_made_for(flagged_by_pass):
     made, none = [], np.empty((0, 3), dtype=int)
     previews = Previews(ContentReader(Mock(), lambda row: made.append(row) or f"row {row}", None), 1)
     for row in flagged_by_pass:
-        found = Mock(indices=np.array([row]), neighbors=none, outliers=none[:, 0], leaks=none)
+        found = Mock(indices=np.array([row]), neighbors=none, outliers=none[:, 0], leaks=none, priority=none[:, 0])
         found.largest_groups.return_value = []
         found.unflagged_examples.return_value = none[:, 0]
         assert previews.update(found) == {row: {"text": f"row {row}"}}

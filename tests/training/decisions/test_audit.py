@@ -36,7 +36,8 @@ def test_both_splits_are_audited_and_leaks_are_shown(tmp_path, capsys):
         assert set(report.indices) == data.wrong and len(report.scores) == len(data.x)
         assert report.suggested.tolist() == data.truth[report.indices].tolist()
     assert validation.tensors[1].tolist() == HELD_OUT.given.tolist()
-    assert RunLog(find_log(tmp_path)).audits()["validation"].record(0).leaks.tolist() == [[3, 9]]
+    audit = RunLog(find_log(tmp_path)).audits()["validation"]
+    assert audit.record(audit.entry()).leaks.tolist() == [[3, 9]]
     main(["show", "."])
     assert "The validation set: 6 of 60 labels flagged, and 1 near copies" in capsys.readouterr().out
 

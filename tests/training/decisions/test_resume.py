@@ -53,7 +53,8 @@ def test_resuming_from_an_earlier_checkpoint_leaves_the_first_log_alone(options,
     before = {path: path.read_bytes() for path in Path("lvo").iterdir()}
     resume(10, **options)
     assert {path: path.read_bytes() for path in before} == before
-    assert RunLog(Path(folder)).times_flagged(2).max() == 3
+    log = RunLog(Path(folder))
+    assert log.times_flagged(log.entry(2)).max() == 3
 
 
 def test_state_from_another_dataset_is_refused():
@@ -90,4 +91,4 @@ def test_a_kill_during_any_write_leaves_the_earlier_log_readable(writes_before, 
     with pytest.raises(SystemExit):
         fit(callback=late())
     log = RunLog(Path("lvo"))
-    assert [entry["epoch"] for entry in log.passes] == [0] and set(log.record(0).indices) == DATA.wrong
+    assert [entry["epoch"] for entry in log.passes] == [0] and set(log.record(log.entry(0)).indices) == DATA.wrong

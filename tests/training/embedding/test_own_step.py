@@ -17,7 +17,7 @@ from torchvision.transforms import v2
 
 import toy_training
 from lightning_lvo import LVOCallback
-from lightning_lvo.training.decisions import passes
+from lightning_lvo.training.decisions import views
 from toy_training import DATA, Model, loader, same_weights, tensors, trainer
 
 X, Y, ROWS = tensors().tensors
@@ -31,8 +31,8 @@ def fit(data, callback=None, model=None, **options):
 @pytest.fixture
 def embedded(monkeypatch):
     """The vectors of each pass."""
-    seen, detect = [], passes.detect
-    monkeypatch.setattr(passes, "detect", lambda vectors, *rest: seen.append(vectors.clone()) or detect(vectors, *rest))
+    seen, detect = [], views.detect
+    monkeypatch.setattr(views, "detect", lambda vectors, *rest: seen.append(vectors.clone()) or detect(vectors, *rest))
     return seen
 
 

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import astuple, dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lightning_lvo.filtering.result import DetectionResult
+if TYPE_CHECKING:
+    from lightning_lvo.filtering.result import DetectionResult
 
 # Wrong labels contradict even the most confident fifth of each class's predictions, and those that are all but
 # certain. Hard samples do not.
@@ -35,8 +37,10 @@ class ViewStats:
     kappa: float
 
     @classmethod
-    def of(cls, detection: DetectionResult, codes: np.ndarray) -> "ViewStats":
+    def of(cls, detection: "DetectionResult", codes: np.ndarray) -> "ViewStats":
         """From an informative ``detection`` on the labels ``codes``."""
+        if detection.stats is not None:
+            return detection.stats
         has_prediction = (codes >= 0) & (detection.predicted >= 0)
         given = codes[has_prediction]
         predicted = detection.predicted[has_prediction]

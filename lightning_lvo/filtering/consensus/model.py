@@ -1,0 +1,148 @@
+"""The consensus: rounds of predicting each row from the others, weighing its answers, and judging the annotators."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.blocks import sums_by
+from lightning_lvo.filtering.consensus.annotators import Answers, confusions
+from lightning_lvo.filtering.memory import available_bytes, on_best_device
+from lightning_lvo.filtering.noise.matrix import Predictions
+from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
+from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.regressor import Geometry, Regressor
+from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
+from lightning_lvo.filtering.search.neighbors import Runner
+from lightning_lvo.filtering.shards import deal, features_at, n_shards
+from lightning_lvo.filtering.stopwatch import Stopwatch
+from lightning_lvo.tasks import MULTICLASS, Labels
+from lightning_lvo.tasks.annotations import Annotations
+
+_ROUNDS = 8
+# As in the noise model: the share of the graph's vote that all classes get, and the scale of the linear vote.
+_VOTE_FLOOR, _LINEAR_SCALE = 0.01, 5.0
+# Tables of rows by classes, and of annotators by pairs of classes, that exist at once.
+_ROW_TABLES, _ANNOTATOR_TABLES = 10, 5
+# The share of each predicted class that counts as sure at the start.
+_SURE_SHARE = 0.5
+_FITTED_ROWS = 6000
+
+
+@dataclass(frozen=True)
+class Consensus:
+    """For n rows, a annotators and c classes.
+
+    Attributes:
+        posterior: (n, c) the probability of each true class.
+        prior: (n, c) the same from the features and the other rows alone.
+        counts: (a, c, c) each annotator's answers, by true class and answer.
+        neighbors: (n, k) rows, -1 where there are fewer.
+        search: The kind of search, in words.
+        seconds: The time of each stage.
+    """
+
+    posterior: Tensor
+    prior: Tensor
+    counts: Tensor
+    neighbors: np.ndarray
+    search: str
+    seconds: dict[str, float]
+
+
+def _require_memory(annotations: Annotations) -> None:
+    n_annotators, n_classes = len(annotations.annotator_ids), len(annotations.classes)
+    needed = 4 * n_classes * (_ROW_TABLES * annotations.n_rows + _ANNOTATOR_TABLES * n_annotators * n_classes)
+    if needed > available_bytes():
+        raise MemoryError(
+            f"A consensus of {n_annotators:,} annotators on {annotations.n_rows:,} rows in {n_classes:,} classes needs "
+            f"about {needed / 2**30:,.1f} GB. Check that the answers are classes, or take random parts one at a time."
+        )
+
+
+def fit_consensus(
+    features: Tensor, annotations: Annotations, groups: np.ndarray | None, options: Options, runner: Runner
+) -> Consensus:
+    """A large set has a graph for each shard. The annotators are judged on all."""
+    _require_memory(annotations)
+    labels = Labels(annotations.majority(), annotations.classes, MULTICLASS)
+    shards = deal(len(features), n_shards(labels, options), groups)
+    work = partial(_fit, annotations, labels.codes, shards, groups, options, runner)
+    return on_best_device(work, features, len(annotations.classes), options, n_rows=len(shards[0]))
+
+
+def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> Tensor:
+    """(2, n, c) the log of the graph's vote, and the linear vote."""
+    evidence = posterior.new_zeros(2, *posterior.shape)
+    for rows, regressor in regressors:
+        evidence[0, rows] = regressor.by_graph(posterior[rows])[1].clamp(min=0)
+        evidence[1, rows] = regressor.by_ridge(posterior[rows]).clamp(-1, 2) * _LINEAR_SCALE
+    evidence[0].add_(_VOTE_FLOOR / posterior.shape[1]).log_()
+    return evidence
+
+
+def _first_counts(answers: Answers, votes: Tensor) -> Tensor:
+    """Each answer against the row's others, and against the (n, c) ``votes`` where those are sure.
+
+    Counted against the majority, a lone answer would only ever confirm itself.
+    """
+    n_rows, n_annotators, n_classes = answers.shape
+    candidates = torch.arange(n_classes, device=votes.device).expand_as(votes)
+    ranked = Predictions(votes.softmax(1), candidates, candidates[:, 0], n_classes)
+    is_sure = (ranked.confidence_rank < _SURE_SHARE).float()
+    n_answers = torch.bincount(answers.rows, minlength=n_rows)
+    judges = answers.shares() * n_answers[:, None] + is_sure[:, None] * (candidates == ranked.classes[:, None])
+    n_judges = n_answers - 1 + is_sure
+    weights = torch.where(n_judges > 0, 1 / n_judges, 0)
+    counts = answers.counts(judges * weights[:, None])
+    own = sums_by(answers.annotators * n_classes + answers.codes, weights[answers.rows], n_annotators * n_classes)
+    return (counts - torch.diag_embed(own.view(n_annotators, n_classes))).clamp(min=0)
+
+
+def _fit(
+    annotations: Annotations,
+    majority: np.ndarray,
+    shards: list[np.ndarray],
+    groups: np.ndarray | None,
+    options: Options,
+    runner: Runner,
+    features: Tensor,
+    backend: str,
+    device: torch.device,
+) -> Consensus:
+    watch = Stopwatch(device)
+    neighbors = np.full((len(features), GRAPH_NEIGHBORS), -1, dtype=np.int32)
+    regressors, search = [], "none"
+    for rows in shards:
+        part = features if len(shards) == 1 else features_at(features, rows)
+        geometry = Geometry.of(
+            part, majority[rows], None if groups is None else groups[rows], options, runner, backend, watch
+        )
+        if geometry is not None:
+            nearest = geometry.neighbor_rows()[:, :GRAPH_NEIGHBORS]
+            neighbors[rows, : nearest.shape[1]] = np.append(rows, -1)[nearest]
+            search = geometry.near.search
+            with watch.stage("judge"):
+                weights = torch.tensor(majority[rows] >= 0, device=device).float()
+                regressors.append((torch.tensor(rows, device=device), Regressor(geometry, weights)))
+
+    with watch.stage("judge"):
+        answers = Answers.of(annotations, device)
+        answered = np.flatnonzero(majority >= 0)
+        fitted = torch.tensor(np.random.default_rng(0).permutation(answered)[:_FITTED_ROWS], device=device)
+        posterior = answers.shares()
+        coefficients = least = posterior.new_zeros(3)
+        for number in range(_ROUNDS):
+            sizes = (posterior[fitted].sum(0) + 1).log()
+            offsets = sizes.expand_as(posterior)
+            evidence = torch.cat([_evidence(regressors, posterior), -offsets[None]])
+            counts = answers.counts(posterior) if number else _first_counts(answers, evidence[1])
+            likelihood = answers.log_likelihood(confusions(counts))
+            noise = likelihood[fitted].softmax(1)
+            coefficients = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
+            logits = torch.tensordot(coefficients, evidence, 1) + offsets
+            posterior = (logits + likelihood).softmax(1)
+        counts = answers.counts(posterior).cpu()
+    return Consensus(posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, watch.seconds)

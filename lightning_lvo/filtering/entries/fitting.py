@@ -1,0 +1,47 @@
+"""What the models of tags and of numbers share: a fit by likelihood, and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.tasks.entries import EntryScores
+
+_MAX_STEPS = 100
+#: Predictions are informative once they agree with the labels by this many standard errors.
+INFORMATIVE_ERRORS = 4
+
+
+@dataclass(frozen=True)
+class EntryPosterior:
+    """A noise model's result.
+
+    Attributes:
+        entries: The scores.
+        is_proven: Whether wrong labels explain the data clearly better than none do.
+        agreement: From 0 to 1, the correlation of the predictions with the labels.
+    """
+
+    entries: EntryScores
+    is_proven: bool
+    agreement: float
+
+
+def minimize(loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
+    """Move ``parameters``, in place, to a minimum of ``loss``, which is a mean over the data."""
+    for parameter in parameters:
+        parameter.requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        parameters, max_iter=_MAX_STEPS, tolerance_change=1e-7, history_size=20, line_search_fn="strong_wolfe"
+    )
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+    for parameter in parameters:
+        parameter.requires_grad_(False)

@@ -1,0 +1,174 @@
+"""The noise model of tags. A logistic model predicts each true tag, which is then missed or added at its own rates."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from lightning_lvo.filtering.blocks import sums_by
+from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, EntryPosterior, minimize
+from lightning_lvo.filtering.entries.tag_rates import added_shares, missed_shares
+from lightning_lvo.filtering.entries.tag_votes import TagVotes, vote_on_tags
+from lightning_lvo.filtering.regressor import Geometry, Regressor
+from lightning_lvo.tasks.entries import Entries, EntryScores
+
+# No share of the graph's votes counts as less than this.
+_VOTE_FLOOR = 0.01
+_MAX_FITTED = 400_000
+# How firmly each tag's bias, slope, and two rates are held to those that all tags share.
+_PENALTIES = (2.0, 20.0, 10.0, 10.0)
+# Weak features look just like missed tags, so the fit pays for that rate, and takes it only where it must.
+_MISS_PENALTY = 0.3
+# People's mistakes follow the features, which hides them from the fit. So at least this share of the true tags counts
+# as missed, and this share of an average tag's uses as added. A rare tag's floor is at most the third share of its own.
+_MIN_MISSED, _MIN_ADDED, _MAX_OF_A_RARE_TAG = 0.02, 0.12, 0.3
+# A fitted rate of this much beyond the floors shows noise.
+_PROOF = 0.02
+_MIN_SCORE = 1e-4
+
+
+def _standardized(kinds: list[Tensor]) -> Tensor:
+    evidence = torch.stack(kinds, 1)
+    return (evidence - evidence.mean(0)) / evidence.std(0).clamp(min=1e-3)
+
+
+def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
+    """(e, p) twice: what the other rows say of a tag, and what the row's other tags do."""
+    near, far, linear = pairs.votes.T
+    base = prevalence[pairs.tags]
+    support = ((far + linear) / 2).clamp(0, 1)
+    strongest = support.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, support, "amax")
+    of_other_rows = [
+        torch.logit(near * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
+        torch.logit(far * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
+        linear,
+        torch.log(linear.clamp(min=0) + base),
+        torch.logit(base),
+        support / strongest[pairs.rows].clamp(min=1e-3),
+    ]
+
+    def over_other_tags(values: Tensor) -> Tensor:
+        own = values * pairs.given
+        return (sums_by(pairs.rows, own, n_rows)[pairs.rows] - own).clamp(min=0)
+
+    n_others = over_other_tags(torch.ones_like(support))
+    of_other_tags = [(n_others == 0).float(), n_others.log1p(), over_other_tags(support).sqrt()]
+    return _standardized(of_other_rows), _standardized(of_other_tags)
+
+
+class _Model:
+    """Fitted to ``evidence`` as it is made.
+
+    Attributes:
+        scores: (e,) the probability that each given value is wrong.
+        probabilities: (e,) that the tag is true, whatever was given.
+    """
+
+    def __init__(self, evidence: Tensor, pairs: TagVotes, prevalence: Tensor) -> None:
+        self.prevalence = prevalence
+        self.min_missed = missed_shares(pairs, len(prevalence)).clamp(min=_MIN_MISSED)
+        self.min_added = added_shares(pairs, len(prevalence))
+        self.weights = prevalence.new_zeros(evidence.shape[1])
+        self.weights[:3] = 0.5
+        self.shared = prevalence.new_tensor([-2.0, 0.0, -2.5, -2.5])
+        self.own = prevalence.new_zeros(len(prevalence), 4)
+        is_fitted = pairs.rows % max(1, round(len(evidence) / _MAX_FITTED)) == 0
+        self._fit(evidence[is_fitted], pairs[is_fitted])
+        right, wrong, logits = self._joint(evidence, pairs)
+        self.scores = (wrong - right).sigmoid() * (pairs.counts == 1)
+        self.probabilities = logits.sigmoid() * (pairs.counts == 1)
+
+    def _offsets(self) -> Tensor:
+        """(c, 4) how each tag differs. The factor makes a step in these about as telling as one in the shared."""
+        return self.own * math.sqrt(len(self.prevalence))
+
+    def rates(self) -> tuple[Tensor, Tensor]:
+        """(c,) how often a true tag is missed, and how often one is added where it does not belong."""
+        _, _, missed, added = (self.shared + self._offsets()).sigmoid().T
+        usual = self.prevalence.mean().clamp(max=1 / 3)
+        floor = (_MIN_ADDED * usual).minimum(_MAX_OF_A_RARE_TAG * self.prevalence).maximum(self.min_added)
+        return self.min_missed + missed * (1 - self.min_missed) / 2, floor + added * usual
+
+    @property
+    def shows_noise(self) -> bool:
+        is_counted = self.min_missed.max() > _MIN_MISSED or self.min_added.any()
+        return bool(is_counted or self.shared[2:].sigmoid().max() / 2 > _PROOF)
+
+    def _joint(self, evidence: Tensor, pairs: TagVotes) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-probability of each given value and its being right, the same for wrong, and the tag's logit."""
+        missed, added = self.rates()
+        bias, slope, _, _ = (self.shared + self._offsets()).T
+        table = torch.stack([bias, slope.exp(), missed.log(), added.log(), (-missed).log1p(), (-added).log1p()], 1)
+        bias, slope, log_missed, log_added, log_kept, log_not_added = table.index_select(0, pairs.tags).unbind(1)
+        logits = evidence @ self.weights * slope + bias
+        agreeing = torch.where(pairs.given, logits, -logits)
+        right = logsigmoid(agreeing) + torch.where(pairs.given, log_kept, log_not_added)
+        wrong = logsigmoid(-agreeing) + torch.where(pairs.given, log_added, log_missed)
+        return right, wrong, logits
+
+    def _fit(self, evidence: Tensor, pairs: TagVotes) -> None:
+        n_given = pairs.given.sum().clamp(min=1)
+        penalties = self.own.new_tensor(_PENALTIES)
+
+        def loss() -> Tensor:
+            likelihood = torch.logaddexp(*self._joint(evidence, pairs)[:2]) @ pairs.counts
+            prior = (self._offsets().square() @ penalties).sum() + self.weights.square().sum()
+            return (prior / 2 - likelihood) / n_given + _MISS_PENALTY * self.shared[2].sigmoid()
+
+        minimize(loss, [self.weights, self.shared, self.own])
+
+
+def _swap_scores(model: _Model, pairs: TagVotes, n_rows: int) -> Tensor:
+    """(e,) how likely a tag stands in place of another: it is doubtful, and an absent one is probable."""
+
+    def highest(values: Tensor) -> Tensor:
+        return values.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, values, "amax")[pairs.rows]
+
+    absent = model.probabilities * ~pairs.given
+    extra = model.scores * pairs.given * (2 * highest(absent)).clamp(max=1)
+    missing = highest(extra) * absent * (absent == highest(absent))
+    return extra + missing
+
+
+def _agreement(pairs: TagVotes, prevalence: Tensor) -> tuple[float, bool]:
+    """The correlation of the votes with the tags, beyond each tag's prevalence; and whether it is clearly positive."""
+    base = prevalence[pairs.tags]
+    votes, tags = pairs.votes[:, 1:].mean(1) - base, pairs.given.float() - base
+    products = votes * tags * pairs.counts
+    correlation = products.sum() / ((votes.square() @ pairs.counts) * (tags.square() @ pairs.counts)).sqrt()
+    by_row = sums_by(pairs.rows, products)
+    return float(correlation.nan_to_num().clamp(0, 1)), bool(by_row.sum() > INFORMATIVE_ERRORS * by_row.norm())
+
+
+def score_tags(
+    geometry: Geometry, given: Entries, n_tags: int, is_labeled: Tensor, trusted: Tensor
+) -> EntryPosterior | None:
+    """``given`` lists the tags that are present. None if the rows do not predict each other's tags."""
+    n_rows = len(is_labeled)
+    rows, tags = (torch.tensor(values, device=trusted.device) for values in (given.rows, given.positions))
+    prevalence = (torch.bincount(tags, minlength=n_tags) + 0.5).float() / (
+        max(int(is_labeled.sum()), len(rows.unique())) + 1
+    )
+    pairs = vote_on_tags(Regressor(geometry, is_labeled.float()), rows, tags, is_labeled, n_tags)
+    agreement, is_informative = _agreement(pairs, prevalence)
+    if not is_informative:
+        return None
+
+    # A row's other tags tell much of one that was added or missed. They mislead where one replaced another.
+    of_other_rows, of_other_tags = _evidence(pairs, prevalence, n_rows)
+    with_tags = _Model(torch.cat([of_other_rows, of_other_tags], 1), pairs, prevalence)
+    without = _Model(of_other_rows, pairs, prevalence)
+    scores = with_tags.scores.maximum(_swap_scores(without, pairs, n_rows)) * ~trusted[pairs.rows]
+
+    pairs, scores = pairs[scores > _MIN_SCORE], scores[scores > _MIN_SCORE]
+    entries = EntryScores(
+        rows=pairs.rows.cpu().numpy(),
+        positions=pairs.tags.cpu().numpy(),
+        values=(~pairs.given).double().cpu().numpy(),
+        scores=scores.cpu().numpy(),
+        shares=np.ones(len(scores), dtype=np.float32),
+        intervals=np.zeros((len(scores), 0)),
+    )
+    return EntryPosterior(EntryScores.joined([entries]), with_tags.shows_noise or without.shows_noise, agreement)

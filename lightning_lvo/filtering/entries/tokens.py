@@ -1,0 +1,36 @@
+"""From a result on tokens to one on their sequences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lightning_lvo.filtering.entries.report import highest_in_row, sequences_of
+from lightning_lvo.filtering.result import DetectionResult
+from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.tasks.entries import Entries, EntryScores
+
+
+def by_sequence(result: DetectionResult, tokens: Entries, n_rows: int) -> DetectionResult:
+    """A sequence has the score of its worst token, and as its neighbors the sequences of that token's neighbors."""
+    scores = result.scores.astype(np.float32)
+    shares = (np.minimum(result.confidence, result.scores) / result.scores.clip(1e-30)).astype(np.float32)
+    no_intervals = np.zeros((len(tokens), 0))
+    entries = EntryScores(tokens.rows, tokens.positions, result.suggested.astype(float), scores, shares, no_intervals)
+    row_scores = highest_in_row(entries, n_rows)
+    worst = scores == row_scores[tokens.rows]
+    neighbors = np.full((n_rows, result.neighbors.shape[1]), -1, dtype=np.int32)
+    neighbors[tokens.rows[worst]] = np.append(tokens.rows, -1)[result.neighbors[worst]]
+    has_predictions = result.informative and (result.predicted >= 0).any()
+    return replace(
+        DetectionResult.empty(n_rows, 0, bool(has_predictions)),
+        flagged=sequences_of(entries[result.flagged]),
+        scores=row_scores,
+        suggested=np.where(row_scores > 0, 0, -1),
+        noise_rate=result.noise_rate,
+        noise_rate_upper=result.noise_rate_upper,
+        neighbors=neighbors,
+        search=result.search,
+        seconds=result.seconds,
+        entries=entries[(result.suggested >= 0) & (scores > 0)],
+        stats=ViewStats.of(result, tokens.values.astype(np.int64)) if has_predictions else None,
+    )

@@ -1,0 +1,137 @@
+"""Logs in object storage. A run writes to a local folder, whose changes are uploaded; a command reads a download."""
+
+import shutil
+import tempfile
+import time
+import uuid
+import weakref
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from lightning_lvo.exceptions import warn
+from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.schema import SAMPLES, SUMMARY
+
+# The seconds to wait before each further attempt.
+_PAUSES = (0.5, 2.0)
+# From a project's folder, a log lies at most at lightning_logs/version_0/lvo/run_2.
+SEARCH_DEPTH = 4
+
+
+def is_remote(place: object) -> bool:
+    """Whether fsspec must reach it."""
+    return "://" in str(place)
+
+
+def _retried(work: Callable[[], Any]) -> Any:
+    for pause in _PAUSES:
+        try:
+            return work()
+        except Exception:  # Each storage library has errors of its own.
+            time.sleep(pause)
+    return work()
+
+
+class Mirror:
+    """A ``local`` folder that stands for the one at ``url``, and is deleted with this object."""
+
+    def __init__(self, url: str) -> None:
+        from fsspec.core import url_to_fs
+
+        try:
+            self.storage, self.root = url_to_fs(url)
+        except (ImportError, ValueError) as error:
+            raise RecordError(f"Cannot reach {url}: {error}. Install fsspec's package for it, such as s3fs.") from None
+        self.url = url.rstrip("/")
+        self.root = self.root.rstrip("/")
+        temporary = tempfile.mkdtemp(prefix="lightning-lvo-")
+        weakref.finalize(self, shutil.rmtree, temporary, ignore_errors=True)
+        self.local = Path(temporary, PurePosixPath(self.root).name or "log")
+        self.local.mkdir()
+        self._uploaded: dict[Path, tuple[int, int]] = {}
+
+    def url_of(self, folder: Path) -> str:
+        """Of a folder inside ``local``."""
+        return "/".join([self.url, *folder.relative_to(self.local).parts])
+
+    def _files(self, folder: str, depth: int | None) -> list[str]:
+        """Their names from the root."""
+        self.storage.invalidate_cache()
+        found = self.storage.find(f"{self.root}/{folder}".rstrip("/"), maxdepth=depth)
+        names = (str(name).lstrip("/").removeprefix(self.root.lstrip("/")).lstrip("/") for name in found)
+        return [name for name in names if name and ".." not in PurePosixPath(name).parts]
+
+    def _download(self, name: str) -> None:
+        path = self.local / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.storage.get_file(f"{self.root}/{name}", str(path))
+        self._uploaded[path] = _version(path)
+
+    def list_logs(self) -> None:
+        """Download each log's summary, the oldest first, so that the folders look as they do there."""
+        names = [
+            name for name in _retried(lambda: self._files("", SEARCH_DEPTH + 1)) if PurePosixPath(name).name == SUMMARY
+        ]
+        for name in sorted(names, key=lambda name: self.storage.modified(f"{self.root}/{name}")):
+            self._download(name)
+            (samples := (self.local / name).with_name(SAMPLES)).touch()
+            self._uploaded[samples] = _version(samples)
+            time.sleep(0.01)  # File times are coarse.
+
+    def download(self, folder: Path) -> None:
+        """All of one log. Its summary came earlier, so whatever that lists is there."""
+        prefix = "/".join(folder.relative_to(self.local).parts)
+        for name in _retried(lambda: self._files(prefix, None)):
+            if self.local / name != folder / SUMMARY and not (self.local / name).relative_to(folder).parts[
+                0
+            ].startswith("run_"):
+                _retried(partial(self._download, name))
+
+    def upload(self) -> None:
+        """What has changed, with each summary after its files. What fails goes with the next upload."""
+        changed = [
+            path for path in self.local.rglob("*") if path.is_file() and self._uploaded.get(path) != _version(path)
+        ]
+        try:
+            for path in sorted(changed, key=lambda path: (path.name == SUMMARY, -len(path.parts))):
+                _retried(partial(self._upload, path))
+        except Exception as error:
+            warn(f"Could not upload the log to {self.url}, and will try again after the next pass: {error!r}")
+
+    def _upload(self, path: Path) -> None:
+        target = f"{self.root}/{path.relative_to(self.local).as_posix()}"
+        if not getattr(self.storage, "async_impl", False):  # Object stores have no folders.
+            self.storage.makedirs(target.rpartition("/")[0], exist_ok=True)
+        self.storage.put_file(str(path), target)
+        self._uploaded[path] = _version(path)
+
+
+def _version(path: Path) -> tuple[int, int]:
+    """A file is never changed in place, so a new version has a new inode or a new time."""
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns
+
+
+def for_writing(url: str) -> Mirror:
+    """A mirror that shows which folders are taken. If that cannot be learned, one of a folder that surely is not."""
+    mirror = Mirror(url)
+    try:
+        mirror.list_logs()
+    except Exception as error:
+        mirror = Mirror(f"{mirror.url}/run_{uuid.uuid4().hex[:8]}")
+        warn(f"Could not list {url}, so the log goes to {mirror.url}: {error!r}")
+    return mirror
+
+
+def for_reading(url: str) -> Mirror:
+    """A mirror that shows the logs at ``url``."""
+    mirror = Mirror(url)
+    try:
+        mirror.list_logs()
+    except Exception as error:
+        raise RecordError(f"Cannot read {url}: {error!r}. Check the URL and your credentials.") from None
+    if not any(mirror.local.iterdir()):
+        raise RecordError(f"There is no run log in or below {url}. Give the callback's dirpath.")
+    return mirror

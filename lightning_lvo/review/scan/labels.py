@@ -1,0 +1,68 @@
+"""A table's labels, and the task that they are for."""
+
+from typing import Any
+
+from lightning_lvo.records.column_roles import CELLS_TO_SEE, is_id_name
+from lightning_lvo.records.columns import text_rows
+from lightning_lvo.records.feature_tables import read_number
+from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.label_files import label_values
+from lightning_lvo.records.tables import Table
+from lightning_lvo.records.tables.base import is_blank
+from lightning_lvo.review.label_cells import is_list, parts_of, read_lists
+from lightning_lvo.tasks import MULTICLASS, Multilabel, Regression, Token
+from lightning_lvo.tasks.inference import infer_task
+
+
+def words_column(table: Table, label: str) -> str | None:
+    """The column that has a word for each of a row's tags."""
+    lengths = [len(parts_of(cell, " ") or ()) for cell in table.column(label, CELLS_TO_SEE)]
+
+    def has_them(name: str) -> bool:
+        words = [parts_of(cell, " ") or [] for cell in table.column(name, CELLS_TO_SEE)]
+        return list(map(len, words)) == lengths and all(isinstance(word, str) for row in words for word in row)
+
+    names = [name for name in table.names if name != label and len(set(lengths)) > 1 and has_them(name)]
+    return max(names, key=lambda name: len(set(map(str, table.column(name, CELLS_TO_SEE)))), default=None)
+
+
+def _are_tags(cells: list[Any]) -> bool:
+    """Whether the cells are made of parts that also come in other company. A class's name may hold a ';' too."""
+    for mark in ";|,":
+        parts = [part for cell in set(map(str, cells)) for part in set(parts_of(cell, mark) or ())]
+        if len(parts) > len(set(map(str, cells))) > len(set(parts)):
+            return True
+    return False
+
+
+def task_of_column(table: Table, name: str) -> str:
+    """What the cells plainly are."""
+    cells = [cell for cell in table.column(name, 100 * CELLS_TO_SEE) if not is_blank(cell)]
+    if any(is_list(cell) or " " in str(cell) for cell in cells) and words_column(table, name):
+        return Token.name
+    if cells and all(map(is_list, cells)):
+        return infer_task([parts_of(cell, ",") for cell in cells])
+    numbers = [number for cell in cells if (number := read_number(str(cell), True)) is not None and number == number]
+    if 2 * len(numbers) > len(cells):
+        is_amount = any(number % 1 for number in numbers) or 2 * len(set(numbers)) > len(numbers)
+        return Regression.name if is_amount and not is_id_name(name) else MULTICLASS.name
+    return Multilabel.name if _are_tags(cells) else MULTICLASS.name
+
+
+def read_table_labels(table: Table, name: str, task: str, unlabeled: str | None) -> list[Any]:
+    """One for each row; None for no label."""
+    if task != MULTICLASS.name:
+        return read_lists(table, name, task, unlabeled)
+    if any(map(is_list, table.column(name, 10))):
+        rows = read_lists(table, name, task)
+        width = max(len(row or ()) for row in rows)
+        return [row or [0.0] * width for row in rows]
+    labels = label_values(table.path, text_rows(table, {"label": name}), unlabeled)
+    given = [label for label in labels if label is not None]
+    n_classes = len(set(given))
+    if n_classes < 2 or 2 * n_classes > len(given):
+        raise RecordError(
+            f"{table.path}: the column {name!r} has {n_classes:,} different values in {len(given):,} labeled rows, so "
+            "it is no column of classes. Name the right one with --label, or its kind with --task."
+        )
+    return labels

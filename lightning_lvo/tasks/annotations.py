@@ -1,0 +1,129 @@
+"""Several answers for each sample, each from a known annotator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.column_roles import first_named
+from lightning_lvo.records.joining import rows_with_ids
+from lightning_lvo.tasks.base import UNLABELED
+from lightning_lvo.tasks.multiclass import Multiclass
+from lightning_lvo.tasks.values import as_array
+
+#: The usual names of a long table's columns.
+SAMPLE_NAMES = ("task", "task_id", "item", "item_id", "sample", "sample_id", "id", "index", "row")
+ANNOTATOR_NAMES = ("worker", "worker_id", "workerid", "annotator", "annotator_id", "rater", "rater_id", "labeler")
+ANSWER_NAMES = ("label", "answer", "response", "class")
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """e answers, sorted by row.
+
+    Attributes:
+        rows: (e,) the sample of each, among ``n_rows``.
+        annotators: (e,) who gave it, as a position in ``annotator_ids``.
+        codes: (e,) the answer, as a position in ``classes``.
+    """
+
+    rows: np.ndarray
+    annotators: np.ndarray
+    codes: np.ndarray
+    n_rows: int
+    annotator_ids: np.ndarray
+    classes: np.ndarray
+
+    def at(self, rows: np.ndarray) -> "Annotations":
+        """The answers for some rows, which are numbered anew."""
+        starts = np.searchsorted(self.rows, rows)
+        sizes = np.searchsorted(self.rows, rows, side="right") - starts
+        new_rows = np.repeat(np.arange(len(rows)), sizes)
+        kept = np.arange(len(new_rows)) + (starts - (np.cumsum(sizes) - sizes))[new_rows]
+        return replace(self, rows=new_rows, annotators=self.annotators[kept], codes=self.codes[kept], n_rows=len(rows))
+
+    def were_given(self, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Whether anyone gave each of ``rows`` its one of ``codes``."""
+        return np.isin(rows * len(self.classes) + codes, self.rows * len(self.classes) + self.codes)
+
+    def majority(self) -> np.ndarray:
+        """(n,) each row's most frequent answer; ``UNLABELED`` for none. A seeded lot breaks ties."""
+        pairs, counts = np.unique(self.rows * len(self.classes) + self.codes, return_counts=True)
+        rows, codes = np.divmod(pairs, len(self.classes))
+        order = np.lexsort((np.random.default_rng(0).random(len(pairs)), counts, rows))
+        last = order[np.diff(rows[order], append=-1) != 0]
+        majority = np.full(self.n_rows, UNLABELED)
+        majority[rows[last]] = codes[last]
+        return majority
+
+
+def long_columns(names: Sequence[Any]) -> tuple[Any, Any, Any] | None:
+    """The columns of the sample, the annotator and the answer, if a table has one answer to a line."""
+    sample, annotator, answer = (first_named(names, usual) for usual in (SAMPLE_NAMES, ANNOTATOR_NAMES, ANSWER_NAMES))
+    return None if sample is None or annotator is None or answer is None else (sample, annotator, answer)
+
+
+def from_answers(rows: np.ndarray, annotators: Any, answers: Any, n_rows: int, markers: tuple[Any, ...]) -> Annotations:
+    """From one row number, annotator and answer for each line. An annotator's last answer for a row counts."""
+    labels = Multiclass().read(answers, markers)
+    names = as_array(annotators)
+    is_one_kind = names.dtype != object or set(map(type, names)) in ({int}, {str})
+    ids, positions = np.unique(np.array(names.tolist()) if is_one_kind else names.astype(str), return_inverse=True)
+    lines = np.flatnonzero(labels.codes >= 0)[::-1]
+    lines = lines[np.unique(rows[lines] * len(ids) + positions[lines], return_index=True)[1]]
+    return Annotations(rows[lines], positions[lines], labels.codes[lines], n_rows, ids, labels.classes)
+
+
+def _rows_of_samples(samples: np.ndarray, n_rows: int, ids: Sequence[Any] | None) -> np.ndarray:
+    if ids is None and samples.dtype.kind in "iu":
+        rows = np.where((samples >= 0) & (samples < n_rows), samples, -1).astype(np.int64)
+    else:
+        rows = rows_with_ids(samples.tolist(), range(n_rows) if ids is None else ids)
+    if (rows < 0).any():
+        known = f"a row number below {n_rows:,}" if ids is None else f"one of the samples' ids, such as {ids[0]!r}"
+        raise ValueError(
+            f"`annotations` names the sample {samples.tolist()[rows.argmin()]!r}, which is not {known}. Use row "
+            "numbers, or give the samples these ids: as the index of a frame of features, or with `id_key`."
+        )
+    return rows
+
+
+def _from_wide(table: Any, n_rows: int, markers: tuple[Any, ...]) -> Annotations:
+    names = list(table.columns) if hasattr(table, "columns") else None
+    if names is None:
+        table = as_array(table)
+        table = table[:, None] if table.ndim == 1 else table
+    if len(table.shape) != 2 or len(table) != n_rows:
+        raise ValueError(
+            f"`annotations` has the shape {table.shape}, but there are {n_rows:,} samples. Give one row for each, with "
+            "a column for each annotator; or a frame with the columns 'task', 'worker' and 'label'."
+        )
+    rows, answers = [], []
+    for position in range(table.shape[1]):
+        column = table[:, position] if names is None else as_array(table.iloc[:, position])
+        is_answer = np.ones(n_rows, dtype=bool)
+        if column.dtype.kind in "iuf":
+            is_answer = (column == column) & ~np.isin(column, [one for one in markers if not isinstance(one, str)])
+        rows.append(np.flatnonzero(is_answer))
+        answers += column[is_answer].tolist()
+    positions = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+    read = from_answers(np.concatenate(rows), positions, answers, n_rows, markers)
+    ids = np.arange(len(rows)) if names is None else np.array(names)
+    return replace(read, annotators=read.annotator_ids[read.annotators], annotator_ids=ids)
+
+
+def is_long(annotations: Any) -> bool:
+    """Whether ``annotations`` is a frame with one answer to a line."""
+    return long_columns(list(getattr(annotations, "columns", ()))) is not None
+
+
+def read_annotations(annotations: Any, n_rows: int, ids: Sequence[Any] | None, markers: tuple[Any, ...]) -> Annotations:
+    """From rows x annotators, or from a long frame whose samples are named by ``ids``, or else by their rows."""
+    if hasattr(annotations, "tocsr"):
+        raise ValueError("A sparse matrix cannot tell the class 0 from no answer. Give `annotations` as a long frame.")
+    names = long_columns(list(getattr(annotations, "columns", ())))
+    if names is None:
+        return _from_wide(annotations, n_rows, markers)
+    samples, annotators, answers = (annotations[name] for name in names)
+    return from_answers(_rows_of_samples(as_array(samples), n_rows, ids), annotators, answers, n_rows, markers)

@@ -1,0 +1,173 @@
+"""Any number of tags for each sample. A label is the sorted tuple of its tags."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.tasks.base import UNLABELED, Labels
+from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.tasks.entry_task import (
+    EntryTask,
+    Label,
+    as_objects,
+    encoded,
+    like,
+    ragged,
+    rows_of,
+    sorted_tags,
+    split_cell,
+)
+from lightning_lvo.tasks.values import as_array, is_missing
+
+#: A cell for a sample that has no tag. An empty one means no label.
+NO_TAGS = "(none)"
+
+
+def _is_vector(row: Any) -> bool:
+    is_list = isinstance(row, (list, tuple, np.ndarray)) and len(row) > 1
+    return is_list and np.asarray(row).dtype.kind in "biuf" and np.ndim(row) == 1
+
+
+def _width(labels: Any, markers: tuple[Any, ...]) -> int | None:
+    """The length of the rows if they are multi-hot; None if they list their tags."""
+    widths = set()
+    for row in rows_of(labels):
+        if _is_vector(row) and not (np.asarray(row) > 1).any():
+            widths.add(len(row))
+        elif isinstance(row, (list, tuple, set, frozenset, str, np.ndarray)) or not (is_missing(row) or row in markers):
+            return None
+    return widths.pop() if len(widths) == 1 else None
+
+
+def _hot_tags(number: int, row: Any) -> Label | None:
+    if not _is_vector(row):
+        return None
+    row = np.asarray(row)
+    is_known = row >= 0
+    if not is_known.all() and is_known.any():
+        raise ValueError(
+            f"Row {number} of the labels has a tag that is neither 0 nor 1. Give each tag one of those, or the whole "
+            "row -1 or NaN for no label."
+        )
+    return tuple(np.flatnonzero(row > 0.5).tolist()) if is_known.all() else None
+
+
+def _listed_tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
+    row = row.tolist() if hasattr(row, "tolist") else row
+    if not isinstance(row, (list, tuple, set, frozenset)):
+        if is_missing(row) or row in markers:
+            return None
+        row = split_cell(row) if isinstance(row, str) else [row]
+    if any(isinstance(tag, list) for tag in row):
+        raise ValueError("A sample's tags must be one flat list. A label for each pixel or box is not supported.")
+    tags = (tag.item() if hasattr(tag, "item") else tag for tag in row)
+    whole = (int(tag) if isinstance(tag, float) and tag.is_integer() else tag for tag in tags)
+    return sorted_tags({tag for tag in whole if tag not in markers})  # Lists may be padded with a marker.
+
+
+@dataclass(frozen=True)
+class Multilabel(EntryTask):
+    """Multi-hot rows, lists of tags, or cells such as ``cat;dog``."""
+
+    is_multi_hot: bool = False
+
+    name = "multilabel"
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {tag: position for position, tag in enumerate(self.tags)}
+
+    def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
+        width = _width(labels, markers)
+        rows = enumerate(rows_of(labels))
+        codes, classes = encoded(_hot_tags(at, row) if width else _listed_tags(row, markers) for at, row in rows)
+        tags = tuple(range(width)) if width else sorted_tags(set(chain.from_iterable(classes)))
+        if not tags:
+            raise ValueError("No sample has a tag. Check the labels.")
+        task = Multilabel(tags, is_multi_hot=width is not None)
+        columns = getattr(labels, "columns", ())
+        return Labels(codes, classes, task.with_names(dict(enumerate(columns))) if width else task)
+
+    def entries(self, labels: Labels) -> Entries:
+        given = [labels.classes[code] if code >= 0 else () for code in labels.codes.tolist()]
+        rows, _ = ragged(np.fromiter(map(len, given), dtype=np.int64))
+        positions = np.fromiter(map(self._positions.__getitem__, chain.from_iterable(given)), dtype=np.int64)
+        return Entries(rows, positions, np.ones(len(rows)))
+
+    def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
+        added = {self.tags[position] for position, value in zip(positions, values, strict=True) if value}
+        return tuple(sorted(set(label) - {self.tags[position] for position in positions} | added))
+
+    def label_scores(self, entries: EntryScores, labels: Labels) -> np.ndarray:
+        scores = np.zeros((len(labels.codes), len(self.tags)), dtype=np.float32)
+        scores[entries.rows, entries.positions] = entries.scores
+        return scores
+
+    def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
+        def listed(chosen: EntryScores) -> str:
+            return ";".join(str((self.names or self.tags)[position]) for position in chosen.positions.tolist())
+
+        return {"missing_tags": listed(entries[entries.values > 0]), "extra_tags": listed(entries[entries.values == 0])}
+
+    def in_form_of(self, old: Any, value: Any) -> Any:
+        if not self.is_multi_hot:
+            return self._listed_like(old, value)
+        row = as_array(old).astype(np.float64).ravel()
+        if not isinstance(value, tuple):
+            return like(old, np.full(len(row), value))
+        is_wanted = np.isin(np.arange(len(row)), value)
+        is_same = (row >= 0) & ((row > 0.5) == is_wanted)
+        return like(old, np.where(is_same, row, is_wanted))  # The other tags keep their smoothing.
+
+    def _listed_like(self, old: Any, value: Any) -> Any:
+        if not isinstance(value, tuple):
+            return value
+        if isinstance(old, str):
+            return next((mark for mark in "|," if mark in old), ";").join(value)
+        if isinstance(old, (list, tuple, set, frozenset)):
+            return type(old)(value)
+        if not hasattr(old, "dtype") or isinstance(value[:1] and value[0], str):
+            return list(value)
+        given = as_array(old)
+        padding = [given.min()] * (given.size - len(value)) if (given < 0).any() else []
+        return (
+            old.new_tensor([*value, *padding])
+            if hasattr(old, "new_tensor")
+            else np.array([*value, *padding], old.dtype)
+        )
+
+    def decode(self, codes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        if not self.is_multi_hot:
+            return as_objects(list(classes[code]) if code >= 0 else None for code in codes.tolist())
+        present = self.entries(Labels(codes, classes, self))
+        rows = np.zeros((len(codes), len(self.tags)), dtype=np.int8)
+        rows[present.rows, present.positions] = 1
+        rows[codes < 0] = UNLABELED
+        return rows
+
+    def cells(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
+        return [
+            self._joined(list(map(str, classes[code]))) or NO_TAGS if code >= 0 else blank for code in codes.tolist()
+        ]
+
+    def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        name_of = self.tag_names
+        return [
+            self._joined([name_of[tag] for tag in classes[code]]) or NO_TAGS if code >= 0 else ""
+            for code in codes.tolist()
+        ]
+
+    def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
+        if not text:
+            raise ValueError(f"the label is empty; a sample without tags has {NO_TAGS!r}")
+        parts = [] if text.casefold() == NO_TAGS else split_cell(text)
+        if self.is_multi_hot and len(parts) == len(self.tags) > 2 and set(parts) <= {0, 1}:
+            parts = np.flatnonzero(parts).tolist()
+        return tuple(sorted(set(map(read_tag, parts))))
+
+    def to_stored(self) -> dict[str, Any]:
+        return super().to_stored() | {"is_multi_hot": self.is_multi_hot}

@@ -1,0 +1,130 @@
+"""One tag for each token of a sequence. A label is their tuple, with None for a token that has none."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.records.files import RecordError
+from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels
+from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.tasks.entry_task import (
+    SEPARATORS,
+    EntryTask,
+    Label,
+    as_objects,
+    encoded,
+    like,
+    ragged,
+    rows_of,
+    sorted_tags,
+    split_cell,
+)
+from lightning_lvo.tasks.values import as_array, is_missing
+
+#: In a cell, a token without a label.
+NO_TAG = "_"
+
+
+def _tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
+    row = row.tolist() if hasattr(row, "tolist") else row
+    if not isinstance(row, (list, tuple)):
+        row = split_cell(row, (*SEPARATORS, " ")) if isinstance(row, str) else [row]
+    if any(isinstance(tag, (list, tuple)) for tag in row):
+        raise ValueError("A sequence's tags must be one flat list. A label for each pixel or box is not supported.")
+    tags = (tag.item() if hasattr(tag, "item") else tag for tag in row)
+    whole = (int(tag) if isinstance(tag, float) and tag.is_integer() else tag for tag in tags)
+    label = tuple(None if is_missing(tag) or tag in markers else tag for tag in whole)
+    return label if any(tag is not None for tag in label) else None
+
+
+@dataclass(frozen=True)
+class Token(EntryTask):
+    """Sequences of integers or strings. A masked token is served as ``ignore_index``."""
+
+    ignore_index: int = IGNORED
+
+    name = "token"
+    masks_entries = True
+
+    def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
+        markers = (*markers, IGNORED, self.ignore_index)
+        codes, classes = encoded(_tags(row, markers) for row in rows_of(labels))
+        tags = sorted_tags(set(chain.from_iterable(classes)) - {None})
+        return Labels(codes, classes, Token(tags, ignore_index=self.ignore_index))
+
+    def n_classes(self, classes: np.ndarray) -> int:
+        return len(self.tags)
+
+    def lengths(self, labels: Labels) -> np.ndarray:
+        """(n,) the number of tokens in each sequence; 0 for one without any label."""
+        return np.array([len(labels.classes[code]) if code >= 0 else 0 for code in labels.codes.tolist()], np.int64)
+
+    def entries(self, labels: Labels) -> Entries:
+        code_of = {None: UNLABELED} | {tag: code for code, tag in enumerate(self.tags)}
+        tags = chain.from_iterable(labels.classes[labels.codes[labels.codes >= 0]])
+        codes = np.fromiter(map(code_of.__getitem__, tags), dtype=np.float64)
+        rows, positions = ragged(self.lengths(labels))
+        return Entries(rows[codes >= 0], positions[codes >= 0], codes[codes >= 0])
+
+    def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
+        tags = list(label)
+        for position, value in zip(positions, values, strict=True):
+            tags[position] = None if value != value else self.tags[int(value)]
+        return tuple(tags)
+
+    def label_scores(self, entries: EntryScores, labels: Labels) -> list[np.ndarray]:
+        lengths = self.lengths(labels)
+        ends = np.cumsum(lengths)
+        scores = np.zeros(ends[-1], dtype=np.float32)
+        scores[(ends - lengths)[entries.rows] + entries.positions] = entries.scores
+        return np.split(scores, ends[:-1])
+
+    def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
+        name_of = self.tag_names
+        pairs = zip(entries.positions.tolist(), entries.values.tolist(), strict=True)
+        changed = (f"{at}: {name_of[label[at]]} to {name_of[self.tags[int(code)]]}" for at, code in pairs)
+        return {"tokens": "; ".join(changed)}
+
+    def require_fit(self, label: Label, given: Label | None, where: str) -> None:
+        if given is None or [tag is None for tag in label] != [tag is None for tag in given]:
+            raise RecordError(
+                f"{where}: the label must have one tag for each of the sequence's {len(given or ())} tokens, and "
+                f"{NO_TAG!r} just where the given one has. Fix it."
+            )
+
+    def in_form_of(self, old: Any, value: Any) -> Any:
+        given = as_array(old).ravel().tolist()
+        tags = value if isinstance(value, tuple) else [None] * len(given)
+        known = set(self.tags)
+        masked = [self.ignore_index if tag in known else tag for tag in given]  # Padding stays as it came.
+        served = [rest if tag is None else tag for tag, rest in zip(tags, masked, strict=True)]
+        return type(old)(served) if isinstance(old, (list, tuple)) else like(old, np.array(served))
+
+    def decode(self, codes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        no_tag = None if isinstance(self.tags[0], str) else self.ignore_index
+        return as_objects(
+            np.array([no_tag if tag is None else tag for tag in classes[code]]) if code >= 0 else None
+            for code in codes.tolist()
+        )
+
+    def _spelled(self, codes: np.ndarray, classes: Sequence[Any], name_of: dict[Any, str], blank: Any) -> list[Any]:
+        name_of = {**name_of, None: NO_TAG}
+        return [
+            self._joined([name_of[tag] for tag in classes[code]]) if code >= 0 else blank for code in codes.tolist()
+        ]
+
+    def cells(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
+        return self._spelled(codes, classes, {tag: str(tag) for tag in self.tags}, blank)
+
+    def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        return self._spelled(codes, classes, self.tag_names, "")
+
+    def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
+        blanks = {NO_TAG, str(IGNORED), str(self.ignore_index), "None"} - set(map(str, self.tags))
+        return tuple(None if str(part) in blanks else read_tag(part) for part in split_cell(text, (*SEPARATORS, " ")))
+
+    def to_stored(self) -> dict[str, Any]:
+        return super().to_stored() | {"ignore_index": self.ignore_index}

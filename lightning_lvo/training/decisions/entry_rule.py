@@ -1,0 +1,87 @@
+"""The report and the rule for labels with several entries. A token counts by itself; tags and numbers, by row."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from lightning_lvo.filtering.entries.report import any_in_row, flagged_of, highest_in_row, sequences_of, with_entries
+from lightning_lvo.filtering.outliers import worst_outliers
+from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport, flagged_entries
+from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.tasks import EntryTask, Labels
+from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.decisions.history import ScoreHistory
+from lightning_lvo.training.decisions.rule import Plan, Policy, count_of, mask_rate
+
+# A flag this sure is acted on without proof of other noise: one placeholder can ruin a regression.
+_CERTAIN = 0.99
+
+
+def _n_counted(data: TrainData) -> int:
+    labeled = np.flatnonzero(data.codes >= 0)
+    return data.n_vectors(labeled)
+
+
+def entry_report(posterior: ScoreHistory, data: TrainData, noise_rate: float | None) -> LabelReport:
+    """The report of the run so far."""
+    store = data.labels
+    task = cast(EntryTask, store.task)
+    entries = cast(EntryScores, posterior.entries)
+    entries = entries[((data.codes >= 0) & ~store.trusted)[entries.rows]]
+    is_proven = posterior.stats.noise_lower_bound > 0
+    if task.masks_entries:
+        scores = highest_in_row(entries, len(store))
+        counted = np.pad(entries.scores, (0, max(0, _n_counted(data) - len(entries))))
+        flagged = sequences_of(entries[flagged_of(counted, noise_rate, is_proven)])
+    else:
+        scores = any_in_row(entries, len(store))
+        labeled = np.flatnonzero(data.codes >= 0)
+        counted = scores[labeled]
+        flagged = labeled[flagged_of(counted, noise_rate, is_proven)]
+    rate = float(counted.mean()) if noise_rate is None else noise_rate
+    report = LabelReport(
+        indices=flagged,
+        suggested=flagged,
+        scores=scores,
+        noise_rate=rate,
+        noise_matrix=np.zeros((0, 0)),
+        classes=store.classes,
+        confidence=scores[flagged],
+        neighbors=posterior.neighbors[flagged].astype(np.int64),
+        groups=posterior.groups.astype(np.int64),
+        outliers=worst_outliers(posterior.outlier_scores),
+        outlier_scores=posterior.outlier_scores.astype(np.float64),
+        noise_rate_upper=max(rate, posterior.stats.noise_rate_upper),
+        _given=store.samples.corrected,
+        ids=store.samples.lasting_ids(),
+        _graph=posterior.neighbors[:, :GRAPH_NEIGHBORS],
+    )
+    return with_entries(report, entries, Labels(store.samples.corrected, store.classes, task))
+
+
+def entry_plan(policy: Policy, report: LabelReport, stats: ViewStats | None, data: TrainData, epoch: int) -> Plan:
+    """Acts on the worst flags, as far as the noise is shown. Without ``stats``, the user has said how many."""
+    if idle := policy.idle_plan(epoch):
+        return idle
+    masks_entries = cast(EntryTask, data.labels.task).masks_entries
+    entries = flagged_entries(report)
+    scores = entries.scores if masks_entries else report.scores[report.indices]
+    count = len(scores)
+    if stats is not None and (rate := mask_rate(stats, memorizing=1)) < stats.noise_rate_upper:
+        count = min(count, max(count_of(rate, _n_counted(data)), int((scores >= _CERTAIN).sum())))
+    worst = np.argsort(-scores, kind="stable")[: min(count, _n_counted(data) - 1)]
+    entries = entries[np.sort(worst) if masks_entries else np.isin(entries.rows, report.indices[worst])]
+
+    is_reliable = not masks_entries or stats is None or 1 - stats.error_rate >= policy.min_confidence
+    is_sure = (entries.scores * entries.shares >= policy.min_confidence) & (policy.action == "relabel") & is_reliable
+    changed = np.unique(entries.rows)
+    codes = np.where(np.isin(changed, entries.rows[is_sure]), data.codes[changed], -1)
+    edits = Entries(entries.rows, entries.positions, np.where(is_sure, entries.values, np.nan))
+    if not masks_entries:
+        edits = replace(edits, **{name: values[is_sure] for name, values in edits.to_stored().items()})
+    reason = "acting on all flags" if count == len(scores) else "the flags are uncertain, so acting on the worst"
+    return Plan(
+        "active", reason if count else "too little sign of wrong labels to change any", changed, codes, edits=edits
+    )

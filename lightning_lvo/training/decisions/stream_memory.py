@@ -1,0 +1,116 @@
+"""What a run on a stream remembers of its samples, by a hash of their ids."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_lvo.filtering.view_stats import ViewStats
+
+#: One sample. It was judged when the stream had been seen ``age`` times, and is judged again from ``due`` times on.
+#: ``suggested`` is a position in the memory's classes, and ``action`` one in ``ACTIONS``. Checkpoints hold its bytes.
+RECORD = np.dtype(
+    [
+        ("key", "<u8"),
+        ("score", "<f2"),
+        ("confidence", "<f2"),
+        ("chance", "<f2"),
+        ("suggested", "<i4"),
+        ("age", "<u2"),
+        ("due", "<u2"),
+        ("action", "u1"),
+        ("is_flagged", "?"),
+    ]
+)
+NEVER = 2**16 - 1
+# Besides the suspects, one sample in this many is kept. Those tell how many there are, and whether they return.
+_SAMPLED = 16
+_MIN_SCORE = 0.1
+
+
+def is_sampled(keys: np.ndarray) -> np.ndarray:
+    """Which samples are remembered whatever their score."""
+    return np.asarray(keys % np.uint64(_SAMPLED) == 0)
+
+
+def worth_keeping(records: np.ndarray) -> np.ndarray:
+    """Which of ``records`` are suspects, or sampled."""
+    return np.asarray(
+        is_sampled(records["key"]) | (records["score"] >= _MIN_SCORE) | records["is_flagged"] | (records["chance"] > 0)
+    )
+
+
+@dataclass
+class StreamMemory:
+    """The same on every rank.
+
+    Attributes:
+        records: Sorted by key.
+        classes: The label values that were suggested.
+        n_seen: How many samples have come, each as often as it did.
+        stats: Those of the latest window.
+        is_fixed: Whether a new sample is judged by features that have been trained elsewhere.
+    """
+
+    records: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=RECORD))
+    classes: list[Any] = field(default_factory=list)
+    n_seen: int = 0
+    stats: ViewStats | None = None
+    is_fixed: bool = False
+
+    def __post_init__(self) -> None:
+        self._keys = self.records["key"].copy()  # A search in the field itself would copy it each time.
+
+    def _places(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places = np.searchsorted(self._keys, keys)
+        is_known = places < len(self._keys)
+        is_known[is_known] = self._keys[places[is_known]] == keys[is_known]
+        return places, is_known
+
+    def look_up(self, keys: np.ndarray) -> np.ndarray:
+        """A record for each key. One that is not remembered has never been judged."""
+        places, is_known = self._places(keys)
+        records = np.zeros(len(keys), dtype=RECORD)
+        records["key"] = keys
+        records["suggested"] = -1
+        records[is_known] = self.records[places[is_known]]
+        return records
+
+    def has(self, keys: np.ndarray) -> np.ndarray:
+        """Which samples are remembered."""
+        return self._places(keys)[1]
+
+    @property
+    def age(self) -> int:
+        """About how often the stream has been seen."""
+        return min(NEVER - 1, round(self.n_seen / max(1, _SAMPLED * int(is_sampled(self._keys).sum()))))
+
+    def add(self, records: np.ndarray, classes: list[Any]) -> None:
+        """Put in ``records``, whose suggestions are positions in ``classes``, in place of any earlier ones."""
+        known = set(self.classes)
+        self.classes += [value for value in classes if value not in known]
+        code_of = {value: code for code, value in enumerate(self.classes)}
+        records = records[np.unique(records["key"], return_index=True)[1]]
+        records["suggested"] = np.array([*map(code_of.__getitem__, classes), -1])[records["suggested"]]
+        places, is_known = self._places(records["key"])
+        self.records[places[is_known]] = records[is_known]
+        self.records = np.insert(self.records, places[~is_known], records[~is_known])
+        self.__post_init__()
+
+    def to_checkpoint(self) -> dict[str, Any]:
+        """Tensors and plain values."""
+        return {
+            "records": torch.tensor(self.records.view(np.uint8)),
+            "classes": list(self.classes),
+            "n_seen": self.n_seen,
+            "stats": self.stats and {name: float(value) for name, value in asdict(self.stats).items()},
+            "is_fixed": self.is_fixed,
+        }
+
+    @classmethod
+    def from_checkpoint(cls, stored: dict[str, Any]) -> "StreamMemory":
+        """The inverse of :meth:`to_checkpoint`."""
+        records = stored["records"].cpu().numpy().copy().view(RECORD)
+        stats = stored["stats"] and ViewStats(**stored["stats"])
+        return cls(records, list(stored["classes"]), stored["n_seen"], stats, stored["is_fixed"])

@@ -1,0 +1,61 @@
+"""What Lightning iterates over in place of the stream's loader."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+#: From a loader's batches, each with the loader's state after it, to the same pairs with cleaned batches.
+Cleaner = Callable[[Iterator[tuple[Any, Any]]], Iterator[tuple[Any, Any]]]
+
+
+class CleanedStream:
+    """Its other attributes, such as ``dataset``, are the user's loader's."""
+
+    def __init__(self, loader: Any, clean: Cleaner) -> None:
+        self._loader = loader
+        self._clean = clean
+        self._served_state: Any = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_loader" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._loader, name)
+
+    def __len__(self) -> int:
+        return len(self._loader)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _state(self) -> Any:
+        return None
+
+    def __iter__(self) -> Iterator[Any]:
+        batches = iter(self._loader)  # Now, as without the callback: starting a loader draws a random number.
+        self._served_state = None
+        return self._served((batch, self._state()) for batch in batches)
+
+    def _served(self, batches: Iterator[tuple[Any, Any]]) -> Iterator[Any]:
+        for batch, state in self._clean(batches):
+            self._served_state = state
+            yield batch
+        self._served_state = None
+
+
+class StatefulStream(CleanedStream):
+    """A checkpoint gets the loader's state at the batch that was served, and not at the one that was read ahead."""
+
+    def _state(self) -> Any:
+        return copy.deepcopy(self._loader.state_dict())
+
+    def state_dict(self) -> Any:
+        return self._loader.state_dict() if self._served_state is None else self._served_state
+
+    def load_state_dict(self, state: Any) -> None:
+        self._loader.load_state_dict(state)
+
+
+def cleaned(loader: Any, clean: Cleaner) -> CleanedStream:
+    """``loader``, through ``clean``."""
+    is_stateful = all(callable(getattr(loader, name, None)) for name in ("state_dict", "load_state_dict"))
+    return (StatefulStream if is_stateful else CleanedStream)(loader, clean)

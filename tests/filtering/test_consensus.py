@@ -1,0 +1,95 @@
+"""``find_consensus`` and ``priority``."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lightning_lvo import LVOWarning, find_consensus, find_noisy_labels
+from lightning_lvo.filtering.priority import spread_out
+from toy_data import blobs
+from toy_labels import answers
+
+DATA = blobs(600, spread=0.4, noise=0)
+SKILLS = np.array([0.95, 0.8, 0.7, 0.6, 0.55])
+ANSWERS = answers(DATA.truth, SKILLS, share=0.5)
+
+
+def as_long(wide):
+    rows, workers = np.nonzero(wide >= 0)
+    return pd.DataFrame({"task": rows, "worker": workers, "label": wide[rows, workers]}).sample(frac=1, random_state=0)
+
+
+def test_it_beats_the_majority_and_measures_each_annotator():
+    report = pickle.loads(pickle.dumps(find_consensus(DATA.x, ANSWERS)))
+    majority = np.eye(4)[ANSWERS].sum(1)[:, :3].argmax(1)
+    assert (report.labels == DATA.truth).mean() > max(0.95, (majority == DATA.truth).mean() + 0.1)
+    assert (np.abs(report.accuracy - SKILLS) < 3 * report.accuracy_error + 0.02).all()
+    np.testing.assert_allclose(report.confusion.sum(2), 1, atol=1e-5)
+    assert report.confidence.mean() == pytest.approx((report.labels == DATA.truth).mean(), abs=0.03)
+    assert (report.labels == DATA.truth)[report.n_answers == 0].mean() > 0.8 and not report.problems
+
+
+def test_every_form_gives_the_same_consensus():
+    expected = find_consensus(DATA.x, ANSWERS).confidence
+    named = as_long(ANSWERS).assign(
+        task=lambda frame: frame.task.map("s{}".format), label=lambda frame: frame.label.map("c{}".format)
+    )
+    features = pd.DataFrame(DATA.x, [f"s{row}" for row in range(600)])
+    forms = [
+        (DATA.x, as_long(ANSWERS)),
+        (features, named),
+        (DATA.x, np.where(ANSWERS < 0, np.nan, ANSWERS)),
+        (DATA.x, pd.DataFrame(np.array(["a", "b", "c", None])[ANSWERS], columns=list("vwxyz"))),
+    ]
+    for x, given in forms:
+        report = find_consensus(x, given)
+        np.testing.assert_allclose(report.confidence, expected, atol=1e-4)
+    assert report.annotators.tolist() == list("vwxyz") and set(report.labels) == set("abc")
+
+
+def test_one_answer_for_each_row():
+    data = blobs(600, noise=0.25)
+    report = find_consensus(data.x, data.given)
+    assert (report.labels == data.truth).mean() > 0.98 and report.accuracy[0] == pytest.approx(0.75, abs=0.03)
+
+
+def test_bad_annotators_are_named():
+    rng = np.random.default_rng(0)
+    bad = np.column_stack([rng.integers(3, size=600), np.full(600, 2), np.array([1, 0, 2])[DATA.truth]])
+    with pytest.warns(LVOWarning, match="3 annotator"):
+        report = find_consensus(DATA.x, np.hstack([ANSWERS, bad]))
+    assert report.problems == {5: "answers at random", 6: "always answers 2", 7: "swaps 0 and 1"}
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (ANSWERS[:10], "600 samples"),
+        (np.full((600, 2), -1), "no labels"),
+        (as_long(ANSWERS).assign(task=lambda frame: frame.task + 1), "names the sample 600"),
+        (ANSWERS + 0.5, "not a class"),
+    ],
+)
+def test_answers_that_cannot_be_read(given, message):
+    with pytest.raises(ValueError, match=message):
+        find_consensus(DATA.x, given)
+
+
+def test_priority_leads_to_wrong_and_to_unsure_unlabeled_rows():
+    report = find_consensus(DATA.x, ANSWERS)
+    is_wrong = report.labels != DATA.truth
+    assert is_wrong[np.argsort(-report.priority)[:90]].sum() > 0.6 * is_wrong.sum()
+
+    data = blobs()
+    x = np.vstack([data.x, np.eye(8)[0], [1, 1, 1, 0, 0, 0, 0, 0]])
+    priority = find_noisy_labels(x, [*data.given, -1, -1]).priority
+    assert set(np.argsort(-priority)[:31]) == data.wrong | {301} and priority[300] < 0.2
+
+
+def test_the_top_of_the_list_is_not_one_cluster():
+    """Rows 0 to 39 are each other's neighbors, and a little more doubtful than the next ten."""
+    doubts = np.concatenate([np.full(40, 0.6), np.full(10, 0.5), np.zeros(950)])
+    neighbors = np.where(np.arange(1000) < 40, (np.arange(1000) + 1) % 40, 999)[:, None]
+    assert (np.argsort(-spread_out(doubts, neighbors))[:14] >= 40).sum() == 10

@@ -7,6 +7,8 @@ nav:
   - Quick start: index.md
   - Questions and answers: faq.md
   - From flags to a fixed dataset: review.md
+  - Tags, numbers and tokens: labels.md
+  - Several annotators: annotators.md
   - Training set-ups: setups.md
   - Reference: reference.md
   - API: api.md

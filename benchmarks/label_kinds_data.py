@@ -108,7 +108,6 @@ SETS: dict[str, Callable[[Path, Path, int], Labeled]] = {
     "scene-flip": partial(tags, "scene", "flip"),
     "scene-swap": partial(tags, "scene", "swap"),
     "bibtex-flip": partial(tags, "bibtex", "flip"),
-    "bibtex-swap": partial(tags, "bibtex", "swap"),
     "held-out-digit-tags-flip": partial(tags, "digits", "flip"),
     "relations-clean": partial(tags, "multilabel_relations", "y"),
     "scene-clean": partial(tags, "scene", "y"),

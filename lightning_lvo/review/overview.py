@@ -1,6 +1,7 @@
 """The facts that ``show`` prints and the report draws."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ def _labels(samples: Samples, given: int, suggested: int) -> dict[str, Any]:
 
 
 def _worst(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
+    changes = replace(found, indices=found.indices[:_TOP]).changes(samples)
     return [
         {
             "index": row,
+            **{heading: cells[rank] for heading, cells in changes.items()},
             **_labels(samples, samples.corrected[row], found.suggested[rank]),
             "score": round(float(found.scores[row]), 6),
             "action": ACTIONS[found.actions[rank]],

@@ -36,7 +36,7 @@ def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[st
 def _flags(facts: dict[str, Any]) -> list[str]:
     epoch = facts["epoch"]
     parts = [f"After epoch {epoch}: {printable(facts['reason'])}."] if facts["reason"] else []
-    if facts["noise_rate_upper"] is not None:
+    if facts["noise_rate_upper"] is not None and facts["task"] in ("multiclass", "token"):
         parts.append(
             f"About {facts['noise_rate']:.1%} of the labels are wrong; {facts['noise_rate_upper']:.1%} if every "
             "disagreement with the other labels is a mistake."
@@ -46,7 +46,8 @@ def _flags(facts: dict[str, Any]) -> list[str]:
     if facts["confused"]:
         columns = {**_LABELS, "samples": ("count", ",")}
         parts.append(_table(f"Most confused after epoch {epoch}", facts["confused"], columns))
-    columns = {**_LABELS, "score": ("score", ".4f"), "action": ("action", "")}
+    labels = {"tokens": ("tokens", "")} if facts["task"] == "token" else _LABELS
+    columns = {**labels, "score": ("score", ".4f"), "action": ("action", "")}
     return parts + _samples(f"Worst samples after epoch {epoch}", facts["worst"], columns)
 
 

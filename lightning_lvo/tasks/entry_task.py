@@ -11,6 +11,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -150,7 +151,7 @@ class EntryTask(Task):
         has_all = set(self.tags) <= set(names)
         return replace(self, names=tuple(str(names[tag]) for tag in self.tags)) if has_all else self
 
-    @property
+    @cached_property
     def tag_names(self) -> dict[Any, str]:
         """Each tag's name, or else its value as text."""
         return dict(zip(self.tags, self.names or map(str, self.tags), strict=True))

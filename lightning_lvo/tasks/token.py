@@ -75,6 +75,20 @@ class Token(EntryTask):
             tags[position] = None if value != value else self.tags[int(value)]
         return tuple(tags)
 
+    def as_valid_spans(self, label: Label, positions: list[int], values: list[float]) -> list[float]:
+        """``values``, where no new ``I-X`` starts a span: it becomes ``B-X``, if there is such a tag."""
+        names = list(self.tag_names.values())
+        shown = [None if tag is None else self.tag_names[tag] for tag in self.edited(label, positions, values)]
+
+        def valid(position: int, value: float) -> float:
+            name = names[int(value)]
+            before = next((tag for tag in reversed(shown[:position]) if tag is not None), "")
+            starts_span = name.startswith("I-") and before[1:] != name[1:]
+            return names.index(f"B{name[1:]}") if starts_span and f"B{name[1:]}" in names else value
+
+        proposed = zip(positions, values, map(valid, positions, values), strict=True)
+        return [value if self.tags[int(new)] == label[position] else new for position, value, new in proposed]
+
     def label_scores(self, entries: EntryScores, labels: Labels) -> list[np.ndarray]:
         lengths = self.lengths(labels)
         ends = np.cumsum(lengths)

@@ -154,7 +154,14 @@ def test_tokens():
 
 def test_tokens_as_words_and_as_padded_arrays():
     words = [[BIO[tag] if tag >= 0 else None for tag in row] for row in TOKENS.given]
-    assert set(find_noisy_labels(TOKENS.x, words).indices) == TOKENS.wrong
+    report = find_noisy_labels(TOKENS.x, words)
+    assert set(report.indices) == TOKENS.wrong
+    starts = [
+        tags[1]
+        for row, tags in zip(report.indices, report.suggested, strict=True)
+        if (TOKENS.given[row][1], TOKENS.truth[row][1]) == (0, 2)
+    ]
+    assert set(starts) == {"B-PER"}  # No suggestion starts a span with I-PER.
     pad = torch.nn.utils.rnn.pad_sequence
     x, given = pad(list(map(torch.tensor, TOKENS.x)), True), pad(list(map(torch.tensor, TOKENS.given)), True, -100)
     assert set(find_noisy_labels(x, given).indices) == TOKENS.wrong

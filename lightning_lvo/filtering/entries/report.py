@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.tasks import EntryTask, Labels, Regression
+from lightning_lvo.tasks import EntryTask, Labels, Regression, Token
 from lightning_lvo.tasks.entries import EntryScores
 from lightning_lvo.tasks.entry_task import as_objects
 
@@ -60,6 +60,18 @@ def _token_matrix(entries: EntryScores, labels: Labels, task: EntryTask) -> np.n
     return shares
 
 
+def _with_valid_spans(entries: EntryScores, is_changed: np.ndarray, labels: Labels, task: Token) -> EntryScores:
+    changed = entries[is_changed]
+    for row in np.unique(changed.rows).tolist():
+        own = changed[changed.span(row)]
+        own.values[:] = task.as_valid_spans(
+            labels.classes[labels.codes[row]], own.positions.tolist(), own.values.tolist()
+        )
+    values = entries.values.copy()
+    values[is_changed] = changed.values
+    return replace(entries, values=values)
+
+
 def with_entries(report: LabelReport, entries: EntryScores, labels: Labels) -> LabelReport:
     """``report`` with the suggestions that ``entries`` make for its flagged rows."""
     task = cast(EntryTask, labels.task)
@@ -69,6 +81,8 @@ def with_entries(report: LabelReport, entries: EntryScores, labels: Labels) -> L
     highest = highest_in_row(entries, n_rows)
     least = highest[rows].min(initial=1) if task.masks_entries else 0.5
     is_changed = np.isin(entries.rows, rows) & (entries.scores >= np.minimum(highest, least)[entries.rows])
+    if isinstance(task, Token):
+        entries = _with_valid_spans(entries, is_changed, labels, task)
     changed = entries[is_changed]
 
     confidence = np.ones(n_rows)

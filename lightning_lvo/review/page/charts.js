@@ -103,7 +103,7 @@ function drawHeader() {
   document.title = `Label report: ${data.title}`;
   byId("run").textContent = `${data.title} · ${pass.epoch < 0 ? "before training" : pass.by_step ? `epoch ${pass.epoch}, step ${count(pass.step)}` : `after epoch ${pass.epoch}`} · ${count(data.samples)} samples · ${hasEntries ? `${data.task} labels` : `${count(data.names.length)} classes`}`;
   const figures = [["Flagged", count(pass.flagged)], ["Estimated wrong", percent(pass.noise_rate)]];
-  if (pass.noise_rate_upper !== undefined) figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
+  if (pass.noise_rate_upper !== undefined && data.matrix.classes?.length && data.task !== "regression") figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (pass.pseudo_labeled) figures.push(["Model-labelled", count(pass.pseudo_labeled)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);

@@ -13,7 +13,8 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 
-from lightning_lvo import LVOCallback, find_noisy_labels, propagate_labels
+import toy_labels
+from lightning_lvo import LVOCallback, find_consensus, find_noisy_labels, propagate_labels
 from lightning_lvo.filtering import memory, neighborhood
 from lightning_lvo.filtering.search import backends, faiss_gpu
 from lightning_lvo.review.cli import main
@@ -74,6 +75,24 @@ def test_the_filter_never_mixes_devices_and_runs_under_deterministic_true(x, giv
     with MockCuda(), RefusingNondeterminism():
         report = find_noisy_labels(torch.tensor(x).cuda(), given, **options)
     assert set(report.indices) == set(expected.indices)
+
+
+def other_labels_on(to_device):
+    """The flags on tags, numbers and tokens, and a consensus."""
+    tokens = toy_labels.tokens()
+    found = [
+        find_noisy_labels(to_device(data.x), data.given, backend="torch")
+        for data in (toy_labels.tags(), toy_labels.numbers())
+    ]
+    found.append(find_noisy_labels(list(map(to_device, tokens.x)), tokens.given, backend="torch"))
+    answers = toy_labels.answers(DATA.truth, np.array([0.8, 0.7]))
+    return [set(report.indices) for report in found], find_consensus(to_device(DATA.x), answers).labels.tolist()
+
+
+def test_other_labels_never_mix_devices():
+    expected = other_labels_on(torch.tensor)
+    with MockCuda(), RefusingNondeterminism():
+        assert other_labels_on(lambda x: torch.tensor(x).cuda()) == expected
 
 
 class RefusingNondeterminism(TorchFunctionMode):

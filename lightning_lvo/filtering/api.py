@@ -42,6 +42,12 @@ def _checked(features: Any, labels: Any, unlabeled: Any, task: str | None) -> tu
     encoded = task_for(task, labels).read(labels, markers)
     if isinstance(encoded.task, Token):
         return token_features(features, encoded), encoded
+    if (
+        task is None
+        and encoded.classes.dtype.kind in "iu"
+        and 2 * len(encoded.classes) > max(40, (encoded.codes >= 0).sum())
+    ):
+        warn("Most labels differ, and each is read as a class. If they are amounts, pass `task='regression'`.", 3)
     if len(table) != len(encoded.codes):
         raise ValueError(
             f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "

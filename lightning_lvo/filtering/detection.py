@@ -40,7 +40,7 @@ def detect(
     if count == 1:
         return on_one_graph(features, labels, trusted, options, runner, context)
 
-    shards = deal(len(features), count, context.groups)
+    shards = deal(labels, count, context.groups)
     with progress("shards", len(shards)) as advance:
 
         def judged(rows: np.ndarray) -> tuple[np.ndarray, DetectionResult]:

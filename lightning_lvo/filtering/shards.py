@@ -14,11 +14,13 @@ from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.search.points import NotFiniteError
-from lightning_lvo.tasks import Labels
+from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import EntryScores
 
 #: A set is split once each shard has this many labels, and this many for each class.
 SHARD_SIZE, _LABELS_PER_CLASS = 100_000, 100
+# Fewer labels of a class cannot confirm each other.
+_MIN_IN_A_SHARD = 20
 _PER_ROW = (
     "scores",
     "suggested",
@@ -37,8 +39,19 @@ def n_shards(labels: Labels, options: Options, size: int | None = None, n_labels
     return max(1, n_labels // least) if options.uses_noise_model else 1
 
 
-def deal(n_rows: int, count: int, groups: np.ndarray | None) -> list[np.ndarray]:
-    """Up to ``count`` sorted lists of rows, of about one size. A group stays whole."""
+def _rare_classes(labels: Labels, count: int) -> np.ndarray | None:
+    """(n,) groups in which each class that is too small to be divided is one; None if there is no such class."""
+    if isinstance(labels.task, EntryTask):
+        return None
+    codes = labels.codes
+    is_rare = (np.bincount(codes + 1) < _MIN_IN_A_SHARD * count)[codes + 1] & (codes >= 0)
+    return np.where(is_rare, codes, len(labels.classes) + np.arange(len(codes))) if is_rare.any() else None
+
+
+def deal(labels: Labels, count: int, groups: np.ndarray | None) -> list[np.ndarray]:
+    """Up to ``count`` sorted lists of rows, of about one size. A group stays whole; without any, a rare class does."""
+    n_rows = len(labels.codes)
+    groups = _rare_classes(labels, count) if groups is None else groups
     rng = np.random.default_rng(0)
     if groups is None:
         shard_of_row = rng.permutation(n_rows) % count

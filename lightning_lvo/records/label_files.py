@@ -1,6 +1,7 @@
 """Labels saved as a table, for the ``find`` and ``scan`` commands."""
 
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -78,12 +79,20 @@ def is_row_numbers(path: Path, numbers: list[int | None], n_samples: int) -> boo
     return is_usable
 
 
-def _one_spelling(cells: list[str]) -> list[str]:
-    """Join words that differ in letter case alone. Single letters stay apart: 'A' and 'a' are classes in many sets."""
+def spelling_key(word: str) -> str:
+    """The same for words that differ only in letter case, Unicode form or a last period.
+
+    Single letters stay apart: 'A' and 'a' are classes in many sets.
+    """
+    return unicodedata.normalize("NFKC", word).casefold().removesuffix(".") if len(word) > 1 else word
+
+
+def one_spelling(cells: list[str]) -> list[str]:
+    """Each word in its most frequent spelling."""
     usual: dict[str, str] = {}
     chosen = {}
     for cell, _ in Counter(cells).most_common():
-        chosen[cell] = usual.setdefault(cell.casefold() if len(cell) > 1 else cell, cell)
+        chosen[cell] = usual.setdefault(spelling_key(cell), cell)
         if chosen[cell] != cell:
             warn(f"The label {cell!r} is read as {chosen[cell]!r}.")
     return [chosen[cell] for cell in cells]
@@ -115,7 +124,7 @@ def label_values(path: Path, rows: list[Row], unlabeled: str | None) -> list[int
             f"{path}, line {line}: unknown label {cell[:60]!r} among numbers, which must be whole. Fix it, or if it "
             "is a header, name the column 'label'."
         )
-    spelled = _one_spelling([cell if numbers[cell] is None else str(numbers[cell]) for cell in cells])
+    spelled = one_spelling([cell if numbers[cell] is None else str(numbers[cell]) for cell in cells])
     return [None if cell in missing else word for cell, word in zip(cells, spelled, strict=True)]
 
 

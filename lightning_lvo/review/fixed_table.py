@@ -10,6 +10,7 @@ import numpy as np
 from lightning_lvo.records.column_roles import LABEL_NAMES, are_ids, first_named, id_key, is_label_name
 from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.joining import require_all_found, rows_with_ids
+from lightning_lvo.records.label_files import spelling_key
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import Table, format_of, is_saved_dataset
 from lightning_lvo.records.tables.base import Edits
@@ -66,7 +67,7 @@ def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dic
     counts = Counter(labeled)
     spellings = {code: cell for (cell, code), _ in reversed(counts.most_common())}
     is_unambiguous = len({cell for cell, _ in counts}) == len(counts)
-    distinct = {id_key(cell).casefold() if len(str(cell)) > 1 else cell for cell, _ in counts}
+    distinct = {spelling_key(id_key(cell)) for cell, _ in counts}
     return spellings if is_unambiguous and len(distinct) == len(spellings) else None
 
 

@@ -1,17 +1,19 @@
 """Table cells that hold tags, numbers, tokens or probabilities: read, and written again in the column's own style."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from lightning_lvo.records.feature_tables import read_number, uses_decimal_commas
 from lightning_lvo.records.files import RecordError
+from lightning_lvo.records.label_files import one_spelling
 from lightning_lvo.records.tables import Table
 from lightning_lvo.records.tables.base import is_blank
 from lightning_lvo.tasks import Multilabel, Token
 from lightning_lvo.tasks.entry_task import SEPARATORS, split_cell
 from lightning_lvo.tasks.multilabel import NO_TAGS
 
-_NO_NUMBER = ("nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?")
+_NO_LABEL = ("nan", "na", "n/a", "#n/a", "<na>", "null", "?")
 
 
 def is_list(cell: Any) -> bool:
@@ -40,7 +42,7 @@ def _numbers(table: Table, name: str, rows: list[list[Any] | None], unlabeled: s
     marker = None if unlabeled is None else read_number(unlabeled, has_decimal_comma)
 
     def number(part: Any, row: int) -> float | None:
-        if part is None or str(part).casefold() in (*_NO_NUMBER, str(unlabeled).casefold()):
+        if part is None or str(part).casefold() in (*_NO_LABEL, "none", str(unlabeled).casefold()):
             return None
         value = read_number(str(part), has_decimal_comma)
         if value is None:
@@ -59,15 +61,13 @@ def read_lists(table: Table, name: str, task: str, unlabeled: str | None = None)
         return _numbers(table, name, rows, unlabeled)
     if task == Multilabel.name and table.format == "xlsx":
         rows = [row or [] for row in rows]
-    rows = [None if row == [unlabeled] else row for row in rows]
-    parts = {part for row in rows for part in row or () if isinstance(part, (str, int))}
-    if any(isinstance(part, str) for part in parts):
-        kind = (
-            int
-            if all(str(part).removeprefix("-").isdecimal() and str(int(part)) == str(part) for part in parts)
-            else str
-        )
-        return [row and [part if part is None else kind(part) for part in row] for row in rows]
+    markers = _NO_LABEL if unlabeled is None else (unlabeled.casefold(),)
+    rows = [None if row and len(row) == 1 and str(row[0]).casefold() in markers else row for row in rows]
+    if any(isinstance(part, str) for row in rows for part in row or ()):
+        words = [str(part) for row in rows for part in row or () if part is not None]
+        are_numbers = all(word.removeprefix("-").isdecimal() and str(int(word)) == word for word in set(words))
+        spelled: Iterator[Any] = map(int, words) if are_numbers else iter(one_spelling(words))
+        return [row and [part if part is None else next(spelled) for part in row] for row in rows]
     return rows
 
 

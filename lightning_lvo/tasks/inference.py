@@ -44,6 +44,8 @@ def _of_lists(lists: list[Any]) -> str | None:
 
 
 def _of_some(rows: list[Any]) -> str | None:
+    if set(map(type, rows)) <= {int, bool, str, type(None)}:
+        return "multiclass"
     lists = [row for row in rows if isinstance(row, (list, tuple, set, frozenset)) or np.ndim(row)]
     if lists:
         return _of_lists(lists)

@@ -136,6 +136,12 @@ def test_minus_one_is_a_number_and_a_named_placeholder_is_no_label():
     assert find_noisy_labels(NUMBERS.x, given, unlabeled=-999).indices.tolist() == [far]
 
 
+def test_whole_amounts_stay_classes_with_a_warning():
+    with pytest.warns(LVOWarning) as caught:
+        assert find_noisy_labels(NUMBERS.x, (1000 * NUMBERS.given).round()).task == "multiclass"
+    assert "task='regression'" in str(caught[0].message)
+
+
 def test_soft_labels_are_judged_as_classes():
     data = blobs()
     soft = 0.1 + 0.7 * np.eye(3)[data.given]

@@ -10,6 +10,7 @@ from lightning_lvo.filtering import detection, memory, shards
 from lightning_lvo.records import spill
 from lightning_lvo.records.tables import arrow
 from lightning_lvo.review.cli import main
+from lightning_lvo.tasks import MULTICLASS
 from toy_data import blobs
 
 DATA = blobs(1200)
@@ -41,6 +42,13 @@ def test_groups_stay_together(monkeypatch):
     groups = np.random.default_rng(0).integers(200, size=1200)
     assert DATA.f1(find_noisy_labels(DATA.x, DATA.given, groups=groups).indices) == 1
     assert len(dealt) == 4 and sum(len(set(groups[rows])) for rows in dealt) == len(set(groups))
+
+
+def test_a_rare_class_is_not_divided():
+    data = blobs([1000, 1000, 8], noise=0)
+    given = np.where(np.arange(2008) % 10 == 9, 1 - data.truth, data.truth)
+    assert sum(rows[-1] >= 2000 for rows in shards.deal(MULTICLASS.read(given), 6, None)) == 1
+    assert find_noisy_labels(data.x, given).indices.max() < 2000
 
 
 def test_a_broken_row_is_named_by_its_place_in_the_whole():

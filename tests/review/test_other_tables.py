@@ -107,6 +107,15 @@ def test_corrections_and_an_edited_export(capsys):
         assert main(["export", "lvo", "--corrections", "c.csv"]) == 1 and message in capsys.readouterr().err
 
 
+def test_other_spellings_of_a_tag_are_that_tag(capsys):
+    cells = [";".join(TAGS[row > 0]) for row in TAGGED.given]
+    save(frame(TAGGED.x, ["CAT", "dog.;\uff46ox", "N/A", *cells[3:]]), "a.csv")
+    assert (
+        main(["scan", "a.csv"]) == main(["export", "lvo"]) == 0 and "'CAT' is read as 'cat'" in capsys.readouterr().err
+    )
+    assert pd.read_csv("labels.csv", keep_default_na=False).given_label[:3].tolist() == ["cat", "dog;fox", ""]
+
+
 def test_a_class_name_with_a_separator_stays_a_class(capsys):
     save(frame(DATA.x, np.array(["hen, rooster", "cat; tabby", "cat; persian"])[DATA.given]), "a.csv")
     assert main(["scan", "a.csv"]) == 0 and "task: multiclass" in capsys.readouterr().err

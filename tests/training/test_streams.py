@@ -3,6 +3,7 @@
 import datasets
 import litdata
 import pandas as pd
+import psutil
 import pytest
 import torch
 import webdataset
@@ -65,6 +66,18 @@ def test_samples_are_known_by_their_content_in_any_worker(workers):
     assert_cleaned(model, 1)
     assert_cleaned(model, 3)
     assert [entry["epoch"] for entry in passes()] == [1, 2]  # The last epoch is cleaned from memory.
+
+
+def test_a_window_keeps_no_files_open():
+    class Counting(ByName):
+        most_files = 0
+
+        def on_train_batch_start(self, batch, batch_idx):
+            self.most_files = max(self.most_files, psutil.Process().num_fds())
+
+    before = psutil.Process().num_fds()
+    model = run(DataLoader(Stream(), 4, num_workers=1), LVOCallback(), model=Counting(), max_epochs=1)
+    assert model.most_files < before + 100
 
 
 def test_relabeling_and_the_log_by_id():

@@ -68,7 +68,7 @@ def fit_consensus(
     """A large set has a graph for each shard. The annotators are judged on all."""
     _require_memory(annotations)
     labels = Labels(annotations.majority(), annotations.classes, MULTICLASS)
-    shards = deal(len(features), n_shards(labels, options), groups)
+    shards = deal(labels, n_shards(labels, options), groups)
     work = partial(_fit, annotations, labels.codes, shards, groups, options, runner)
     return on_best_device(work, features, len(annotations.classes), options, n_rows=len(shards[0]))
 

@@ -20,7 +20,8 @@ def _scaled(values: np.ndarray) -> np.ndarray:
     """(n, 1) with unit variance; a missing value becomes the median."""
     known = values[np.isfinite(values)]
     low, middle, high = np.quantile(known, [_CLIPPED_SHARE, 0.5, 1 - _CLIPPED_SHARE])
-    values = np.where(np.isfinite(values), values, middle).clip(low, high)
+    margin = (high - low) / 2  # A value that is merely large may explain a large target.
+    values = np.where(np.isfinite(values), values, middle).clip(low - margin, high + margin)
     scaled: np.ndarray = (values - values.mean()) / (values.std() or 1)
     return scaled[:, None]
 

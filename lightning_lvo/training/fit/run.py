@@ -33,10 +33,11 @@ from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor
 from lightning_lvo.training.fit.auditing import TrainingContext
 from lightning_lvo.training.fit.callback_state import CallbackState
 from lightning_lvo.training.fit.discovery import drawn_by_any_rank
+from lightning_lvo.training.fit.idle import tell_why_idle
 from lightning_lvo.training.fit.initial_pass import InitialPass
 from lightning_lvo.training.fit.label_search import is_lazy, require_right_guess
 from lightning_lvo.training.fit.outside_features import encoded_features, given_features
-from lightning_lvo.training.fit.progress_bars import bar_of, say
+from lightning_lvo.training.fit.progress_bars import bar_of
 from lightning_lvo.training.fit.reloading import as_part_of_whole, is_whole_of, moved_to_whole
 from lightning_lvo.training.fit.schedule import is_due, steps_between_passes
 from lightning_lvo.training.fit.scoring import Scorer
@@ -251,27 +252,8 @@ class FitRun:
 
     def tell_if_idle(self) -> None:
         """Say so if the run ends, and training never went without a flagged label."""
-        policy, state = self.settings.policy, self.results.state
-        if not self.trainer.is_global_zero or not self._has_trained or self._has_acted or self.trainer.fast_dev_run:
-            return
-        if not state.last_pass:
-            schedule = (
-                f"every_n_train_steps={self.interval}" if self.interval else f"every_n_epochs={policy.every_n_epochs}"
-            )
-            warn(
-                f"Training ended before LVOCallback's first pass, so no label was checked ({schedule}). Lower that, or "
-                "train for longer."
-            )
-        elif policy.action != "flag" and (self._has_changes or state.plan.mode == "warm-up"):
-            cause = (
-                f"start_epoch={policy.start_epoch} is too late" if policy.start_epoch else "no epoch followed its pass"
-            )
-            warn(
-                f"LVOCallback changed no label during training, since {cause}. Its report is valid. To train on "
-                "cleaned labels, use `every_n_train_steps`, more epochs, a pretrained model, or `features`."
-            )
-        elif policy.action != "flag" and self.settings.verbose:
-            say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
+        if self.trainer.is_global_zero and self._has_trained and not (self._has_acted or self.trainer.fast_dev_run):
+            tell_why_idle(self.settings, self.results.state, self.interval, self._has_changes)
 
     def _check_module(self) -> None:
         """Refuse a module that cannot be embedded, or a job that cannot fit, before the first batch trains."""

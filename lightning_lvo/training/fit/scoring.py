@@ -40,11 +40,12 @@ class Scorer:
 
     def shards(self, rows: np.ndarray) -> list[np.ndarray]:
         """At most one for each rank. Annotators are judged on all their answers, so those make one."""
-        count = min(self.ranks.size, n_shards(self.data.labels_at(rows), self.options, RANK_SHARD_SIZE))
+        labels = self.data.labels_at(rows)
+        count = min(self.ranks.size, n_shards(labels, self.options, RANK_SHARD_SIZE))
         if count == 1 or self.data.labels.samples.annotations is not None:
             return [rows]
         groups = None if self.data.groups is None else first_of_each(self.data.groups.codes[rows])
-        return [rows[positions] for positions in deal(len(rows), count, groups)]
+        return [rows[positions] for positions in deal(labels, count, groups)]
 
     def __call__(self, rows: np.ndarray, embed: Embed) -> Scored | None:
         """The result, on rank 0. None elsewhere, and if the embeddings are not finite."""

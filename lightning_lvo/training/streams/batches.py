@@ -78,6 +78,13 @@ class Batch:
     def of(cls, collated: Any, id_key: IdKey) -> "Batch":
         """A sample is known by ``id_key``, by its WebDataset key, or by its content."""
         columns = dict(_columns(collated))
+        # A worker's tensor lies in shared memory and keeps a file open, and a window's would use up both.
+        shared = {
+            place: part.clone()
+            for place, part in columns.items()
+            if isinstance(part, Tensor) and part.is_cpu and part.is_shared()
+        }
+        collated, columns = _with_parts(collated, shared), columns | shared
         sizes = set(map(len, columns.values()))
         if len(sizes) != 1:
             raise ValueError(

@@ -109,7 +109,8 @@ class StreamRun:
         """The most that the trainer will take in this epoch. Reading further ahead would lose them."""
         trainer = self.trainer
         steps = trainer.max_steps - trainer.global_step if trainer.max_steps > 0 else math.inf
-        return float(min(trainer.num_training_batches, steps * trainer.accumulate_grad_batches))
+        limit = trainer.limit_train_batches if isinstance(trainer.limit_train_batches, int) else math.inf
+        return float(min(limit, trainer.num_training_batches, steps * trainer.accumulate_grad_batches))
 
     def clean(self, batches: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
         """One epoch. Under ``flag`` nothing is read ahead, so that random numbers are drawn in the usual order."""

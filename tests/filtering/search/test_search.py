@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_lvo import find_noisy_labels
+import toy_labels
+from lightning_lvo import find_consensus, find_noisy_labels
 from lightning_lvo.filtering import memory
 from lightning_lvo.filtering.search import backends, neighbors
 from lightning_lvo.filtering.search.neighbors import plan_search, run_share
@@ -104,3 +105,15 @@ def test_the_gpu_agrees_with_the_cpu(backend, options):
     on_gpu = find_noisy_labels(torch.tensor(data.x).cuda(), data.given, backend=backend, **options)
     on_cpu = find_noisy_labels(data.x, data.given, backend="torch", **options)
     assert len(np.setxor1d(on_gpu.indices, on_cpu.indices)) <= 3
+
+
+@needs_cuda
+@pytest.mark.parametrize("data", [toy_labels.tags(), toy_labels.numbers()])
+def test_tags_and_numbers_on_a_gpu(data):
+    assert data.f1(find_noisy_labels(torch.tensor(data.x).cuda(), data.given).indices) > 0.95
+
+
+@needs_cuda
+def test_a_consensus_on_a_gpu():
+    data = blobs()
+    assert (find_consensus(torch.tensor(data.x).cuda(), data.given).labels == data.truth).all()

@@ -47,14 +47,9 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
         ["table-glass-clean"],
     ),
     "The quartile over classes": ((view_stats, "_CLASS_QUANTILE", 0.75), "mask", ["slow-fashion-clean"]),
-    "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["held-out-digits-pair", "mnist-pair"]),
+    "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["head-wine-uniform"]),
     "The measure of memorizing": ((memorizing, "NOTABLE_CHANGE", math.inf), "mask", ["head-cifar-worst"]),
     "The discount of passes that hide noise": ((pooling, "_WEIGHT_POWER", 0), "flag", ["head-music-majority"]),
-    "Later passes weigh more": (
-        (pooling, "_MAX_PASS_WEIGHT", 0.3),
-        "mask",
-        ["slow-mnist-uniform", "mnist-pair", "head-cifar-worst"],
-    ),
     "Passes become rarer": ((updates, "_SETTLED_GROWTH", 1.01), "mask", ["head-music-majority"]),
 }
 _FIGURES = {"accuracy": "Accuracy", "f1": "F1", "most_changed": "Most masked", "passes": "Passes"}
@@ -69,12 +64,10 @@ def _mean(name: str, action: str, seeds: list[int], data_dir: Path, change: Any)
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    options.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), metavar="PART")
     args = options.parse_args()
     whole: dict[tuple[str, str], dict[str, float]] = {}
     rows = []
-    for part in args.parts:
-        change, action, names = PARTS[part]
+    for part, (change, action, names) in PARTS.items():
         for name in names:
             if (name, action) not in whole:
                 whole[name, action] = _mean(name, action, args.seeds, args.data_dir, None)

@@ -109,7 +109,7 @@ _gray = partial(_pictures, SmallCNN)
 _color = partial(_pictures, partial(SmallCNN, color=True), "cifar", 15_000)
 _slow = partial(_pictures, SlowLearner, epochs=15, batch_size=128)
 
-#: Each takes the data folder and a seed. The "held-out" ones played no part in choosing the rule.
+#: Each takes the data folder and a seed.
 TASKS: dict[str, Callable[[Path, int], Task]] = {
     "resnet-worst": partial(_fine_tuning, "resnet", "worst", 3),
     "resnet-clean": partial(_fine_tuning, "resnet", "y", 3),
@@ -124,6 +124,7 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "head-news-clean": partial(_head, "agnews_minilm", "y", 0),
     "head-music-majority": partial(_head, "music_mturk", "majority", 0),
     "head-music-clean": partial(_head, "music_mturk", "y", 0),
+    "head-wine-uniform": partial(_head, "wine", "uniform", 0.1),
     "slow-mnist-uniform": partial(_slow, "mnist", 3000, "uniform", 0.3),
     "slow-mnist-clean": partial(_slow, "mnist", 3000, "uniform", 0),
     "slow-fashion-uniform": partial(_slow, "fashion", 3000, "uniform", 0.3),
@@ -139,8 +140,8 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "cifar-dinov2-clean": partial(_with_dinov2, "uniform", False),
     "cifar-shuffled-features-worst": partial(_with_dinov2, "worst", True),
     **{f"table-{name}-clean": partial(_head, name, "y", 0, epochs=30) for name in UCI_TABLES},
-    "held-out-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
-    "held-out-digits-pair": partial(_head, "digits", "pair", 0.3),
-    "held-out-cancer-clean": partial(_head, "cancer", "y", 0),
-    "held-out-wine-clean": partial(_head, "wine", "y", 0),
+    "head-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
+    "head-digits-pair": partial(_head, "digits", "pair", 0.3),
+    "head-cancer-clean": partial(_head, "cancer", "y", 0),
+    "head-wine-clean": partial(_head, "wine", "y", 0),
 }

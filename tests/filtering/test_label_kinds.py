@@ -163,9 +163,10 @@ def test_tokens_as_words_and_as_padded_arrays():
     report = find_noisy_labels(TOKENS.x, words)
     assert set(report.indices) == TOKENS.wrong
     starts = [
-        tags[1]
+        tags[at]
         for row, tags in zip(report.indices, report.suggested, strict=True)
-        if (TOKENS.given[row][1], TOKENS.truth[row][1]) == (0, 2)
+        for at in np.flatnonzero((TOKENS.given[row] == 0) & (TOKENS.truth[row] == 2))
+        if tags[at - 1] in ("O", None)
     ]
     assert set(starts) == {"B-PER"}  # No suggestion starts a span with I-PER.
     pad = torch.nn.utils.rnn.pad_sequence

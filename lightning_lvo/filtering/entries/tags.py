@@ -87,7 +87,8 @@ class _Model:
     def rates(self) -> tuple[Tensor, Tensor]:
         """(c,) how often a true tag is missed, and how often one is added where it does not belong."""
         _, _, missed, added = (self.shared + self._offsets()).sigmoid().T
-        usual = self.prevalence.mean().clamp(max=1 / 3)
+        # A long tail of rare tags lowers the average, which must not hide the mistakes in the common ones.
+        usual = self.prevalence.maximum(self.prevalence.mean()).clamp(max=1 / 3)
         floor = (_MIN_ADDED * usual).minimum(_MAX_OF_A_RARE_TAG * self.prevalence).maximum(self.min_added)
         return self.min_missed + missed * (1 - self.min_missed) / 2, floor + added * usual
 

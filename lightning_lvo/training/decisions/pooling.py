@@ -8,8 +8,6 @@ from lightning_lvo.training.decisions.history import ScoreHistory
 # Weights go with this power of a view's merit, so that a clearly better view dominates. The merit is its agreement with
 # the labels; and for a network that may be memorizing them, the share of the noise that it still sees.
 _WEIGHT_POWER = 6
-# Features improve with time, so a pass after twice the epochs weighs this many times all the earlier ones.
-_MAX_PASS_WEIGHT = 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,8 @@ class Views:
         past = self.trained
         if past is None:
             return replace(self, trained=view, epochs=epochs)
-        weight = _MAX_PASS_WEIGHT * min(1.0, abs(epochs - self.epochs) / max(self.epochs, 1))
+        # A pass after twice the epochs weighs as much as all the earlier ones.
+        weight = min(1.0, abs(epochs - self.epochs) / max(self.epochs, 1))
         if may_memorize and view.stats.noise_rate < past.stats.noise_rate:
             weight *= (view.stats.noise_rate / past.stats.noise_rate) ** _WEIGHT_POWER
         return replace(self, trained=past.weighing(1).merged(view.weighing(weight)), epochs=epochs)

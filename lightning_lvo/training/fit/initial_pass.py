@@ -86,7 +86,7 @@ class InitialPass:
                 return False
             if is_pretrained:
                 self._add_fixed(passes, scored)
-            else:  # Any later pass outweighs it.
+            else:  # It counts as the first of the model's passes.
                 self.scored = scored
                 self.state = with_trained_view(self.state, passes.view_of(self.data, scored), epochs=0)
             return True

@@ -53,7 +53,8 @@ def measured() -> Iterator[Usage]:
     usage.before, start = private(), time.perf_counter()
     threading.Thread(target=watch, daemon=True).start()
     try:
-        with warnings.catch_warnings(action="ignore", category=LVOWarning):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LVOWarning)
             yield usage
     finally:
         usage.seconds = time.perf_counter() - start

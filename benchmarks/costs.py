@@ -45,8 +45,10 @@ class TimedCallback(LVOCallback):
         member = super().__getattribute__(name)
         return self._timed(member) if name in _HOOKS else member
 
-    def on_fit_start(self, trainer: Any, module: Any) -> None:
-        patch = self._running()._patch  # The set-up and the pass before training run from here, outside any hook.
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        # The set-up and the pass before training run from here, outside any hook, and maybe before `on_fit_start`.
+        patch = self._running()._patch
         patch.wrap = self._timed(patch.wrap)
 
 

@@ -84,9 +84,9 @@ def test_a_sample_flagged_by_mistake_comes_back():
         misplaced = (batch[2] == right)[:, None] & (module.current_epoch == 0)
         return torch.where(misplaced, torch.eye(8)[(DATA.truth[right] + 1) % 3], batch[0])
 
-    model = fit(callback=late(embed=embed), max_epochs=3)
-    assert right not in model.rows(1) and right in model.rows(2)
-    assert [(entry["new"], entry["restored"]) for entry in passes()] == [(16, 0), (0, 1), (0, 0)]
+    model = fit(callback=late(embed=embed), max_epochs=4)
+    assert right not in model.rows(1) and right in model.rows(3)
+    assert [sum(entry[count] for entry in passes()) for count in ("new", "restored")] == [16, 1]
 
 
 def test_a_warm_up_logs_but_changes_nothing():

@@ -9,6 +9,7 @@ import numpy as np
 from lightning_lvo.records.column_roles import first_named
 from lightning_lvo.records.joining import rows_with_ids
 from lightning_lvo.tasks.base import UNLABELED
+from lightning_lvo.tasks.entry_task import ragged
 from lightning_lvo.tasks.multiclass import Multiclass
 from lightning_lvo.tasks.values import as_array
 
@@ -39,8 +40,8 @@ class Annotations:
         """The answers for some rows, which are numbered anew."""
         starts = np.searchsorted(self.rows, rows)
         sizes = np.searchsorted(self.rows, rows, side="right") - starts
-        new_rows = np.repeat(np.arange(len(rows)), sizes)
-        kept = np.arange(len(new_rows)) + (starts - (np.cumsum(sizes) - sizes))[new_rows]
+        new_rows, positions = ragged(sizes)
+        kept = starts[new_rows] + positions
         return replace(self, rows=new_rows, annotators=self.annotators[kept], codes=self.codes[kept], n_rows=len(rows))
 
     def were_given(self, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The entries of labels that have several: a row's tags, its outputs, or its tokens."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,6 @@ class Entries:
     rows: np.ndarray
     positions: np.ndarray
     values: np.ndarray
-
-    @classmethod
-    def none(cls) -> "Entries":
-        """No entries."""
-        return Entries(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,8 +71,7 @@ class EntryScores(Entries):
 
     def moved(self, rows: np.ndarray) -> "EntryScores":
         """The same, where row i has become ``rows[i]``."""
-        moved = EntryScores(rows[self.rows], self.positions, self.values, self.scores, self.shares, self.intervals)
-        return self.joined([moved])
+        return self.joined([replace(self, rows=rows[self.rows])])
 
     def blended(self, other: "EntryScores", shares: np.ndarray) -> "EntryScores":
         """The mean in which ``other`` has each row's one of ``shares``. The larger part gives the suggestion."""
@@ -90,8 +84,7 @@ class EntryScores(Entries):
         return leading
 
     def _weighted(self, weights: np.ndarray) -> "EntryScores":
-        scores = (self.scores * weights[self.rows]).astype(np.float32)
-        return EntryScores(self.rows, self.positions, self.values, scores, self.shares, self.intervals)
+        return replace(self, scores=(self.scores * weights[self.rows]).astype(np.float32))
 
     def to_stored(self) -> dict[str, np.ndarray]:
         return super().to_stored() | {"scores": self.scores, "shares": self.shares, "intervals": self.intervals}

@@ -58,6 +58,12 @@ def split_cell(text: str, separators: Sequence[str] = SEPARATORS) -> list[Any]:
     return [part.strip() for part in text.split(separator) if part.strip()]
 
 
+def plain_tag(tag: Any) -> Any:
+    """As a Python value; a whole number as an integer."""
+    tag = tag.item() if hasattr(tag, "item") else tag
+    return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
+
+
 def sorted_tags(tags: set[Any]) -> tuple[Any, ...]:
     """Refuses a mix of kinds."""
     if not (all(isinstance(tag, str) for tag in tags) or all(isinstance(tag, int) for tag in tags)):

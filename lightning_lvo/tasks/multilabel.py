@@ -16,6 +16,7 @@ from lightning_lvo.tasks.entry_task import (
     as_objects,
     encoded,
     like,
+    plain_tag,
     ragged,
     rows_of,
     sorted_tags,
@@ -64,9 +65,7 @@ def _listed_tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
         row = split_cell(row) if isinstance(row, str) else [row]
     if any(isinstance(tag, list) for tag in row):
         raise ValueError("A sample's tags must be one flat list. A label for each pixel or box is not supported.")
-    tags = (tag.item() if hasattr(tag, "item") else tag for tag in row)
-    whole = (int(tag) if isinstance(tag, float) and tag.is_integer() else tag for tag in tags)
-    return sorted_tags({tag for tag in whole if tag not in markers})  # Lists may be padded with a marker.
+    return sorted_tags({tag for tag in map(plain_tag, row) if tag not in markers})  # Lists may be padded with a marker.
 
 
 @dataclass(frozen=True)

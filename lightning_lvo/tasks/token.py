@@ -17,6 +17,7 @@ from lightning_lvo.tasks.entry_task import (
     as_objects,
     encoded,
     like,
+    plain_tag,
     ragged,
     rows_of,
     sorted_tags,
@@ -34,9 +35,7 @@ def _tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
         row = split_cell(row, (*SEPARATORS, " ")) if isinstance(row, str) else [row]
     if any(isinstance(tag, (list, tuple)) for tag in row):
         raise ValueError("A sequence's tags must be one flat list. A label for each pixel or box is not supported.")
-    tags = (tag.item() if hasattr(tag, "item") else tag for tag in row)
-    whole = (int(tag) if isinstance(tag, float) and tag.is_integer() else tag for tag in tags)
-    label = tuple(None if is_missing(tag) or tag in markers else tag for tag in whole)
+    label = tuple(None if is_missing(tag) or tag in markers else tag for tag in map(plain_tag, row))
     return label if any(tag is not None for tag in label) else None
 
 

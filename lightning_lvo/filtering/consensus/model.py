@@ -11,6 +11,7 @@ from lightning_lvo.filtering.blocks import sums_by
 from lightning_lvo.filtering.consensus.annotators import Answers, confusions
 from lightning_lvo.filtering.memory import available_bytes, on_best_device
 from lightning_lvo.filtering.noise.matrix import Predictions
+from lightning_lvo.filtering.noise.model import LINEAR_SCALE, VOTE_FLOOR
 from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.regressor import Geometry, Regressor
@@ -22,8 +23,6 @@ from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
 _ROUNDS = 8
-# As in the noise model: the share of the graph's vote that all classes get, and the scale of the linear vote.
-_VOTE_FLOOR, _LINEAR_SCALE = 0.01, 5.0
 # Tables of rows by classes, and of annotators by pairs of classes, that exist at once.
 _ROW_TABLES, _ANNOTATOR_TABLES = 10, 5
 # The share of each predicted class that counts as sure at the start.
@@ -78,8 +77,8 @@ def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> 
     evidence = posterior.new_zeros(2, *posterior.shape)
     for rows, regressor in regressors:
         evidence[0, rows] = regressor.by_graph(posterior[rows])[1].clamp(min=0)
-        evidence[1, rows] = regressor.by_ridge(posterior[rows]).clamp(-1, 2) * _LINEAR_SCALE
-    evidence[0].add_(_VOTE_FLOOR / posterior.shape[1]).log_()
+        evidence[1, rows] = regressor.by_ridge(posterior[rows]).clamp(-1, 2) * LINEAR_SCALE
+    evidence[0].add_(VOTE_FLOOR / posterior.shape[1]).log_()
     return evidence
 
 

@@ -8,7 +8,7 @@ import torch
 
 from lightning_lvo.filtering.consensus.annotators import accuracies, confusions, problem_of
 from lightning_lvo.filtering.consensus.model import Consensus
-from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.entries.report import flagged_of
 from lightning_lvo.filtering.noise.matrix import Predictions
 from lightning_lvo.filtering.priority import spread_out
 from lightning_lvo.filtering.result import DetectionResult, row_shares
@@ -115,7 +115,7 @@ def as_detection(
     found.predicted_probability[:], found.predicted[:] = consensus.prior.max(1)
     return replace(
         found,
-        flagged=rows[flagged_rows(scores, scores > 0, noise_rate, best_cut(scores, is_proven=True))],
+        flagged=rows[flagged_of(scores, noise_rate, is_proven=True)],
         noise_rate=float(scores.mean()),
         noise_rate_upper=max(float(scores.mean()), float((ranked.classes != given).double().mean())),
         noise_matrix=row_shares(counts.numpy()),

@@ -22,7 +22,8 @@ _PENALTIES = (2.0, 20.0, 10.0, 10.0)
 # Weak features look just like missed tags, so the fit pays for that rate, and takes it only where it must.
 _MISS_PENALTY = 0.3
 # People's mistakes follow the features, which hides them from the fit. So at least this share of the true tags counts
-# as missed, and this share of an average tag's uses as added. A rare tag's floor is at most the third share of its own.
+# as missed, and this share of a tag's uses, or an average tag's if more, as added. A rare tag's floor is at most the
+# third share of its own.
 _MIN_MISSED, _MIN_ADDED, _MAX_OF_A_RARE_TAG = 0.02, 0.12, 0.3
 # A fitted rate of this much beyond the floors shows noise.
 _PROOF = 0.02
@@ -34,19 +35,23 @@ def _standardized(kinds: list[Tensor]) -> Tensor:
     return (evidence - evidence.mean(0)) / evidence.std(0).clamp(min=1e-3)
 
 
+def _highest_of_row(values: Tensor, pairs: TagVotes, n_rows: int) -> Tensor:
+    """(e,) for each pair, the highest of ``values`` in its row."""
+    return values.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, values, "amax")[pairs.rows]
+
+
 def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
     """(e, p) twice: what the other rows say of a tag, and what the row's other tags do."""
     near, far, linear = pairs.votes.T
     base = prevalence[pairs.tags]
     support = ((far + linear) / 2).clamp(0, 1)
-    strongest = support.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, support, "amax")
     of_other_rows = [
         torch.logit(near * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
         torch.logit(far * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
         linear,
         torch.log(linear.clamp(min=0) + base),
         torch.logit(base),
-        support / strongest[pairs.rows].clamp(min=1e-3),
+        support / _highest_of_row(support, pairs, n_rows).clamp(min=1e-3),
     ]
 
     def over_other_tags(values: Tensor) -> Tensor:
@@ -66,10 +71,9 @@ class _Model:
         probabilities: (e,) that the tag is true, whatever was given.
     """
 
-    def __init__(self, evidence: Tensor, pairs: TagVotes, prevalence: Tensor) -> None:
+    def __init__(self, evidence: Tensor, pairs: TagVotes, prevalence: Tensor, min_rates: tuple[Tensor, Tensor]) -> None:
         self.prevalence = prevalence
-        self.min_missed = missed_shares(pairs, len(prevalence)).clamp(min=_MIN_MISSED)
-        self.min_added = added_shares(pairs, len(prevalence))
+        self.min_missed, self.min_added = min_rates
         self.weights = prevalence.new_zeros(evidence.shape[1])
         self.weights[:3] = 0.5
         self.shared = prevalence.new_tensor([-2.0, 0.0, -2.5, -2.5])
@@ -123,13 +127,10 @@ class _Model:
 
 def _swap_scores(model: _Model, pairs: TagVotes, n_rows: int) -> Tensor:
     """(e,) how likely a tag stands in place of another: it is doubtful, and an absent one is probable."""
-
-    def highest(values: Tensor) -> Tensor:
-        return values.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, values, "amax")[pairs.rows]
-
     absent = model.probabilities * ~pairs.given
-    extra = model.scores * pairs.given * (2 * highest(absent)).clamp(max=1)
-    missing = highest(extra) * absent * (absent == highest(absent))
+    likeliest = _highest_of_row(absent, pairs, n_rows)
+    extra = model.scores * pairs.given * (2 * likeliest).clamp(max=1)
+    missing = _highest_of_row(extra, pairs, n_rows) * absent * (absent == likeliest)
     return extra + missing
 
 
@@ -159,8 +160,9 @@ def score_tags(
 
     # A row's other tags tell much of one that was added or missed. They mislead where one replaced another.
     of_other_rows, of_other_tags = _evidence(pairs, prevalence, n_rows)
-    with_tags = _Model(torch.cat([of_other_rows, of_other_tags], 1), pairs, prevalence)
-    without = _Model(of_other_rows, pairs, prevalence)
+    min_rates = missed_shares(pairs, n_tags).clamp(min=_MIN_MISSED), added_shares(pairs, n_tags)
+    with_tags = _Model(torch.cat([of_other_rows, of_other_tags], 1), pairs, prevalence, min_rates)
+    without = _Model(of_other_rows, pairs, prevalence, min_rates)
     scores = with_tags.scores.maximum(_swap_scores(without, pairs, n_rows)) * ~trusted[pairs.rows]
 
     pairs, scores = pairs[scores > _MIN_SCORE], scores[scores > _MIN_SCORE]

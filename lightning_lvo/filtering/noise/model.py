@@ -26,14 +26,14 @@ _FITS_AFTER_WARM_START = (2, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
-_VOTE_FLOOR = 0.01
+VOTE_FLOOR = 0.01
 # In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
 # wants less has found the trace of the label that was left out.
 _MIN_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
 # At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
-_LINEAR_SCALE = 5.0
+LINEAR_SCALE = 5.0
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor 
     def heard(vote: Callable[..., Tensor]) -> Tensor:
         return _across_folds(lambda some: vote(coordinates, labels, some, votes.candidates), balanced, folds)
 
-    graph_vote = torch.log(_across_folds(votes, balanced, folds) + _VOTE_FLOOR / labels.n_classes)
+    graph_vote = torch.log(_across_folds(votes, balanced, folds) + VOTE_FLOOR / labels.n_classes)
     others = sizes[votes.candidates].scatter_add_(1, votes.own, -weights[:, None])
-    kinds = [graph_vote, heard(linear_votes) * votes.valid * _LINEAR_SCALE, torch.log(others + 1)]
+    kinds = [graph_vote, heard(linear_votes) * votes.valid * LINEAR_SCALE, torch.log(others + 1)]
     # The candidate that stands for the rest keeps its distance too, or the given class alone could be near by luck.
     return torch.stack(kinds if votes.all_classes else [*kinds, heard(center_votes)])
 
@@ -171,14 +171,14 @@ def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) ->
     weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
     first_weights = weights
     evidence = _evidence(votes, coordinates, weights, folds)
-    reached = evidence[0].amax(1) > math.log(1.5 * _VOTE_FLOOR / labels.n_classes)
+    reached = evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
     fitted = slice(None) if context.focus is None else context.focus > 0
     if context.focus is not None:
         reached &= context.focus > 0
     if not reached.any():
         return Posterior.certain(labels)
     # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
-    first = (evidence[0].exp() + evidence[1] / _LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
+    first = (evidence[0].exp() + evidence[1] / LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
     ranked = _ranked(first, reached, votes)
     if not ranked.beat_chance(clearly=False):
         return Posterior.certain(labels)

@@ -6,14 +6,14 @@ from typing import cast
 import numpy as np
 
 from lightning_lvo.filtering.entries.report import any_in_row, flagged_of, highest_in_row, sequences_of, with_entries
-from lightning_lvo.filtering.outliers import worst_outliers
-from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport, flagged_entries
+from lightning_lvo.filtering.report import LabelReport, flagged_entries
 from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.rule import Plan, Policy, count_of, mask_rate
+from lightning_lvo.training.decisions.run_report import report_of_scores
 
 # A flag this sure is acted on without proof of other noise: one placeholder can ruin a regression.
 _CERTAIN = 0.99
@@ -41,23 +41,7 @@ def entry_report(posterior: ScoreHistory, data: TrainData, noise_rate: float | N
         counted = scores[labeled]
         flagged = labeled[flagged_of(counted, noise_rate, is_proven)]
     rate = float(counted.mean()) if noise_rate is None else noise_rate
-    report = LabelReport(
-        indices=flagged,
-        suggested=flagged,
-        scores=scores,
-        noise_rate=rate,
-        noise_matrix=np.zeros((0, 0)),
-        classes=store.classes,
-        confidence=scores[flagged],
-        neighbors=posterior.neighbors[flagged].astype(np.int64),
-        groups=posterior.groups.astype(np.int64),
-        outliers=worst_outliers(posterior.outlier_scores),
-        outlier_scores=posterior.outlier_scores.astype(np.float64),
-        noise_rate_upper=max(rate, posterior.stats.noise_rate_upper),
-        _given=store.samples.corrected,
-        ids=store.samples.lasting_ids(),
-        _graph=posterior.neighbors[:, :GRAPH_NEIGHBORS],
-    )
+    report = report_of_scores(posterior, store, scores, flagged, rate)
     return with_entries(report, entries, Labels(store.samples.corrected, store.classes, task))
 
 
@@ -68,10 +52,10 @@ def entry_plan(policy: Policy, report: LabelReport, stats: ViewStats | None, dat
     masks_entries = cast(EntryTask, data.labels.task).masks_entries
     entries = flagged_entries(report)
     scores = entries.scores if masks_entries else report.scores[report.indices]
-    count = len(scores)
+    count, n_counted = len(scores), _n_counted(data)
     if stats is not None and (rate := mask_rate(stats, memorizing=1)) < stats.noise_rate_upper:
-        count = min(count, max(count_of(rate, _n_counted(data)), int((scores >= _CERTAIN).sum())))
-    worst = np.argsort(-scores, kind="stable")[: min(count, _n_counted(data) - 1)]
+        count = min(count, max(count_of(rate, n_counted), int((scores >= _CERTAIN).sum())))
+    worst = np.argsort(-scores, kind="stable")[: min(count, n_counted - 1)]
     entries = entries[np.sort(worst) if masks_entries else np.isin(entries.rows, report.indices[worst])]
 
     is_reliable = not masks_entries or stats is None or 1 - stats.error_rate >= policy.min_confidence

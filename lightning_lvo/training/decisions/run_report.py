@@ -26,16 +26,28 @@ def run_report(
     cut = MIN_CUT if is_understated and is_proven else best_cut(scores[labeled], is_proven)
     flagged = labeled[flagged_rows(scores[labeled], is_open, noise_rate, cut)]
     rate = float(scores[labeled].mean()) if noise_rate is None else noise_rate
-    return LabelReport(
-        indices=flagged,
+    return replace(
+        report_of_scores(posterior, labels, scores, flagged, rate),
         suggested=labels.classes[suggested[flagged]],
-        scores=scores,
-        noise_rate=rate,
+        confidence=confidence[flagged].clip(0, 1),
         noise_matrix=noise_matrix(
             labels.samples.corrected[labeled], suggested[labeled], scores[labeled], len(labels.classes)
         ),
+    )
+
+
+def report_of_scores(
+    posterior: ScoreHistory, labels: LabelStore, scores: np.ndarray, flagged: np.ndarray, rate: float
+) -> LabelReport:
+    """What every task reports alike. The caller puts in the suggestions, their confidence, and the noise matrix."""
+    return LabelReport(
+        indices=flagged,
+        suggested=flagged,
+        scores=scores,
+        noise_rate=rate,
+        noise_matrix=np.zeros((0, 0)),
         classes=labels.classes,
-        confidence=confidence[flagged].clip(0, 1),
+        confidence=scores[flagged],
         neighbors=posterior.neighbors[flagged].astype(np.int64),
         groups=posterior.groups.astype(np.int64),
         outliers=worst_outliers(posterior.outlier_scores),

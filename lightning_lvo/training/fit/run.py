@@ -1,6 +1,5 @@
 """One call of ``fit``: it sets up for each training loader, and carries out the passes."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -178,9 +177,8 @@ class FitRun:
                 "The ranks train on different data, so they cannot share one set of flags. Build the same dataset on "
                 "each rank (seed any noise and any random_split), and let the sampler divide it."
             )
-        # `log_dir` broadcasts, so every rank must ask for it.
-        dirpath = self.settings.dirpath or os.path.join(self.trainer.log_dir or self.trainer.default_root_dir, "lvo")
-        state.log_folder, state.run_id = ranks.run_on_rank_zero(lambda _: self._open_log(data, os.fspath(dirpath)))
+        dirpath = self.settings.dirpath_for(self.trainer)
+        state.log_folder, state.run_id = ranks.run_on_rank_zero(lambda _: self._open_log(data, dirpath))
         if state.planned_for:
             self.results.state = ranks.run_on_rank_zero(
                 lambda _: cast(PassRunner, self.pass_runner).replanned(data, state)

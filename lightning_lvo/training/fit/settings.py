@@ -118,6 +118,10 @@ class Settings:
         embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
         return {**self._plain_arguments(), "embed": embed, **{name: getattr(self, name) for name in _LOGGED}}
 
+    def dirpath_for(self, trainer: Any) -> str:
+        """Where the log goes. Every rank must ask, since the trainer's ``log_dir`` broadcasts."""
+        return os.fspath(self.dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo"))
+
     def require_nothing_for_the_wrapper(self) -> None:
         """Refuse arguments that would have no effect, since the user has wrapped the data."""
         for name in _FOR_THE_WRAPPER:

@@ -1,7 +1,6 @@
 """One call of ``fit`` on a stream."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -74,9 +73,8 @@ class StreamRun:
         self.windows = Windows(self.ranks, settings.id_key, steps and steps * trainer.accumulate_grad_batches)
         self.memory = self._memory()
         self.log: LogWriter | None = None
-        # `log_dir` broadcasts, so every rank must ask for it.
-        dirpath = settings.dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo")
-        place = self.ranks.run_on_rank_zero(lambda _: self._open_log(os.fspath(dirpath)))
+        dirpath = self.settings.dirpath_for(self.trainer)
+        place = self.ranks.run_on_rank_zero(lambda _: self._open_log(dirpath))
         results.state.log_folder, results.state.run_id = place
         self.has_started = False
         self._has_judged = False

@@ -68,6 +68,27 @@ def test_samples_are_known_by_their_content_in_any_worker(workers):
     assert [entry["epoch"] for entry in passes()] == [1, 2]  # The last epoch is cleaned from memory.
 
 
+def test_batches_of_one_sample_are_replaced_by_an_untouched_earlier_one():
+    class Overwriting(ByName):
+        def on_train_batch_end(self, outputs, batch, batch_idx):
+            assert batch[0].abs().sum() > 0
+            batch[0].zero_()
+
+    model = run(DataLoader(Stream(), 1), LVOCallback(initial_pass=False), model=Overwriting(), max_epochs=2)
+    assert_cleaned(model)
+
+
+def test_the_only_earlier_batch_may_be_masked_too():
+    class WrongAtBothEnds(IterableDataset):
+        def __iter__(self):
+            first, *others = sorted(DATA.wrong)
+            for row in (first, *sorted(set(range(640)) - DATA.wrong), *others):
+                yield torch.tensor(DATA.x[row]), int(DATA.given[row]), row
+
+    model = run(DataLoader(WrongAtBothEnds(), 1), LVOCallback(initial_pass=False), max_epochs=2)
+    assert_cleaned(model)
+
+
 def test_a_window_keeps_no_files_open():
     class Counting(ByName):
         most_files = 0

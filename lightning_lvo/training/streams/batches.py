@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -152,3 +152,8 @@ class Batch:
             )
 
         return _with_parts(self.collated, {place: taken(column) for place, column in self.columns.items()})
+
+    def copy(self) -> "Batch":
+        """The same samples, in arrays of its own."""
+        collated = self.rows(list(range(len(self))))
+        return replace(self, collated=collated, columns=dict(_columns(collated)))

@@ -12,10 +12,8 @@ from torch.utils.data import DataLoader, IterableDataset
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.view_stats import ViewStats
-from lightning_lvo.records.schema import FLAG, RELABEL, Samples
+from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.tasks import MULTICLASS
-from lightning_lvo.training.data.items import locate, part_at, with_part
 from lightning_lvo.training.data.loader_patch import Loaders
 from lightning_lvo.training.data.randomness import preserved_randomness
 from lightning_lvo.training.decisions.passes import COUNTS, PassResult
@@ -28,6 +26,7 @@ from lightning_lvo.training.fit.progress_bars import bar_of
 from lightning_lvo.training.fit.settings import Settings
 from lightning_lvo.training.streams.batches import Batch
 from lightning_lvo.training.streams.judging import WindowJudge, WindowResult
+from lightning_lvo.training.streams.serving import Cleaner
 from lightning_lvo.training.streams.windows import Windows
 
 _FINGERPRINT = "stream"
@@ -79,7 +78,6 @@ class StreamRun:
         self.has_started = False
         self._has_judged = False
         self._unjudged: list[Batch] = []
-        self._last_served: Any = None
 
     def _memory(self) -> StreamMemory:
         results = self.results
@@ -121,7 +119,7 @@ class StreamRun:
                 window.append((batch, state))
                 if not is_ahead:
                     self._unjudged.append(batch)
-                    yield batch.rows(list(range(len(batch)))), state  # A copy: a hook may change it in place.
+                    yield batch.copy().collated, state  # A hook may change it in place.
             if not window:
                 return
             left -= len(window)
@@ -129,11 +127,22 @@ class StreamRun:
             if not self._tried_to_judge():
                 yield window.pop(0)[0].collated, None  # Lightning fetches one batch before the module's own hooks run.
                 self.judge_window()
-            while is_ahead and window:
-                batch, state = window.pop(0)
-                yield self._cleaned(batch), state
+            if is_ahead:
+                yield from self._served(window)
         for collated, state in batches:
-            yield self._cleaned(Batch.of(collated, self.settings.id_key)), state
+            if is_ahead:
+                collated = self._cleaner().cleaned(Batch.of(collated, self.settings.id_key))
+            yield collated, state
+
+    def _cleaner(self) -> Cleaner:
+        relabels = self.settings.policy.action == "relabel" and self._has_judged
+        return Cleaner(self.memory, self.judge.label_key, relabels)
+
+    def _served(self, window: list[tuple[Batch, Any]]) -> Iterator[tuple[Any, Any]]:
+        cleaner = self._cleaner()
+        batches = cleaner.with_replacements([batch for batch, _ in window])
+        for batch, (_, state) in zip(batches, window, strict=True):
+            yield cleaner.cleaned(batch), state
 
     def _tried_to_judge(self) -> bool:
         try:
@@ -143,30 +152,6 @@ class StreamRun:
                 raise
             return False
         return True
-
-    def _cleaned(self, batch: Batch) -> Any:
-        """A masked sample gives its place to a kept one of the same batch."""
-        records = self.memory.look_up(batch.keys)
-        action = self.settings.policy.action
-        if action == "flag" or not records["action"].any():
-            self._last_served = batch
-            return batch.collated
-        place = locate(batch.collated, self.judge.label_key)
-        is_relabeled = (records["action"] == RELABEL) & (action == "relabel") & (self._has_judged and place is not None)
-        is_kept = is_relabeled | (records["action"] == FLAG)
-        if not is_kept.any():
-            return batch.collated if self._last_served is None else self._cleaned(self._last_served)
-        self._last_served = batch
-        positions = np.arange(len(batch))
-        positions[~is_kept] = np.resize(positions[is_kept], (~is_kept).sum())
-        served = batch.rows(positions.tolist())
-        if place is not None and is_relabeled.any():
-            labels = part_at(served, place)
-            labels = list(labels) if isinstance(labels, tuple) else labels
-            for at in np.flatnonzero(is_relabeled[positions]).tolist():
-                labels[at] = MULTICLASS.in_form_of(labels[at], self.memory.classes[records["suggested"][positions[at]]])
-            served = with_part(served, place, labels)
-        return served
 
     def _is_due(self, records: np.ndarray) -> bool:
         settings = self.settings

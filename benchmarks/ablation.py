@@ -49,7 +49,11 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
     "The quartile over classes": ((view_stats, "_CLASS_QUANTILE", 0.75), "mask", ["slow-fashion-clean"]),
     "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["head-wine-uniform"]),
     "The measure of memorizing": ((memorizing, "NOTABLE_CHANGE", math.inf), "mask", ["head-cifar-worst"]),
-    "The discount of passes that hide noise": ((pooling, "_WEIGHT_POWER", 0), "flag", ["head-music-majority"]),
+    "The discount of passes that hide noise": (
+        (pooling, "_share_still_seen", lambda *_: 1.0),
+        "flag",
+        ["head-cifar-worst"],
+    ),
     "Passes become rarer": ((updates, "_SETTLED_GROWTH", 1.01), "mask", ["head-music-majority"]),
 }
 _FIGURES = {"accuracy": "Accuracy", "f1": "F1", "most_changed": "Most masked", "passes": "Passes"}

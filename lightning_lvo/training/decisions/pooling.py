@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.training.decisions.history import ScoreHistory
 
-# Weights go with this power of a view's merit, so that a clearly better view dominates. The merit is its agreement with
-# the labels; and for a network that may be memorizing them, the share of the noise that it still sees.
+# Weights go with this power of a view's agreement with the labels, so that a clearly better view dominates.
 _WEIGHT_POWER = 6
 
 
@@ -36,8 +35,8 @@ class Views:
             return replace(self, trained=view, epochs=epochs)
         # A pass after twice the epochs weighs as much as all the earlier ones.
         weight = min(1.0, abs(epochs - self.epochs) / max(self.epochs, 1))
-        if may_memorize and view.stats.noise_rate < past.stats.noise_rate:
-            weight *= (view.stats.noise_rate / past.stats.noise_rate) ** _WEIGHT_POWER
+        if may_memorize:
+            weight *= _share_still_seen(view.stats, past.stats)
         return replace(self, trained=past.weighing(1).merged(view.weighing(weight)), epochs=epochs)
 
     def fixed_share(self) -> float:
@@ -54,6 +53,11 @@ class Views:
             return self.fixed or self.trained
         share = self.fixed_share()
         return self.fixed.weighing(share).merged(self.trained.weighing(1 - share))
+
+
+def _share_still_seen(latest: ViewStats, earlier: ViewStats) -> float:
+    """Of the noise that the ``earlier`` passes saw."""
+    return latest.noise_rate / earlier.noise_rate if latest.noise_rate < earlier.noise_rate else 1.0
 
 
 def _honest_kappa(trained: ViewStats, fixed: ViewStats) -> float:

@@ -65,6 +65,6 @@ def _detect_tokens(
     tokens = task.entries(labels)
     groups = np.arange(len(labels.codes)) if context.groups is None else context.groups
     classes = Labels(tokens.values.astype(np.int64), np.arange(len(task.tags)), MULTICLASS)
-    of_tokens = DetectionContext(groups).at(tokens.rows)
+    of_tokens = DetectionContext(groups, are_tokens=True).at(tokens.rows)
     result = detect(features, classes, trusted[tokens.rows], options, runner, of_tokens)
     return replace(by_sequence(result, tokens, len(groups)), groups=groups)

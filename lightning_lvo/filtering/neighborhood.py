@@ -27,11 +27,13 @@ class DetectionContext:
         groups: Their sources, as the first row of each.
         prior_scores: The scores of an earlier pass.
         focus: Which of them to judge. The others only vote, and their noise says nothing of these rows' noise.
+        are_tokens: Whether each is a token of a sequence.
     """
 
     groups: np.ndarray | None = None
     prior_scores: np.ndarray | None = None
     focus: np.ndarray | None = None
+    are_tokens: bool = False
 
     def at(self, rows: np.ndarray) -> "DetectionContext":
         """What is known of some rows."""
@@ -39,6 +41,7 @@ class DetectionContext:
             None if self.groups is None else first_of_each(self.groups[rows]),
             None if self.prior_scores is None else self.prior_scores[rows],
             None if self.focus is None else self.focus[rows],
+            self.are_tokens,
         )
 
 

@@ -122,7 +122,7 @@ def _scores(
 
 def _label_context(near: Neighborhood, unique: UniqueLabels, context: DetectionContext) -> LabelContext:
     folds = None if near.folds is None else near.folds[unique.points]
-    return LabelContext(folds, unique.highest(context.prior_scores), unique.highest(context.focus))
+    return LabelContext(folds, unique.highest(context.prior_scores), unique.highest(context.focus), context.are_tokens)
 
 
 def _predict_unlabeled(

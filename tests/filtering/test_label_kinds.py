@@ -174,6 +174,17 @@ def test_tokens_as_words_and_as_padded_arrays():
     assert set(find_noisy_labels(x, given).indices) == TOKENS.wrong
 
 
+def test_the_rarer_use_of_a_word_keeps_its_vote():
+    """The last of four uses has tag 1, and lies close to the more frequent use with tag 2. All tags are right."""
+    rng = np.random.default_rng(2)
+    uses = rng.choice(4, (400, 5), p=[0.4, 0.3, 0.22, 0.08])
+    centers = np.eye(8)[[0, 1, 2, 2]]
+    centers[3, 3] = 0.15
+    x = (centers[uses] + rng.normal(0, 0.1, (400, 5, 8))).astype(np.float32)
+    report = find_noisy_labels(list(x), list(np.array([0, 1, 2, 1])[uses]))
+    assert (np.array(report.label_scores)[uses == 3] > 0.5).mean() < 1 / 8
+
+
 def test_a_sequence_does_not_vote_on_itself():
     """Its 30 tokens are each other's nearest neighbors, and all have the same wrong tag."""
     x = np.eye(3, 8)[1] + 0.3 * np.eye(8)[7] + np.random.default_rng(0).normal(0, 0.03, (30, 8))

@@ -44,11 +44,13 @@ class LabelContext:
         folds: No label gets a vote from its own fold.
         prior_scores: Earlier scores. They replace the first round, or weigh the labels out of focus.
         focus: Above 0 for the labels to judge, and to fit the noise to.
+        are_tokens: Whether each is that of a token.
     """
 
     folds: Tensor | None
     prior_scores: Tensor | None
     focus: Tensor | None
+    are_tokens: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,11 @@ def _best_alternative(posterior: Tensor, votes: Votes) -> tuple[Tensor, Tensor]:
     return torch.where(confidence > 0, votes.candidates.gather(1, column[:, None])[:, 0], -1), confidence
 
 
+def _accuracy(prediction: Tensor, reached: Tensor) -> float:
+    """How often the ``prediction`` expects to be right."""
+    return float(prediction.amax(1)[reached].mean())
+
+
 def _weights(trust: Tensor, labels: UniqueLabels) -> Tensor:
     return trust.float().clamp(min=_MIN_WEIGHT) * labels.is_majority
 
@@ -196,19 +203,24 @@ def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) ->
         for fit in range(fits):
             if round_number or fit:
                 ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
-            noise = Transitions(ranked).probability(votes.candidates, labels.given)
+            transitions = Transitions(ranked)
+            noise = transitions.probability(votes.candidates, labels.given)
             coefficients = fit_coefficients(
                 evidence[:, fitted], votes.offsets[fitted], noise[fitted], coefficients, least
             )
         logits = predicted()
         posterior, scores, rarity = _bayes(logits + noise.log(), labels.trusted | ~reached, votes)
+        # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
+        # That risk is only worth taking where labels are wrong more often than the prediction.
+        if context.are_tokens and transitions.rate < 1 - _accuracy(_softmax(logits), reached):
+            break
         # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
         is_blunt = round_number == 0 and not is_warm
         weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, labels)
         if context.focus is not None:
             weights = torch.where(context.focus > 0, weights, first_weights)
     prediction = _softmax(logits)
-    strength = float(prediction.amax(1)[reached].mean())
+    strength = _accuracy(prediction, reached)
     suggested, confidence = _best_alternative(posterior, votes)
     scores *= suggested >= 0
     loo = _loo_prediction(ranked, prediction, agreement, reached, votes)

@@ -20,6 +20,8 @@ def as_features(features: Any) -> Tensor:
     if not isinstance(features, Tensor):
         if hasattr(features, "toarray"):
             raise ValueError("`features` is a sparse matrix. Pass a dense one: `features.toarray()`.")
+        if np.ma.is_masked(features):
+            raise ValueError("`features` has masked values. Fill them in, or leave their rows out.")
         try:
             array = np.asarray(features)
             if array.dtype not in (np.float16, np.float32, np.float64, np.uint8, np.int8):

@@ -52,7 +52,7 @@ class ViewStats:
             noise_lower_bound=_lower_bound(predicted[confident], given[confident], error_rate),
             noise_rate_upper=detection.noise_rate_upper,
             error_rate=error_rate,
-            kappa=_kappa(predicted, given),
+            kappa=kappa(predicted, given),
         )
 
     def blended(self, other: "ViewStats", share: float) -> "ViewStats":
@@ -68,7 +68,8 @@ def _error_rate(strength: float, given: np.ndarray) -> float:
     return min(1.0, fitted + one_for_each_class, 2 * fitted)  # Classes that lie well apart need no such allowance.
 
 
-def _kappa(predicted: np.ndarray, given: np.ndarray) -> float:
+def kappa(predicted: np.ndarray, given: np.ndarray) -> float:
+    """Cohen's kappa of two arrays of class codes."""
     n_classes = max(predicted.max(), given.max()) + 1
     chance = np.bincount(predicted, minlength=n_classes) @ np.bincount(given, minlength=n_classes) / len(given) ** 2
     return float(((predicted == given).mean() - chance) / (1 - chance))

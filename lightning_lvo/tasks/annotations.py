@@ -44,6 +44,18 @@ class Annotations:
         kept = starts[new_rows] + positions
         return replace(self, rows=new_rows, annotators=self.annotators[kept], codes=self.codes[kept], n_rows=len(rows))
 
+    def with_class_ids(self, names: dict[Any, str]) -> "Annotations":
+        """The same, with the id of each class in place of its one of ``names``."""
+        id_of = {str(name): class_id for class_id, name in names.items()}
+        if unknown := [name for name in self.classes.tolist() if name not in id_of]:
+            known = f"its class names are {list(id_of)[:6]}" if id_of else "it has no class names"
+            raise ValueError(
+                f"`annotations` has the answer {unknown[0]!r}, but the dataset's labels are numbers, and {known}. Give "
+                "the answers as those numbers."
+            )
+        classes, codes = np.unique([id_of[name] for name in self.classes.tolist()], return_inverse=True)
+        return replace(self, codes=codes[self.codes], classes=classes)
+
     def were_given(self, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """Whether anyone gave each of ``rows`` its one of ``codes``."""
         return np.isin(rows * len(self.classes) + codes, self.rows * len(self.classes) + self.codes)
@@ -94,11 +106,21 @@ def _from_wide(table: Any, n_rows: int, markers: tuple[Any, ...]) -> Annotations
     names = list(table.columns) if hasattr(table, "columns") else None
     if names is None:
         table = as_array(table)
+        if table.ndim == 1 and any(isinstance(row, (list, tuple, dict)) for row in table):
+            raise ValueError(
+                "The rows of `annotations` must have one place for each annotator, with -1 or None for no answer. Or "
+                "give a frame with the columns 'task', 'worker' and 'label'."
+            )
         table = table[:, None] if table.ndim == 1 else table
     if len(table.shape) != 2 or len(table) != n_rows:
         raise ValueError(
             f"`annotations` has the shape {table.shape}, but there are {n_rows:,} samples. Give one row for each, with "
             "a column for each annotator; or a frame with the columns 'task', 'worker' and 'label'."
+        )
+    if (ids := first_named(names or (), SAMPLE_NAMES)) is not None:
+        raise ValueError(
+            f"The column {ids!r} of `annotations` would be read as an annotator. Make it the frame's index. If there "
+            "is one answer to a line, name the columns 'task', 'worker' and 'label'."
         )
     rows, answers = [], []
     for position in range(table.shape[1]):
@@ -127,4 +149,6 @@ def read_annotations(annotations: Any, n_rows: int, ids: Sequence[Any] | None, m
     if names is None:
         return _from_wide(annotations, n_rows, markers)
     samples, annotators, answers = (annotations[name] for name in names)
+    if (annotators.isna() & answers.notna()).any():
+        raise ValueError(f"An answer has no {names[1]!r}. Name one on each line; unknown annotators may share a name.")
     return from_answers(_rows_of_samples(as_array(samples), n_rows, ids), annotators, answers, n_rows, markers)

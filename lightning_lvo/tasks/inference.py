@@ -23,7 +23,7 @@ def _of_rows(rows: np.ndarray) -> str | None:
     rows = rows[~np.isnan(rows).all(1)]
     if (are_probabilities(rows) | ~rows.any(1)).all():
         return "multiclass"
-    if np.isin(rows[~(rows == -1).all(1)], (0, 1)).all():
+    if np.isin(np.nan_to_num(rows[~(rows == -1).all(1)]), (0, 1)).all():
         return "multilabel"
     return "regression" if _has_fractions(rows) else "token" if (rows == IGNORED).any() else None
 

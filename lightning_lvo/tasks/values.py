@@ -19,7 +19,10 @@ def plain(label: Any) -> Any:
 
 
 def as_array(values: Any) -> np.ndarray:
-    """A tensor, a list or a pandas column as an array that keeps every value exact."""
+    """A tensor, a list or a pandas column as an array that keeps every value exact. A masked value is missing."""
+    if np.ma.is_masked(values):
+        fits_a_float = values.dtype.kind in "biuf" and not (np.abs(values.compressed()) >= 2**53).any()
+        return np.array(values.tolist(), dtype=np.float64 if fits_a_float else object)
     if is_tensor(values):
         values = values.detach().cpu()
         return np.asarray(values.double() if values.is_floating_point() else values)

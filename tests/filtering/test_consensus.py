@@ -70,11 +70,35 @@ def test_bad_annotators_are_named():
         (np.full((600, 2), -1), "no labels"),
         (as_long(ANSWERS).assign(task=lambda frame: frame.task + 1), "names the sample 600"),
         (ANSWERS + 0.5, "not a class"),
+        (pd.DataFrame(ANSWERS).reset_index(names="id"), "'id' of `annotations` would be read as an annotator"),
+        ([row[row >= 0].tolist() for row in ANSWERS], "one place for each annotator"),
+        (as_long(ANSWERS).replace({"worker": {3: None}}), "An answer has no 'worker'"),
     ],
 )
 def test_answers_that_cannot_be_read(given, message):
     with pytest.raises(ValueError, match=message):
         find_consensus(DATA.x, given)
+
+
+def test_masked_answers_are_gaps():
+    masked = np.ma.array(ANSWERS.clip(0), mask=ANSWERS < 0)
+    np.testing.assert_array_equal(find_consensus(DATA.x, masked).accuracy, find_consensus(DATA.x, ANSWERS).accuracy)
+
+
+def test_useless_features_overrule_no_lone_answer():
+    x = np.random.default_rng(0).normal(size=DATA.x.shape)
+    with pytest.warns(LVOWarning, match="no better than chance"):
+        np.testing.assert_array_equal(find_consensus(x, DATA.truth).labels, DATA.truth)
+
+
+def test_weak_features_do_not_pass_for_a_bad_annotator():
+    truth = np.arange(1500) % 5
+    x = np.random.default_rng(0).normal(size=(1500, 8)) + 0.5 * np.eye(8)[truth]
+    assert (find_consensus(x, truth).labels == truth).mean() > 0.99
+
+
+def test_a_few_rows_keep_their_unanimous_answers():
+    assert find_consensus(DATA.x[:3], [[0, 1], [1, 1], [0, 0]]).labels[1:].tolist() == [1, 0]
 
 
 def test_priority_leads_to_wrong_and_to_unsure_unlabeled_rows():

@@ -149,6 +149,22 @@ def test_soft_labels_are_judged_as_classes():
     assert report.task == "multiclass" and set(report.indices) == data.wrong
 
 
+@pytest.mark.parametrize("toy", [TAGGED, NUMBERS, blobs(400)], ids=["tags", "numbers", "classes"])
+def test_masked_labels_are_missing(toy):
+    given = np.ma.array(np.concatenate([toy.given[::-1][:100], toy.given[100:]]))
+    given[:100] = np.ma.masked
+    report = find_noisy_labels(toy.x, given)
+    assert not report.scores[:100].any()
+    assert set(report.indices) >= {row for row in toy.wrong if row >= 100}
+
+
+def test_one_unknown_tag_is_refused_as_such():
+    given = TAGGED.given.astype(float)
+    given[3, 1] = np.nan
+    with pytest.raises(ValueError, match="Row 3 of the labels has a tag that is neither 0 nor 1"):
+        find_noisy_labels(TAGGED.x, given)
+
+
 def test_tokens():
     report = find_noisy_labels(TOKENS.x, TOKENS.given)
     assert report.task == "token" and set(report.indices) == TOKENS.wrong

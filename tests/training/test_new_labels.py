@@ -39,6 +39,15 @@ def test_training_gets_the_consensus_and_never_a_row_without_answers():
     assert [round(one["accuracy"], 1) for one in passes()[0]["annotators"]] == [0.9, 0.7, 0.6]
 
 
+def test_answers_by_name_are_served_as_the_datasets_class_ids():
+    dataset = tensors(DATA)
+    named = np.array(["owl", "cat", "dog", None])[ANSWERS]
+    with pytest.raises(ValueError, match=r"answer 'cat', but the dataset's labels are numbers, and it has no class"):
+        fit(loader(dataset), LVOCallback(annotations=named))
+    dataset.classes = ["owl", "cat", "dog"]
+    assert accuracy(fit(loader(dataset), LVOCallback(annotations=named), Strict()), 1) > 0.98
+
+
 def test_a_long_frame_for_the_set_that_was_split():
     rows, workers = np.nonzero(ANSWERS >= 0)
     frame = pd.DataFrame({"task": rows, "worker": workers, "label": ANSWERS[rows, workers]})

@@ -53,9 +53,13 @@ def find_consensus(
     ids = None if index is None else index.tolist()
     given = read_annotations(annotations, len(table), ids, () if unlabeled is None else (unlabeled,))
     known = as_groups(groups, len(table))
-    report = consensus_report(
-        fit_consensus(table, given, known.codes if known else None, options, run_share), given, index
-    )
+    consensus = fit_consensus(table, given, known.codes if known else None, options, run_share)
+    report = consensus_report(consensus, given, index)
+    if not consensus.informative and (report.n_answers < 2).any():
+        warn(
+            "The features predict the answers little or no better than chance, so a row with one answer keeps it, and "
+            "a row with none gets a guess. Check that both are in the same order, or use better features."
+        )
     if report.problems:
         examples = "; ".join(f"{who!r} {what}" for who, what in list(report.problems.items())[:5])
         warn(f"{len(report.problems):,} annotator(s) have a problem, which the consensus allows for: {examples}.")

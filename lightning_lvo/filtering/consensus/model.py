@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import sums_by
 from lightning_lvo.filtering.consensus.annotators import Answers, confusions
+from lightning_lvo.filtering.consensus.first_round import first_counts, reliability_of
 from lightning_lvo.filtering.memory import available_bytes, on_best_device
-from lightning_lvo.filtering.noise.matrix import Predictions
 from lightning_lvo.filtering.noise.model import LINEAR_SCALE, VOTE_FLOOR
 from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
 from lightning_lvo.filtering.options import Options
@@ -25,8 +24,6 @@ from lightning_lvo.tasks.annotations import Annotations
 _ROUNDS = 8
 # Tables of rows by classes, and of annotators by pairs of classes, that exist at once.
 _ROW_TABLES, _ANNOTATOR_TABLES = 10, 5
-# The share of each predicted class that counts as sure at the start.
-_SURE_SHARE = 0.5
 _FITTED_ROWS = 6000
 
 
@@ -41,6 +38,7 @@ class Consensus:
         neighbors: (n, k) rows, -1 where there are fewer.
         search: The kind of search, in words.
         seconds: The time of each stage.
+        informative: Whether the features clearly predict the majority.
     """
 
     posterior: Tensor
@@ -49,6 +47,7 @@ class Consensus:
     neighbors: np.ndarray
     search: str
     seconds: dict[str, float]
+    informative: bool
 
 
 def _require_memory(annotations: Annotations) -> None:
@@ -80,24 +79,6 @@ def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> 
         evidence[1, rows] = regressor.by_ridge(posterior[rows]).clamp(-1, 2) * LINEAR_SCALE
     evidence[0].add_(VOTE_FLOOR / posterior.shape[1]).log_()
     return evidence
-
-
-def _first_counts(answers: Answers, votes: Tensor) -> Tensor:
-    """Each answer against the row's others, and against the (n, c) ``votes`` where those are sure.
-
-    Counted against the majority, a lone answer would only ever confirm itself.
-    """
-    n_rows, n_annotators, n_classes = answers.shape
-    candidates = torch.arange(n_classes, device=votes.device).expand_as(votes)
-    ranked = Predictions(votes.softmax(1), candidates, candidates[:, 0], n_classes)
-    is_sure = (ranked.confidence_rank < _SURE_SHARE).float()
-    n_answers = torch.bincount(answers.rows, minlength=n_rows)
-    judges = answers.shares() * n_answers[:, None] + is_sure[:, None] * (candidates == ranked.classes[:, None])
-    n_judges = n_answers - 1 + is_sure
-    weights = torch.where(n_judges > 0, 1 / n_judges, 0)
-    counts = answers.counts(judges * weights[:, None])
-    own = sums_by(answers.annotators * n_classes + answers.codes, weights[answers.rows], n_annotators * n_classes)
-    return (counts - torch.diag_embed(own.view(n_annotators, n_classes))).clamp(min=0)
 
 
 def _fit(
@@ -137,11 +118,18 @@ def _fit(
             sizes = (posterior[fitted].sum(0) + 1).log()
             offsets = sizes.expand_as(posterior)
             evidence = torch.cat([_evidence(regressors, posterior), -offsets[None]])
-            counts = answers.counts(posterior) if number else _first_counts(answers, evidence[1])
+            if number:
+                counts = answers.counts(posterior)
+            else:
+                given = torch.tensor(majority, device=device)
+                reliability = reliability_of(evidence[1], given)
+                counts = first_counts(answers, evidence[1], given, reliability)
             likelihood = answers.log_likelihood(confusions(counts))
             noise = likelihood[fitted].softmax(1)
             coefficients = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
             logits = torch.tensordot(coefficients, evidence, 1) + offsets
             posterior = (logits + likelihood).softmax(1)
         counts = answers.counts(posterior).cpu()
-    return Consensus(posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, watch.seconds)
+    return Consensus(
+        posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, watch.seconds, reliability > 0
+    )

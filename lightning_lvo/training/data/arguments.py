@@ -14,10 +14,11 @@ from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, EntryTask, Labels, Token, task_for
 from lightning_lvo.tasks.annotations import Annotations, is_long, read_annotations
 from lightning_lvo.tasks.entry_task import as_objects
+from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.catalog import Catalog, is_torchvision, read_catalog, unsplit
 from lightning_lvo.training.data.fetcher import SampleFetcher
 from lightning_lvo.training.data.generators import preserved_generators
-from lightning_lvo.training.data.items import LabelKey
+from lightning_lvo.training.data.items import LabelKey, locate, part_at
 from lightning_lvo.training.data.label_places import guess_key
 from lightning_lvo.training.data.label_store import LabelStore
 from lightning_lvo.training.data.randomness import preserved_randomness
@@ -33,6 +34,12 @@ def _with_names(labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str
     classes = np.array(sorted(map(int, names)))
     codes = np.where(labels.codes >= 0, np.searchsorted(classes, labels.classes)[labels.codes], UNLABELED)
     return Labels(codes, classes, labels.task), [str(names[value]) for value in classes.tolist()]
+
+
+def _has_a_number_as_label(dataset: Any, key: LabelKey) -> bool:
+    item = dataset[0] if len(dataset) else None
+    place = locate(item, key)
+    return place is not None and isinstance(plain(part_at(item, place)), (int, float, list))
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,11 @@ class DatasetArguments:
                 label_key = guess_key(self.dataset)
             catalog = read_catalog(self.dataset, label_key, has_own_labels)
             ids = read_ids(self.dataset, self.id_key, catalog.labels)
+            needs_class_ids = self.annotations is not None and _has_a_number_as_label(self.dataset, label_key)
         catalog.paths = catalog.paths or files_of(self.dataset, ids)
         answers = None if self.annotations is None else self._answers(ids or catalog.paths)
+        if answers is not None and needs_class_ids and answers.classes.dtype.kind == "U":
+            answers = answers.with_class_ids(dict(enumerate(self.class_names or ())) or catalog.names)
         encoded, names = self._named(self._encoded(catalog, answers), catalog)
         samples = self._samples(encoded, names, catalog, ids, answers)
         classes = as_objects(samples.classes) if isinstance(samples.task, EntryTask) else encoded.classes

@@ -1,0 +1,50 @@
+"""The first estimate of what each annotator answers for each true class, before there is a consensus."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from lightning_lvo.filtering.blocks import sums_by
+from lightning_lvo.filtering.consensus.annotators import Answers
+from lightning_lvo.filtering.noise.matrix import Predictions
+from lightning_lvo.filtering.view_stats import kappa
+
+# The share of each predicted class that counts as sure.
+_SURE_SHARE = 0.5
+# Predictions that agree with the majority this well count as much as an annotator.
+_RELIABLE_KAPPA = 0.5
+
+
+def _ranked(votes: Tensor, majority: Tensor) -> Predictions:
+    candidates = torch.arange(votes.shape[1], device=votes.device).expand_as(votes)
+    return Predictions(votes.softmax(1), candidates, majority, votes.shape[1])
+
+
+def reliability_of(votes: Tensor, majority: Tensor) -> float:
+    """From 0, for (n, c) ``votes`` that do not clearly predict the (n,) ``majority``, to 1."""
+    ranked = _ranked(votes[majority >= 0], majority[majority >= 0])
+    if not ranked.beat_chance():
+        return 0.0
+    return min(1.0, kappa(ranked.classes.cpu().numpy(), ranked.given.cpu().numpy()) / _RELIABLE_KAPPA) ** 2
+
+
+def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability: float) -> Tensor:
+    """(a, c, c) each answer against the row's others, and against the (n, c) ``votes`` where those are sure.
+
+    Counted against the majority, a lone answer would only ever confirm itself. Here it does so only as far as the votes
+    lack ``reliability``, since weak features would otherwise pass for bad annotators.
+    """
+    n_rows, n_annotators, n_classes = answers.shape
+    ranked = _ranked(votes, majority)
+    is_sure = (ranked.confidence_rank < _SURE_SHARE).float()
+    n_answers = torch.bincount(answers.rows, minlength=n_rows)
+    by_votes = is_sure * reliability
+    by_itself = is_sure * (1 - reliability) * (n_answers == 1)
+    n_judges = n_answers - 1 + by_votes + by_itself
+    weights = torch.where(n_judges > 0, 1 / n_judges, 0)
+
+    judges = answers.shares() * n_answers[:, None] + by_votes[:, None] * one_hot(ranked.classes, n_classes)
+    counts = answers.counts(judges * weights[:, None])
+    left_out = (weights * (1 - by_itself))[answers.rows]
+    own = sums_by(answers.annotators * n_classes + answers.codes, left_out, n_annotators * n_classes)
+    return (counts - torch.diag_embed(own.view(n_annotators, n_classes))).clamp(min=0)

@@ -111,6 +111,38 @@ def test_right_numbers_are_not_flagged(kind):
     assert len(find_noisy_labels(*prices(RIGHT[kind]), task="regression").indices) <= 10
 
 
+SHAPES = {
+    "half zeros": lambda z: np.maximum(z, 0),
+    "mostly zeros": lambda z: np.maximum(z - 0.8, 0),
+    "log-normal": lambda z: np.exp(2 * z),
+    "mirrored": lambda z: -np.exp(2 * z),
+    "shares": lambda z: 1 / (1 + np.exp(-3 * z)),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("signal", [0.5, 2])
+def test_right_numbers_that_the_features_predict_in_part_are_rarely_flagged(shape, signal):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1200, 8))
+    z = signal * x[:, 0] + rng.normal(size=1200)
+    assert len(find_noisy_labels(x, SHAPES[shape](z / z.std())).indices) <= 0.03 * len(x)
+
+
+def test_exchanged_values_among_many_zeros_are_still_found():
+    x, truth = prices(RIGHT["many zeros"])
+    given = np.concatenate([np.roll(truth[:400], 1), truth[400:]])
+    flagged = find_noisy_labels(x, given).indices
+    assert (abs(given - truth)[flagged] > 5).sum() > 80 and (flagged < 400).mean() > 0.7
+
+
+def test_right_tags_under_weak_features_are_rarely_flagged():
+    rng = np.random.default_rng(0)
+    given = (rng.random((1500, 5)) < [0.4, 0.3, 0.2, 0.1, 0.05]).astype(int)
+    x = rng.normal(size=(1500, 12)) + 0.5 * np.pad(given, ((0, 0), (0, 7)))
+    assert len(find_noisy_labels(x, given).indices) <= 0.1 * len(x)
+
+
 @pytest.mark.parametrize("kind", ["spread that varies", "heavy tails"])
 @pytest.mark.parametrize(
     ("slip", "count"),

@@ -11,6 +11,8 @@ from lightning_lvo.tasks.entries import EntryScores
 _MAX_STEPS = 100
 #: Predictions are informative once they agree with the labels by this many standard errors.
 INFORMATIVE_ERRORS = 4
+#: The gain in log-likelihood that shows a further part of a model to be needed.
+PROOF = 8.0
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ _MIN_MISSED, _MIN_ADDED, _MAX_OF_A_RARE_TAG = 0.02, 0.12, 0.3
 # A fitted rate of this much beyond the floors shows noise.
 _PROOF = 0.02
 _MIN_SCORE = 1e-4
+# Votes that agree less with the tags show no noise: their own mistakes would pass for it.
+_MIN_AGREEMENT = 0.35
 
 
 def _standardized(kinds: list[Tensor]) -> Tensor:
@@ -160,7 +162,9 @@ def score_tags(
 
     # A row's other tags tell much of one that was added or missed. They mislead where one replaced another.
     of_other_rows, of_other_tags = _evidence(pairs, prevalence, n_rows)
-    min_rates = missed_shares(pairs, n_tags).clamp(min=_MIN_MISSED), added_shares(pairs, n_tags)
+    is_strong = agreement >= _MIN_AGREEMENT
+    min_missed, min_added = (shares(pairs, n_tags) * is_strong for shares in (missed_shares, added_shares))
+    min_rates = min_missed.clamp(min=_MIN_MISSED), min_added
     with_tags = _Model(torch.cat([of_other_rows, of_other_tags], 1), pairs, prevalence, min_rates)
     without = _Model(of_other_rows, pairs, prevalence, min_rates)
     scores = with_tags.scores.maximum(_swap_scores(without, pairs, n_rows)) * ~trusted[pairs.rows]
@@ -174,4 +178,5 @@ def score_tags(
         shares=np.ones(len(scores), dtype=np.float32),
         intervals=np.zeros((len(scores), 0)),
     )
-    return EntryPosterior(EntryScores.joined([entries]), with_tags.shows_noise or without.shows_noise, agreement)
+    is_proven = is_strong and (with_tags.shows_noise or without.shows_noise)
+    return EntryPosterior(EntryScores.joined([entries]), is_proven, agreement)

@@ -97,6 +97,12 @@ def test_weak_features_do_not_pass_for_a_bad_annotator():
     assert (find_consensus(x, truth).labels == truth).mean() > 0.99
 
 
+def test_later_rounds_do_not_drift_toward_weak_features():
+    truth = np.arange(1000) % 50
+    x = np.random.default_rng(0).normal(size=(1000, 50)) + 2 * np.eye(50)[truth]
+    assert (find_consensus(x, truth).labels == truth).mean() > 0.95
+
+
 def test_a_few_rows_keep_their_unanimous_answers():
     assert find_consensus(DATA.x[:3], [[0, 1], [1, 1], [0, 0]]).labels[1:].tolist() == [1, 0]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.consensus.annotators import Answers, confusions
-from lightning_lvo.filtering.consensus.first_round import first_counts, reliability_of
+from lightning_lvo.filtering.consensus.counting import first_counts, reliability_of, with_lone_answers
 from lightning_lvo.filtering.memory import available_bytes, on_best_device
 from lightning_lvo.filtering.noise.model import LINEAR_SCALE, VOTE_FLOOR
 from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
@@ -23,7 +23,7 @@ from lightning_lvo.tasks.annotations import Annotations
 
 _ROUNDS = 8
 # Tables of rows by classes, and of annotators by pairs of classes, that exist at once.
-_ROW_TABLES, _ANNOTATOR_TABLES = 10, 5
+_ROW_TABLES, _ANNOTATOR_TABLES = 12, 5
 _FITTED_ROWS = 6000
 
 
@@ -114,16 +114,17 @@ def _fit(
         fitted = torch.tensor(np.random.default_rng(0).permutation(answered)[:_FITTED_ROWS], device=device)
         posterior = answers.shares()
         coefficients = least = posterior.new_zeros(3)
+        given = torch.tensor(majority, device=device)
+        votes = _evidence(regressors, posterior)
+        reliability = reliability_of(votes[1], given)
+        counts = first_counts(answers, votes[1], given, reliability)
         for number in range(_ROUNDS):
+            if number:
+                votes = _evidence(regressors, posterior)
+                counts = answers.counts(with_lone_answers(posterior, answers, reliability))
             sizes = (posterior[fitted].sum(0) + 1).log()
             offsets = sizes.expand_as(posterior)
-            evidence = torch.cat([_evidence(regressors, posterior), -offsets[None]])
-            if number:
-                counts = answers.counts(posterior)
-            else:
-                given = torch.tensor(majority, device=device)
-                reliability = reliability_of(evidence[1], given)
-                counts = first_counts(answers, evidence[1], given, reliability)
+            evidence = torch.cat([votes, -offsets[None]])
             likelihood = answers.log_likelihood(confusions(counts))
             noise = likelihood[fitted].softmax(1)
             coefficients = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)

@@ -1,4 +1,4 @@
-"""The first estimate of what each annotator answers for each true class, before there is a consensus."""
+"""What the annotators are judged against: each other, and the features as far as those are reliable."""
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from lightning_lvo.filtering.view_stats import kappa
 
 # The share of each predicted class that counts as sure.
 _SURE_SHARE = 0.5
-# Predictions that agree with the majority this well count as much as an annotator.
-_RELIABLE_KAPPA = 0.5
+# Predictions that agree with the majority this often, and this far beyond chance, count as much as an annotator.
+_RELIABLE_AGREEMENT, _RELIABLE_KAPPA = 0.75, 0.5
 
 
 def _ranked(votes: Tensor, majority: Tensor) -> Predictions:
@@ -25,7 +25,9 @@ def reliability_of(votes: Tensor, majority: Tensor) -> float:
     ranked = _ranked(votes[majority >= 0], majority[majority >= 0])
     if not ranked.beat_chance():
         return 0.0
-    return min(1.0, kappa(ranked.classes.cpu().numpy(), ranked.given.cpu().numpy()) / _RELIABLE_KAPPA) ** 2
+    predicted, given = ranked.classes.cpu().numpy(), ranked.given.cpu().numpy()
+    agreement = float((predicted == given).mean())
+    return min(1.0, agreement / _RELIABLE_AGREEMENT, kappa(predicted, given) / _RELIABLE_KAPPA) ** 2
 
 
 def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability: float) -> Tensor:
@@ -48,3 +50,11 @@ def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability:
     left_out = (weights * (1 - by_itself))[answers.rows]
     own = sums_by(answers.annotators * n_classes + answers.codes, left_out, n_annotators * n_classes)
     return (counts - torch.diag_embed(own.view(n_annotators, n_classes))).clamp(min=0)
+
+
+def with_lone_answers(posterior: Tensor, answers: Answers, reliability: float) -> Tensor:
+    """The (n, c) ``posterior``, in which a lone answer confirms itself as it does in the first round."""
+    if reliability == 1:
+        return posterior
+    is_lone = torch.bincount(answers.rows, minlength=len(posterior)) == 1
+    return posterior.lerp(answers.shares(), (1 - reliability) * is_lone[:, None].to(posterior))

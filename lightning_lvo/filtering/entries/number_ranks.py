@@ -15,21 +15,27 @@ _RATES = (0.0, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.
 _SPREADS = tuple(0.99 * 0.93**power for power in range(50))
 
 
-def rank_bounds(values: Tensor) -> tuple[Tensor, Tensor]:
+def _rank_bounds(values: Tensor) -> tuple[Tensor, Tensor]:
     """The share of the ``values`` that lie below each, and the share up to it."""
     ordered = values.sort().values
     below, up_to = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
     return below.double() / len(values), up_to.double() / len(values)
 
 
+def mid_ranks(values: Tensor) -> Tensor:
+    """Between 0 and 1. Equal ``values`` share theirs."""
+    return torch.stack(_rank_bounds(values)).mean(0)
+
+
 def ranks_show_noise(values: Tensor, predictions: Tensor) -> bool:
     """Whether a Gaussian copula fits clearly better if some ``values`` are independent of their ``predictions``."""
-    below, up_to = rank_bounds(values)
-    predicted = ndtri(torch.stack(rank_bounds(predictions)).mean(0))
+    below, up_to = _rank_bounds(values)
+    predicted = ndtri(mid_ranks(predictions))
+    bounds = ndtri(below), ndtri(up_to)
     rates = below.new_tensor(_RATES)[:, None]
 
     def likelihoods(spread: float) -> Tensor:
-        low, high = (ndtr((ndtri(share) - (1 - spread**2) ** 0.5 * predicted) / spread) for share in (below, up_to))
+        low, high = (ndtr((bound - (1 - spread**2) ** 0.5 * predicted) / spread) for bound in bounds)
         right = ((high - low) / (up_to - below)).clamp(min=1e-12)
         return torch.log((1 - rates) * right + rates).sum(1)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, PROOF, EntryPosterior
 from lightning_lvo.filtering.entries.number_model import NumberModel
-from lightning_lvo.filtering.entries.number_ranks import rank_bounds, ranks_show_noise
+from lightning_lvo.filtering.entries.number_ranks import mid_ranks, ranks_show_noise
 from lightning_lvo.filtering.regressor import Geometry, Regressor
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
@@ -33,8 +33,7 @@ def _median_deviation(values: Tensor) -> Tensor:
 
 
 def _rank_correlation(first: Tensor, second: Tensor) -> float:
-    ranks = [torch.stack(rank_bounds(values)).sum(0) for values in (first, second)]
-    return float(torch.corrcoef(torch.stack(ranks))[0, 1].nan_to_num())
+    return float(torch.corrcoef(torch.stack([mid_ranks(first), mid_ranks(second)]))[0, 1].nan_to_num())
 
 
 def _rounded(values: Tensor, precision: Tensor) -> np.ndarray:
@@ -58,10 +57,11 @@ def _score_output(
     trust = is_known / (1 + (values / _FAR) ** 4)
     evidence = model.evidence(Regressor(geometry, trust.float()))
     # Only this prediction owes nothing to the value itself.
-    agreement = _rank_correlation(values[rows], evidence.votes[rows, 1:3].sum(1))
+    predictions = evidence.votes[:, 1:3].sum(1)
+    agreement = _rank_correlation(values[rows], predictions[rows])
     if agreement * math.sqrt(len(rows)) < INFORMATIVE_ERRORS:
         return None
-    is_shown = ranks_show_noise(values[fitted], evidence.votes[fitted, 1:3].sum(1))
+    is_shown = ranks_show_noise(values[fitted], predictions[fitted])
     if not is_shown:
         model.max_noise = _MAX_UNSHOWN_NOISE
     for number in range(_ROUNDS):

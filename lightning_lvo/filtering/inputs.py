@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks import Labels
-from lightning_lvo.tasks.values import as_array, is_missing
+from lightning_lvo.tasks.values import as_array, has_masked_values, is_missing
 
 _FEW_COLUMNS, _NEARLY_ALL = 3, 0.995
 
@@ -20,7 +20,7 @@ def as_features(features: Any) -> Tensor:
     if not isinstance(features, Tensor):
         if hasattr(features, "toarray"):
             raise ValueError("`features` is a sparse matrix. Pass a dense one: `features.toarray()`.")
-        if np.ma.is_masked(features):
+        if has_masked_values(features):
             raise ValueError("`features` has masked values. Fill them in, or leave their rows out.")
         try:
             array = np.asarray(features)

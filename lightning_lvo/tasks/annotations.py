@@ -11,7 +11,7 @@ from lightning_lvo.records.joining import rows_with_ids
 from lightning_lvo.tasks.base import UNLABELED
 from lightning_lvo.tasks.entry_task import ragged
 from lightning_lvo.tasks.multiclass import Multiclass
-from lightning_lvo.tasks.values import as_array
+from lightning_lvo.tasks.values import as_array, is_missing
 
 #: The usual names of a long table's columns.
 SAMPLE_NAMES = ("task", "task_id", "item", "item_id", "sample", "sample_id", "id", "index", "row")
@@ -149,6 +149,7 @@ def read_annotations(annotations: Any, n_rows: int, ids: Sequence[Any] | None, m
     if names is None:
         return _from_wide(annotations, n_rows, markers)
     samples, annotators, answers = (annotations[name] for name in names)
-    if (annotators.isna() & answers.notna()).any():
+    lines = zip(as_array(annotators).tolist(), as_array(answers).tolist(), strict=True)
+    if any(is_missing(who) and not is_missing(answer) for who, answer in lines):
         raise ValueError(f"An answer has no {names[1]!r}. Name one on each line; unknown annotators may share a name.")
     return from_answers(_rows_of_samples(as_array(samples), n_rows, ids), annotators, answers, n_rows, markers)

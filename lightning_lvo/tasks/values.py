@@ -10,6 +10,11 @@ def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and hasattr(value, "new_tensor")
 
 
+def has_masked_values(values: Any) -> bool:
+    """Whether ``values`` is NumPy's masked array, with some masked. ``is_masked`` alone also takes pandas' arrays."""
+    return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
+
+
 def plain(label: Any) -> Any:
     """A tensor or NumPy label as a number, a string or a list. A list of one is that one."""
     label = label.tolist() if hasattr(label, "tolist") else label
@@ -20,7 +25,7 @@ def plain(label: Any) -> Any:
 
 def as_array(values: Any) -> np.ndarray:
     """A tensor, a list or a pandas column as an array that keeps every value exact. A masked value is missing."""
-    if np.ma.is_masked(values):
+    if has_masked_values(values):
         fits_a_float = values.dtype.kind in "biuf" and not (np.abs(values.compressed()) >= 2**53).any()
         return np.array(values.tolist(), dtype=np.float64 if fits_a_float else object)
     if is_tensor(values):

@@ -85,6 +85,21 @@ def test_masked_answers_are_gaps():
     np.testing.assert_array_equal(find_consensus(DATA.x, masked).accuracy, find_consensus(DATA.x, ANSWERS).accuracy)
 
 
+def test_pandas_nullable_array_is_no_masked_array():
+    given = pd.array([None, *DATA.truth[1:]], dtype="Int64")
+    np.testing.assert_array_equal(
+        find_noisy_labels(DATA.x, given).scores, find_noisy_labels(DATA.x, given.tolist()).scores
+    )
+
+
+def test_a_long_frame_need_not_be_of_pandas():
+    class Frame(dict):
+        columns = ("task", "worker", "label")
+
+    frame = Frame({name: column.to_numpy() for name, column in as_long(ANSWERS).items()})
+    np.testing.assert_array_equal(find_consensus(DATA.x, frame).labels, find_consensus(DATA.x, ANSWERS).labels)
+
+
 def test_useless_features_overrule_no_lone_answer():
     x = np.random.default_rng(0).normal(size=DATA.x.shape)
     with pytest.warns(LVOWarning, match="no better than chance"):

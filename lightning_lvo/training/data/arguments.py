@@ -78,7 +78,8 @@ class DatasetArguments:
         catalog.paths = catalog.paths or files_of(self.dataset, ids)
         answers = None if self.annotations is None else self._answers(ids or catalog.paths)
         if answers is not None and needs_class_ids and answers.classes.dtype.kind == "U":
-            answers = answers.with_class_ids(dict(enumerate(self.class_names or ())) or catalog.names)
+            class_names = catalog.names if self.class_names is None else dict(enumerate(self.class_names))
+            answers = answers.with_class_ids(class_names)
         encoded, names = self._named(self._encoded(catalog, answers), catalog)
         samples = self._samples(encoded, names, catalog, ids, answers)
         classes = as_objects(samples.classes) if isinstance(samples.task, EntryTask) else encoded.classes

@@ -12,7 +12,7 @@ from unittest import mock
 
 import numpy as np
 
-from lightning_lvo.filtering import view_stats
+from lightning_lvo.filtering.classes import view_stats
 from lightning_lvo.training.decisions import memorizing, pooling, rule, updates
 from sources import parser
 from tables import markdown

@@ -15,7 +15,6 @@ import numpy as np
 _OLD_CLASSES = {
     "policy": ["Policy"],
     "state": ["State"],
-    "settings": ["Settings"],
     "results": ["Results", "Mailbox"],
     "data.labels": ["LabelsInForce"],
     "data.recipe": ["Recipe"],

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.training.decisions import views
-from lightning_lvo.training.fit import scoring
+from lightning_lvo.training.runs import scoring
 from toy_data import blobs
 from toy_training import Model, late, loader, tensors, trainer
 

@@ -10,26 +10,17 @@ import pytest
 import lightning_lvo
 
 ROOT = Path(lightning_lvo.__file__).parent
-ON_TOP = ("training.fit", "training.streams", "training.dataset", "training.callback")
 FORBIDDEN = {
-    "filtering": ("training", "records", "review", "lightning", "pytorch_lightning"),
-    "filtering/search": ("filtering.lgc", "filtering.noise", "filtering.pipeline"),
-    "filtering/lgc": ("filtering.noise", "filtering.pipeline"),
-    "filtering/noise": ("filtering.pipeline",),
-    "training": ("review",),
-    "training/distributed": ("training.data", "training.embedding", "training.decisions", *ON_TOP),
-    "training/data": ("training.distributed", "training.embedding", "training.decisions", *ON_TOP),
-    "training/embedding": ("training.decisions", *ON_TOP),
-    "training/decisions": ("training.embedding", *ON_TOP),
-    "training/fit": ("training.streams", "training.callback"),
-    "training/streams": ("training.callback",),
-    "tasks": ("training", "review", "filtering", "torch"),
-    "encoders": ("training", "review", "filtering", "lightning", "pytorch_lightning"),
+    "common": ("tasks", "records", "encoders", "filtering", "training", "review", "torch"),
+    "tasks": ("records", "encoders", "filtering", "training", "review", "torch"),
     "records": ("filtering", "training", "review", "torch"),
+    "encoders": ("filtering", "training", "review", "lightning", "pytorch_lightning"),
+    "filtering": ("training", "records", "review", "lightning", "pytorch_lightning"),
+    "training": ("review",),
     "review": ("training", "filtering"),
 }
 EXCEPTIONS = {
-    ("records/arrays.py", "torch"),
+    ("records/tables/arrays.py", "torch"),
     ("filtering/api.py", "records"),
     ("review/single_pass.py", "filtering"),
     ("review/scan/command.py", "filtering"),

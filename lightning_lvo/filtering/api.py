@@ -10,7 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.classes.pipeline import classify
 from lightning_lvo.filtering.detection import detect
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.inputs import (
     are_sequences,
     as_features,
@@ -20,11 +22,9 @@ from lightning_lvo.filtering.inputs import (
     token_features,
     warn_of_unscaled_columns,
 )
-from lightning_lvo.filtering.neighborhood import DetectionContext
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import classify
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.records.arrays import read_vectors
+from lightning_lvo.records.tables.arrays import read_vectors
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, Token, task_for
 
 

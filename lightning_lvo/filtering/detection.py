@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from lightning_lvo.filtering.classes.pipeline import detect_classes
 from lightning_lvo.filtering.entries.rows import detect_rows
 from lightning_lvo.filtering.entries.tokens import by_sequence
-from lightning_lvo.filtering.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighbors import Runner, run_share
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.pipeline import detect_classes
-from lightning_lvo.filtering.progress import progress
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.search.neighbors import Runner, run_share
-from lightning_lvo.filtering.shards import deal, features_at, joined, n_shards
+from lightning_lvo.filtering.runtime.progress import progress
+from lightning_lvo.filtering.runtime.shards import deal, features_at, joined, n_shards
 from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels, Token
 
 

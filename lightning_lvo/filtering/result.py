@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.classes.patterns import Pattern
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.entries.report import with_entries
+from lightning_lvo.filtering.graph.outliers import worst_outliers
+from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
-from lightning_lvo.filtering.outliers import worst_outliers
-from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport
-from lightning_lvo.filtering.unique_labels import UniqueLabels
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks import Labels
 from lightning_lvo.tasks.entries import EntryScores
 

@@ -5,8 +5,8 @@ import unicodedata
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
+from lightning_lvo.common.sheets import spelled_out
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.sheets import spelled_out
 
 
 def _key(path: str) -> str:

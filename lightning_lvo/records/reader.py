@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.remote import SEARCH_DEPTH
 from lightning_lvo.records.schema import (
     ACTIONS,

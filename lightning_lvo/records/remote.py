@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.files import RecordError
 from lightning_lvo.records.schema import SAMPLES, SUMMARY
 
 # The seconds to wait before each further attempt.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.reader import RunLog, read_summary
 from lightning_lvo.records.schema import N_NEIGHBORS, WINDOWS, PassRecord, Samples
 

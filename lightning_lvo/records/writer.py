@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.common.files import RecordError, replacing
+from lightning_lvo.common.sheets import write_sheet
 from lightning_lvo.records.reader import all_passes, read_summary
 from lightning_lvo.records.remote import Mirror, for_writing, is_remote
 from lightning_lvo.records.schema import (
@@ -29,7 +30,6 @@ from lightning_lvo.records.schema import (
     Samples,
     pass_file,
 )
-from lightning_lvo.records.sheets import write_sheet
 from lightning_lvo.tasks import EntryTask
 
 

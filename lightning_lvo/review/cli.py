@@ -16,12 +16,12 @@ from lightning_lvo.records.reader import RunLog, find_log, logs_under
 from lightning_lvo.records.remote import for_reading, is_remote
 from lightning_lvo.records.stream_log import open_log
 from lightning_lvo.records.tables import is_parquet_folder
-from lightning_lvo.review.apply import Request, apply_fixes
+from lightning_lvo.review.apply.command import Request, apply_fixes
 from lightning_lvo.review.export import export_labels
 from lightning_lvo.review.find import Inputs, find_in_files
-from lightning_lvo.review.html import write_report
 from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
+from lightning_lvo.review.page.html import write_report
 from lightning_lvo.review.tasks_file import write_tasks
 from lightning_lvo.review.terminal import printable, render
 from lightning_lvo.tasks import TASKS

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.class_names import DROPPED
-from lightning_lvo.records.corrections import read_corrections
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.class_names import DROPPED
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.corrections.decisions import read_corrections
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
 from lightning_lvo.review.outputs import write_sealed

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
-from lightning_lvo.records.column_roles import (
+from lightning_lvo.common.column_roles import (
     CELLS_TO_SEE,
     INDEX_NAMES,
     are_ids,
@@ -19,12 +18,13 @@ from lightning_lvo.records.column_roles import (
     id_names,
     text_length,
 )
-from lightning_lvo.records.feature_tables import read_feature_table
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.joining import require_all_found, rows_with_ids
-from lightning_lvo.records.label_files import read_labels
-from lightning_lvo.records.sheets import as_integer
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.joining import require_all_found, rows_with_ids
+from lightning_lvo.common.sheets import as_integer
 from lightning_lvo.records.tables import Table, open_table
+from lightning_lvo.records.tables.arrays import FEATURE_NAMES, LABEL_NAMES, is_array_file, read_array
+from lightning_lvo.records.tables.feature_tables import read_feature_table
+from lightning_lvo.records.tables.label_files import read_labels
 from lightning_lvo.review.single_pass import Content, log_one_pass
 
 _TABLES = (".csv", ".tsv", ".txt", ".parquet", ".pq")

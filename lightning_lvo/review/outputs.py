@@ -5,8 +5,8 @@ import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from lightning_lvo.records.files import RecordError, replacing
-from lightning_lvo.records.sheets import sheet_bytes
+from lightning_lvo.common.files import RecordError, replacing
+from lightning_lvo.common.sheets import sheet_bytes
 from lightning_lvo.records.tables import format_of
 from lightning_lvo.records.tables.writing import write_columns
 

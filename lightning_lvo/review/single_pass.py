@@ -59,9 +59,9 @@ def log_consensus(
     """The same for several answers. Their majority is the given label, and the consensus judges it."""
     from lightning_lvo.filtering.consensus.model import fit_consensus
     from lightning_lvo.filtering.consensus.report import annotator_table, as_detection, consensus_report
+    from lightning_lvo.filtering.graph.neighbors import run_share
     from lightning_lvo.filtering.inputs import as_features
     from lightning_lvo.filtering.options import Options
-    from lightning_lvo.filtering.search.neighbors import run_share
 
     started = time.perf_counter()
     consensus = fit_consensus(as_features(features), given, None, Options(), run_share)

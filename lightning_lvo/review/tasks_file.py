@@ -7,10 +7,10 @@ from urllib.parse import quote
 
 import numpy as np
 
+from lightning_lvo.common.files import RecordError, replacing
+from lightning_lvo.common.joining import require_all_found, rows_with_ids
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.files import RecordError, replacing
-from lightning_lvo.records.joining import require_all_found, rows_with_ids
-from lightning_lvo.records.label_studio import LOCAL_FILES, OUR_KEYS, is_export, read_export
+from lightning_lvo.records.corrections.label_studio import LOCAL_FILES, OUR_KEYS, is_export, read_export
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import Samples

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.column_roles import first_named
-from lightning_lvo.records.joining import rows_with_ids
+from lightning_lvo.common.column_roles import first_named
+from lightning_lvo.common.joining import rows_with_ids
 from lightning_lvo.tasks.base import UNLABELED
 from lightning_lvo.tasks.entry_task import ragged
 from lightning_lvo.tasks.multiclass import Multiclass

@@ -17,9 +17,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lightning_lvo.records.class_names import DROPPED, ClassLookup
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.sheets import as_typed
+from lightning_lvo.common.class_names import DROPPED, ClassLookup
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import as_typed
 from lightning_lvo.tasks.base import UNLABELED, Labels, Task
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.values import as_array, is_tensor

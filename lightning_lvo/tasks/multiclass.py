@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.common.class_names import ClassLookup
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.class_names import ClassLookup
 from lightning_lvo.tasks.base import UNLABELED, Labels, Task
 from lightning_lvo.tasks.values import as_array, is_missing, is_tensor, plain
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import (

@@ -12,27 +12,27 @@ from lightning.pytorch import Callback
 
 from lightning_lvo import _compat
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.progress import shown_by
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.runtime.progress import shown_by
 from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.remote import is_remote
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.fetcher import fetcher_of
-from lightning_lvo.training.data.loader_patch import Loaders
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.passes import COUNTS, PassResult
 from lightning_lvo.training.decisions.rule import Policy
 from lightning_lvo.training.decisions.run_state import State
-from lightning_lvo.training.distributed.spawn import SpawnResultFile
-from lightning_lvo.training.fit.auditing import try_audit
-from lightning_lvo.training.fit.callback_state import CallbackState
-from lightning_lvo.training.fit.progress_bars import bar_of, say
-from lightning_lvo.training.fit.run import FitRun, is_tuning
-from lightning_lvo.training.fit.settings import Settings
-from lightning_lvo.training.streams.loader import cleaned
-from lightning_lvo.training.streams.run import StreamRun, is_stream
+from lightning_lvo.training.runs.auditing import try_audit
+from lightning_lvo.training.runs.callback_state import CallbackState
+from lightning_lvo.training.runs.distributed.spawn import SpawnResultFile
+from lightning_lvo.training.runs.progress_bars import bar_of, say
+from lightning_lvo.training.runs.run import FitRun, is_tuning
+from lightning_lvo.training.runs.streams.loader import cleaned
+from lightning_lvo.training.runs.streams.run import StreamRun, is_stream
+from lightning_lvo.training.settings import Settings
 
 # Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
 _NOT_PICKLED = (

@@ -14,8 +14,8 @@ from lightning_lvo.tasks import require_task
 from lightning_lvo.training.data.arguments import DatasetArguments
 from lightning_lvo.training.data.cleaned import Cleaned
 from lightning_lvo.training.data.fetcher_state import from_stored, to_stored
-from lightning_lvo.training.data.items import LabelKey
-from lightning_lvo.training.data.sample_ids import IdKey
+from lightning_lvo.training.data.samples.items import LabelKey
+from lightning_lvo.training.data.samples.sample_ids import IdKey
 
 
 def _require_map_style(name: str, dataset: Any) -> None:

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lightning_lvo import find_noisy_labels
-from lightning_lvo.filtering import memory
+from lightning_lvo.filtering.runtime import memory
 from toy_data import blobs
 
 DATA = blobs()

@@ -6,7 +6,8 @@ import pytest
 
 import toy_labels
 from lightning_lvo import find_consensus, find_noisy_labels
-from lightning_lvo.filtering import detection, memory, shards
+from lightning_lvo.filtering import detection
+from lightning_lvo.filtering.runtime import memory, shards
 from lightning_lvo.records import spill
 from lightning_lvo.records.tables import arrow
 from lightning_lvo.review.cli import main

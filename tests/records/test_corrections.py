@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_lvo.records.corrections import read_corrections
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import write_sheet
+from lightning_lvo.records.corrections.decisions import read_corrections
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.sheets import write_sheet
 
 NAMES = ["cat", "café, au lait", "=1+1"]
 PLAIN = 'index,label\n0,7\n3,"café, au lait"\n4,-1\n'

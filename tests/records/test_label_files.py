@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_files import read_labels
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.tables.label_files import read_labels
 
 
 def read(text, encoding="utf-8"):

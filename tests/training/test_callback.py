@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from lightning_lvo import LVOCallback, LVODataset
-from lightning_lvo.filtering import progress
+from lightning_lvo.filtering.runtime import progress
 from toy_data import blobs
 from toy_training import DATA, Model, assert_cleaned, fit, late, loader, passes, same_weights, tensors, trainer
 

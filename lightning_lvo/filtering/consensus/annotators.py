@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import blocks, sums_by
-from lightning_lvo.filtering.view_stats import STANDARD_ERRORS
+from lightning_lvo.filtering.classes.view_stats import STANDARD_ERRORS
+from lightning_lvo.filtering.runtime.blocks import blocks, sums_by
 from lightning_lvo.tasks.annotations import Annotations
 
 # An annotator's accuracy starts from that of all, with the weight of this many answers. Each row of a confusion matrix

@@ -5,9 +5,9 @@ from typing import Any
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.consensus.model import fit_consensus
 from lightning_lvo.filtering.consensus.report import ConsensusReport, consensus_report
+from lightning_lvo.filtering.graph.neighbors import run_share
 from lightning_lvo.filtering.inputs import as_features, as_groups, pandas_index, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.search.neighbors import run_share
 from lightning_lvo.tasks import UNLABELED
 from lightning_lvo.tasks.annotations import is_long, read_annotations
 

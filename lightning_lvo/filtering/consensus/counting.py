@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from lightning_lvo.filtering.blocks import sums_by
+from lightning_lvo.filtering.classes.matrix import Predictions
+from lightning_lvo.filtering.classes.view_stats import kappa
 from lightning_lvo.filtering.consensus.annotators import Answers
-from lightning_lvo.filtering.noise.matrix import Predictions
-from lightning_lvo.filtering.view_stats import kappa
+from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # The share of each predicted class that counts as sure.
 _SURE_SHARE = 0.5

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.classes.model import LINEAR_SCALE, VOTE_FLOOR
+from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
 from lightning_lvo.filtering.consensus.annotators import Answers, confusions
 from lightning_lvo.filtering.consensus.counting import first_counts, reliability_of, with_lone_answers
-from lightning_lvo.filtering.memory import available_bytes, on_best_device
-from lightning_lvo.filtering.noise.model import LINEAR_SCALE, VOTE_FLOOR
-from lightning_lvo.filtering.noise.vote_weights import fit_coefficients
+from lightning_lvo.filtering.graph.neighbors import Runner
+from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.regressor import Geometry, Regressor
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
-from lightning_lvo.filtering.search.neighbors import Runner
-from lightning_lvo.filtering.shards import deal, features_at, n_shards
-from lightning_lvo.filtering.stopwatch import Stopwatch
+from lightning_lvo.filtering.runtime.memory import available_bytes, on_best_device
+from lightning_lvo.filtering.runtime.shards import deal, features_at, n_shards
+from lightning_lvo.filtering.runtime.stopwatch import Stopwatch
 from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 

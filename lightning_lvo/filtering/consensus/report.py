@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from lightning_lvo.filtering.classes.matrix import Predictions
 from lightning_lvo.filtering.consensus.annotators import accuracies, confusions, problem_of
 from lightning_lvo.filtering.consensus.model import Consensus
 from lightning_lvo.filtering.entries.report import flagged_of
-from lightning_lvo.filtering.noise.matrix import Predictions
 from lightning_lvo.filtering.priority import spread_out
 from lightning_lvo.filtering.result import DetectionResult, row_shares
 from lightning_lvo.tasks.annotations import Annotations

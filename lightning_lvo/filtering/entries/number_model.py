@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import blocks
 from lightning_lvo.filtering.entries.fitting import minimize
-from lightning_lvo.filtering.regressor import Regressor
+from lightning_lvo.filtering.graph.regressor import Regressor
+from lightning_lvo.filtering.runtime.blocks import blocks
 
 # Slips of the decimal point or of a metric unit. Any other unit gives a wild value, or one like another row's.
 _FACTORS = (10.0, 100.0, 1000.0, 0.1, 0.01, 0.001)

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, PROOF, EntryPosterior
 from lightning_lvo.filtering.entries.number_model import NumberModel
 from lightning_lvo.filtering.entries.number_ranks import mid_ranks, ranks_show_noise
-from lightning_lvo.filtering.regressor import Geometry, Regressor
+from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 _ROUNDS = 3

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from lightning_lvo.filtering.noise.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.tasks import EntryTask, Labels, Regression, Token
 from lightning_lvo.tasks.entries import EntryScores

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.entries.fitting import EntryPosterior
 from lightning_lvo.filtering.entries.numbers import score_numbers
 from lightning_lvo.filtering.entries.report import any_in_row, flagged_of
 from lightning_lvo.filtering.entries.tags import score_tags
-from lightning_lvo.filtering.memory import on_best_device
-from lightning_lvo.filtering.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighbors import Runner
+from lightning_lvo.filtering.graph.outliers import as_scores, distance_excess
+from lightning_lvo.filtering.graph.regressor import Geometry
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.outliers import as_scores, distance_excess
-from lightning_lvo.filtering.regressor import Geometry
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.search.neighbors import Runner
-from lightning_lvo.filtering.stopwatch import Stopwatch
-from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.filtering.runtime.memory import on_best_device
+from lightning_lvo.filtering.runtime.stopwatch import Stopwatch
 from lightning_lvo.tasks import EntryTask, Labels, Regression
 from lightning_lvo.tasks.entries import EntryScores
 

@@ -7,9 +7,9 @@ among the surest predictions as among the next, and the mistakes of weak feature
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import sums_by
+from lightning_lvo.filtering.classes.view_stats import STANDARD_ERRORS
 from lightning_lvo.filtering.entries.tag_votes import TagVotes
-from lightning_lvo.filtering.view_stats import STANDARD_ERRORS
+from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # The surest part, of the rows that should have a tag or of those that should not.
 _SUREST = 1 / 3

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from lightning_lvo.filtering.blocks import sums_by
 from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, EntryPosterior, minimize
 from lightning_lvo.filtering.entries.tag_rates import added_shares, missed_shares
 from lightning_lvo.filtering.entries.tag_votes import TagVotes, vote_on_tags
-from lightning_lvo.filtering.regressor import Geometry, Regressor
+from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
+from lightning_lvo.filtering.runtime.blocks import sums_by
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 # No share of the graph's votes counts as less than this.

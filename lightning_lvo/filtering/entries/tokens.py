@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.entries.report import highest_in_row, sequences_of
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 

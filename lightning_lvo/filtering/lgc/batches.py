@@ -15,7 +15,7 @@ from lightning_lvo.filtering.lgc.propagation import (
     probed_diagonal,
     spread,
 )
-from lightning_lvo.filtering.progress import progress
+from lightning_lvo.filtering.runtime.progress import progress
 
 # Points x columns spent on P's diagonal, and the least number of columns. Its error is about 1 / columns.
 _DIAGONAL_WORK, _MIN_DIAGONAL_GROUPS = 16_000_000, 128

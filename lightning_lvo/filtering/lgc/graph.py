@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.blocks import blocks
+from lightning_lvo.filtering.runtime.blocks import blocks
 
 # The paper's bandwidth is the mean distance to the 10th neighbor; its figures need a third of that.
 _BANDWIDTH_NEIGHBOR, _BANDWIDTH_SHARE = 10, 1 / 3

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
 from lightning_lvo.filtering.lgc.batches import in_float32, remove_in_batches
 from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, remove_one_by_one
 from lightning_lvo.filtering.lgc.propagation import submatrix
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.unique_labels import UniqueLabels
 
 # The submatrix takes one solve for each label, so it is formed only up to this many labels, and labels x points.
 _MAX_EXACT_LABELS, _MAX_EXACT_WORK = 2000, 2e8

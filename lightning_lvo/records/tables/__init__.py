@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.tables.arrow import DatasetTable, ParquetTable, is_saved_dataset, parquet_files
 from lightning_lvo.records.tables.base import Table, format_of
 from lightning_lvo.records.tables.text_files import DelimitedTable, JsonLinesTable

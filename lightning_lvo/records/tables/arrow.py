@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.common.files import RecordError, replacing
 from lightning_lvo.records.spill import stacked
 from lightning_lvo.records.tables.base import Edits, Table, format_of, needing, require_size
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import is_blank
 
 #: Past these sizes a table is refused before it is read: text and workbooks unpacked, and rows.
 MAX_MEGABYTES, MAX_ROWS = 512, 10_000_000
@@ -55,13 +56,6 @@ def require_size(path: Path, n_bytes: int = 0, n_rows: int = 0) -> None:
         raise RecordError(
             f"{path} has {n_rows:,} rows, more than the limit of {MAX_ROWS:,}. Split it into random parts."
         )
-
-
-def is_blank(value: Any) -> bool:
-    """Whether a cell is empty."""
-    return (
-        value is None or (isinstance(value, str) and not value.strip()) or (isinstance(value, float) and value != value)
-    )
 
 
 def header_position(path: Path, rows: list[list[Any]]) -> int:

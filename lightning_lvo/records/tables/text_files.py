@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.common.files import RecordError, replacing
+from lightning_lvo.common.text import require_text, text_and_encoding
 from lightning_lvo.records.tables.base import (
     MAX_MEGABYTES,
     Edits,
@@ -25,7 +26,6 @@ from lightning_lvo.records.tables.base import (
     is_gzipped,
     require_size,
 )
-from lightning_lvo.records.text import require_text, text_and_encoding
 
 _DELIMITERS = ",;\t|"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.files import RecordError, replacing
+from lightning_lvo.common.files import RecordError, replacing
 from lightning_lvo.records.tables.base import (
     Edits,
     Table,

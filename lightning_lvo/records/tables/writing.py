@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning_lvo.records.files import RecordError, replacing
-from lightning_lvo.records.sheets import spelled_out
+from lightning_lvo.common.files import RecordError, replacing
+from lightning_lvo.common.sheets import spelled_out
 from lightning_lvo.records.tables.arrow import save_dataset
 from lightning_lvo.records.tables.base import format_of, needing
 from lightning_lvo.records.tables.text_files import write_text

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_lvo.records.column_roles import first_named, id_key
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_studio import local_name, read_export
+from lightning_lvo.common.column_roles import first_named, id_key
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import is_blank
+from lightning_lvo.records.corrections.label_studio import local_name, read_export
 from lightning_lvo.records.tables import Table
-from lightning_lvo.records.tables.base import ListTable, is_blank
+from lightning_lvo.records.tables.base import ListTable
 from lightning_lvo.review.scan.columns import named_column
 from lightning_lvo.review.scan.labels import read_table_labels
 from lightning_lvo.tasks import MULTICLASS

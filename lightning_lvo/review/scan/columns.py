@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.column_roles import (
+from lightning_lvo.common.column_roles import (
     CELLS_TO_SEE,
     INDEX_NAMES,
     are_ids,
@@ -19,9 +19,9 @@ from lightning_lvo.records.column_roles import (
     is_label_name,
     text_length,
 )
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import is_blank
 from lightning_lvo.records.tables import Table
-from lightning_lvo.records.tables.base import is_blank
 
 EMBEDDING, PICTURES, TEXT, PLAIN = "embedding", "pictures", "text", "plain"
 # Beside this many plain columns, a text shorter than this many letters is a name or a note.

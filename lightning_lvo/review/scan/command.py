@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import is_blank
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_files import label_column
-from lightning_lvo.records.label_studio import is_export
+from lightning_lvo.records.corrections.label_studio import is_export
 from lightning_lvo.records.tables import Table, is_parquet_folder, is_saved_dataset, open_table
-from lightning_lvo.records.tables.base import is_blank
-from lightning_lvo.review.label_cells import parts_of
+from lightning_lvo.records.tables.label_cells import parts_of
+from lightning_lvo.records.tables.label_files import label_column
 from lightning_lvo.review.scan.answers import Answered, from_label_studio, from_long_table
 from lightning_lvo.review.scan.columns import (
     EMBEDDING,
@@ -84,7 +84,7 @@ class Scan:
 
         from lightning_lvo.encoders.encoding import encode_all
         from lightning_lvo.encoders.words import encode_words
-        from lightning_lvo.filtering.progress import progress
+        from lightning_lvo.filtering.runtime.progress import progress
 
         device = torch.device(
             "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from lightning_lvo.records.column_roles import CELLS_TO_SEE, is_id_name
-from lightning_lvo.records.columns import text_rows
-from lightning_lvo.records.feature_tables import read_number
-from lightning_lvo.records.files import RecordError
-from lightning_lvo.records.label_files import label_values
+from lightning_lvo.common.column_roles import CELLS_TO_SEE, is_id_name
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import is_blank
 from lightning_lvo.records.tables import Table
-from lightning_lvo.records.tables.base import is_blank
-from lightning_lvo.review.label_cells import is_list, parts_of, read_lists
+from lightning_lvo.records.tables.columns import text_rows
+from lightning_lvo.records.tables.feature_tables import read_number
+from lightning_lvo.records.tables.label_cells import is_list, parts_of, read_lists
+from lightning_lvo.records.tables.label_files import label_values
 from lightning_lvo.tasks import MULTICLASS, Multilabel, Regression, Token
 from lightning_lvo.tasks.inference import infer_task
 

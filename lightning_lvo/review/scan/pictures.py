@@ -7,8 +7,8 @@ from typing import Any
 
 from PIL import Image, ImageOps
 
-from lightning_lvo.records.column_roles import PICTURE_ENDINGS
-from lightning_lvo.records.files import RecordError
+from lightning_lvo.common.column_roles import PICTURE_ENDINGS
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.tables import Table
 
 _SPLIT_NAMES = {"train", "val", "valid", "validation", "test"}

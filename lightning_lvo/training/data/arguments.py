@@ -9,20 +9,20 @@ import numpy as np
 
 from lightning_lvo.filtering.inputs import as_groups, as_mask
 from lightning_lvo.filtering.options import is_count, require
-from lightning_lvo.records.corrections import Corrections, read_corrections
+from lightning_lvo.records.corrections.decisions import Corrections, read_corrections
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, EntryTask, Labels, Token, task_for
 from lightning_lvo.tasks.annotations import Annotations, is_long, read_annotations
 from lightning_lvo.tasks.entry_task import as_objects
 from lightning_lvo.tasks.values import plain
-from lightning_lvo.training.data.catalog import Catalog, is_torchvision, read_catalog, unsplit
 from lightning_lvo.training.data.fetcher import SampleFetcher
-from lightning_lvo.training.data.generators import preserved_generators
-from lightning_lvo.training.data.items import LabelKey, locate, part_at
-from lightning_lvo.training.data.label_places import guess_key
 from lightning_lvo.training.data.label_store import LabelStore
-from lightning_lvo.training.data.randomness import preserved_randomness
-from lightning_lvo.training.data.sample_ids import IdKey, files_of, read_ids
+from lightning_lvo.training.data.samples.catalog import Catalog, is_torchvision, read_catalog, unsplit
+from lightning_lvo.training.data.samples.generators import preserved_generators
+from lightning_lvo.training.data.samples.items import LabelKey, locate, part_at
+from lightning_lvo.training.data.samples.label_places import guess_key
+from lightning_lvo.training.data.samples.randomness import preserved_randomness
+from lightning_lvo.training.data.samples.sample_ids import IdKey, files_of, read_ids
 
 
 def _with_names(labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:

@@ -15,7 +15,7 @@ from torch.utils.data import Subset
 from lightning_lvo.tasks import Token
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.fetcher import SampleFetcher
-from lightning_lvo.training.data.items import leaves, locate, part_at
+from lightning_lvo.training.data.samples.items import leaves, locate, part_at
 
 Content = Image.Image | str
 # Anything smaller is a table of features, not a picture.

@@ -10,9 +10,9 @@ import torch
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.inputs import Groups
-from lightning_lvo.training.data.items import LabelKey, with_label, with_labels
 from lightning_lvo.training.data.label_store import LabelStore
 from lightning_lvo.training.data.phases import EVALUATING, FITTED, WARNED
+from lightning_lvo.training.data.samples.items import LabelKey, with_label, with_labels
 
 
 def load(dataset: Any, rows: list[int]) -> list[Any]:

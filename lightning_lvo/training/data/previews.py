@@ -6,7 +6,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
 from lightning_lvo.records.schema import PassRecord
 from lightning_lvo.training.data.content import ContentReader
-from lightning_lvo.training.data.randomness import preserved_randomness
+from lightning_lvo.training.data.samples.randomness import preserved_randomness
 
 # Rows leave the top of the list and return. This many previews are kept for each of `most`: about three passes' worth.
 _KEPT = 16

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from lightning_lvo.filtering.classes.patterns import renumbered_classes
+from lightning_lvo.filtering.classes.pipeline import detect_classes
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighbors import Runner
+from lightning_lvo.filtering.graph.outliers import worst_outliers
 from lightning_lvo.filtering.inputs import first_of_each
-from lightning_lvo.filtering.neighborhood import DetectionContext
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.outliers import worst_outliers
-from lightning_lvo.filtering.patterns import renumbered_classes
-from lightning_lvo.filtering.pipeline import detect_classes
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.embeddings import Embeddings

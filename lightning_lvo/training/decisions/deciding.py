@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks import EntryTask
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.entry_rule import entry_plan, entry_report

@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.entries.report import any_in_row, flagged_of, highest_in_row, sequences_of, with_entries
 from lightning_lvo.filtering.report import LabelReport, flagged_entries
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.training.data.train_data import TrainData

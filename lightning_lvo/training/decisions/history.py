@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.tasks.entries import EntryScores
 
 # Other classes kept for each row. A further one replaces the least probable.

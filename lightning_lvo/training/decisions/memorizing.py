@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_lvo.filtering.view_stats import STANDARD_ERRORS
+from lightning_lvo.filtering.classes.view_stats import STANDARD_ERRORS
 
 #: A mean change of score that matters. Training on a suspect label lowers its score by less, short of memorizing.
 NOTABLE_CHANGE = 0.06

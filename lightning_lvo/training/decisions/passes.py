@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.classes.patterns import Pattern
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.patterns import Pattern
 from lightning_lvo.filtering.report import LabelReport, flagged_entries, neighbor_graph
 from lightning_lvo.records.schema import BEFORE_TRAINING, PassRecord
 from lightning_lvo.records.writer import LogWriter

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.training.decisions.history import ScoreHistory
 
 # Weights go with this power of a view's agreement with the labels, so that a clearly better view dominates.

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.filtering.view_stats import ViewStats
 from lightning_lvo.records.quotas import in_place_of_draw, within
 from lightning_lvo.records.schema import ACTIONS
 from lightning_lvo.tasks.entries import Entries

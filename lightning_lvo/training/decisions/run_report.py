@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lightning_lvo.filtering.noise.cuts import MIN_CUT, best_cut, flagged_rows
-from lightning_lvo.filtering.outliers import worst_outliers
+from lightning_lvo.filtering.classes.cuts import MIN_CUT, best_cut, flagged_rows
+from lightning_lvo.filtering.graph.outliers import worst_outliers
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport, neighbor_graph
 from lightning_lvo.filtering.result import row_shares
 from lightning_lvo.records.schema import Samples

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from lightning_lvo import _compat
-from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.pooling import Views

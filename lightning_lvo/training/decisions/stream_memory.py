@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_lvo.filtering.view_stats import ViewStats
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 
 #: One sample. It was judged when the stream had been seen ``age`` times, and is judged again from ``due`` times on.
 #: ``suggested`` is a position in the memory's classes, and ``action`` one in ``ACTIONS``. Checkpoints hold its bytes.

@@ -8,11 +8,11 @@ import numpy as np
 from lightning_lvo.filtering.consensus.model import fit_consensus
 from lightning_lvo.filtering.consensus.report import annotator_table, as_detection, consensus_report
 from lightning_lvo.filtering.detection import detect
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.inputs import first_of_each
-from lightning_lvo.filtering.neighborhood import DetectionContext
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.search.neighbors import Runner
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.train_data import TrainData
 

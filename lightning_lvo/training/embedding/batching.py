@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from lightning_lvo.tasks.values import plain
-from lightning_lvo.training.data.items import LabelKey, label_of, leaves, locate, part_at
-from lightning_lvo.training.data.randomness import seeded_randomness
+from lightning_lvo.training.data.samples.items import LabelKey, label_of, leaves, locate, part_at
+from lightning_lvo.training.data.samples.randomness import seeded_randomness
 
 Collate = Callable[[list[Any]], Any]
 # A collate function that mixes one batch in five is seen in this many 99 times in 100.

@@ -13,24 +13,24 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.memory import allocate, is_out_of_memory
-from lightning_lvo.filtering.progress import progress
+from lightning_lvo.filtering.runtime.memory import allocate, is_out_of_memory
+from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.tasks import EntryTask, Token
 from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.items import locate
-from lightning_lvo.training.data.label_places import as_key, present, sample_rows
-from lightning_lvo.training.data.randomness import random_state, seeded_randomness
+from lightning_lvo.training.data.samples.items import locate
+from lightning_lvo.training.data.samples.label_places import as_key, present, sample_rows
+from lightning_lvo.training.data.samples.randomness import random_state, seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.distributed.collectives import Collectives
-from lightning_lvo.training.embedding import loss_analysis
 from lightning_lvo.training.embedding.batching import Collate, require_rows_in_order
 from lightning_lvo.training.embedding.extraction import ExtractorSearch, FeatureExtractor, named_layer
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
+from lightning_lvo.training.embedding.isolation.sandbox import observing
+from lightning_lvo.training.embedding.loss import analysis as loss_analysis
+from lightning_lvo.training.embedding.loss.tracing import LossCall
 from lightning_lvo.training.embedding.reading import Reader, batch_size_of, fixed_batch_size, training_batch_size
-from lightning_lvo.training.embedding.sandbox import observing
 from lightning_lvo.training.embedding.steps import Step, StepRunner
 from lightning_lvo.training.embedding.tokens import tagged_tokens
-from lightning_lvo.training.embedding.tracing import LossCall
+from lightning_lvo.training.runs.distributed.collectives import Collectives
 
 _Result = TypeVar("_Result")
 Embed = Callable[[Any, Any], Tensor]

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.memory import is_out_of_memory
-from lightning_lvo.training.data.items import LabelKey
-from lightning_lvo.training.data.randomness import random_state
+from lightning_lvo.filtering.runtime.memory import is_out_of_memory
+from lightning_lvo.training.data.samples.items import LabelKey
+from lightning_lvo.training.data.samples.randomness import random_state
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, pooled
 from lightning_lvo.training.embedding.steps import Step, StepRunner, forward_calls, own_step
 

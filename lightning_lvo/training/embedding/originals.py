@@ -10,11 +10,11 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_lvo.training.data.augmentation import is_known_random, steps_of, without_transforms
 from lightning_lvo.training.data.fetcher import SampleFetcher, load
-from lightning_lvo.training.data.items import leaves
-from lightning_lvo.training.data.label_places import sample_rows
-from lightning_lvo.training.data.randomness import NoRandomnessMode, random_state
+from lightning_lvo.training.data.samples.augmentation import is_known_random, steps_of, without_transforms
+from lightning_lvo.training.data.samples.items import leaves
+from lightning_lvo.training.data.samples.label_places import sample_rows
+from lightning_lvo.training.data.samples.randomness import NoRandomnessMode, random_state
 from lightning_lvo.training.data.train_data import TrainData
 
 # Reading this many items twice shows an augmentation that applies to one in ten, 97 times in 100.

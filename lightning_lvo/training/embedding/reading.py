@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, default_collate
 
-from lightning_lvo.training.data.label_places import present
+from lightning_lvo.training.data.samples.label_places import present
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.embedding.batching import Batcher, Collate
 from lightning_lvo.training.embedding.originals import least_random

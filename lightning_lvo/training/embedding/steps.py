@@ -13,10 +13,10 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_lvo.training.data.items import LabelKey, inputs_of, leaves, with_part
-from lightning_lvo.training.data.loader_patch import Loaders
-from lightning_lvo.training.data.randomness import NoRandomnessMode
-from lightning_lvo.training.embedding.sandbox import StopStep, sandboxed
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.samples.items import LabelKey, inputs_of, leaves, with_part
+from lightning_lvo.training.data.samples.randomness import NoRandomnessMode
+from lightning_lvo.training.embedding.isolation.sandbox import StopStep, sandboxed
 from lightning_lvo.training.lightning_internals import before_batch_transfer, patched_attribute
 
 Call = Callable[[Any], object]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_lvo.training.data.items import LabelKey, locate, part_at
+from lightning_lvo.training.data.samples.items import LabelKey, locate, part_at
 from lightning_lvo.training.embedding.hooks import first_part
 
 _CURE = "Pass `embed=lambda module, batch: ...`, which returns (batch, tokens, width)."

@@ -21,7 +21,7 @@ from torchvision.datasets import MNIST, ImageFolder
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.tasks import MULTICLASS
-from lightning_lvo.training.data.items import with_label
+from lightning_lvo.training.data.samples.items import with_label
 from toy_training import DATA, Model, assert_cleaned, fit, late, loader, passes, tensors
 
 Sample = namedtuple("Sample", ["x", "label", "row"])

@@ -1,0 +1,48 @@
+"""Tells classes that overlap from labels that are wrong.
+
+Wrong labels fall anywhere, also deep inside a class. Where classes merely overlap, the disagreements thin out as the
+prediction gets surer.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
+from lightning_lvo.filtering.label_scores import LOOPrediction
+from lightning_lvo.filtering.lgc.graph import Graph
+
+_DEEP = 0.2
+# The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.
+_THIN = 0.45
+# Fewer disagreements deep inside than this may all be the prediction's own mistakes.
+_MIN_PROOF = 4
+# A label that more than this share of its neighbors carry too lies where its class reaches.
+_BACKED = 1 / 3
+_BACKED_ODDS = 0.25
+
+
+@dataclass(frozen=True)
+class OverlapTest:
+    """Whether the disagreements are mostly overlap; and whether any noise is proven at all."""
+
+    is_overlap: bool
+    is_proven: bool
+
+
+def measure_overlap(loo: LOOPrediction, labels: UniqueLabels) -> OverlapTest:
+    """How far into the classes the disagreements reach."""
+    heard = loo.classes >= 0
+    disagrees = (loo.classes != labels.given)[heard].double()
+    deep = disagrees[loo.confidence_rank[heard] < _DEEP]
+    is_overlap = bool(deep.mean() < _THIN * disagrees.mean())
+    return OverlapTest(is_overlap, not is_overlap or int(deep.sum()) >= _MIN_PROOF)
+
+
+def discounted_if_backed(scores: Tensor, graph: Graph, labels: UniqueLabels) -> Tensor:
+    """(l,) ``scores``, lowered for the labels that their own neighbors back."""
+    near = labels.class_at(len(graph))[graph.neighbors[labels.points]]
+    is_backed = (near == labels.given[:, None]).sum(1) > _BACKED * (near >= 0).sum(1)
+    lowered = _BACKED_ODDS * scores
+    return torch.where(is_backed, lowered / (lowered + 1 - scores), scores)

@@ -1,0 +1,110 @@
+"""Errors of a whole batch of data. Such labels agree with their neighbors, so no single one looks wrong."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.graph.points import Points
+from lightning_lvo.filtering.runtime.blocks import blocks
+
+# Fewer rows than this show no pattern.
+_MIN_ROWS = 15
+# A cluster is on its own if this share of its rows' neighbors is inside it.
+_CLOSED = 0.8
+# With more classes, one mean for each is too costly, and too rough.
+_MAX_CLASSES = 100
+# The rows of another split are compared with this many training rows, by the vote of this many.
+_MAX_COMPARED, _VOTERS = 10_000, 5
+_MESSAGES = {
+    "swapped cluster": (
+        "A cluster labeled {0} looks like the class {1}, and one labeled {1} looks like {0}. Their labels agree with "
+        "their neighbors, so they may not be flagged. Check whether one site, batch or annotator swaps the two classes."
+    ),
+    "mostly mislabeled": (
+        "Around the trusted rows of class {0}, the other rows are mostly labeled {1}. If more than half of that class "
+        "is mislabeled, the majority looks right and the flags miss it. Label more rows of it, or unlabel those of {1} "
+        "that you doubt."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A ``kind`` of error between the class codes ``first`` and ``second``."""
+
+    kind: str
+    first: int
+    second: int
+
+    def message(self, names: Sequence[object]) -> str:
+        """The warning, given a name for each class code."""
+        return _MESSAGES[self.kind].format(repr(names[self.first]), repr(names[self.second]))
+
+
+def _nearest_mean(coordinates: Tensor, codes: Tensor, n_classes: int) -> Tensor:
+    sums = coordinates.new_zeros(n_classes + 1, coordinates.shape[1]).index_add_(0, codes + 1, coordinates)[1:]
+    sizes = torch.bincount(codes + 1, minlength=n_classes + 1)[1:]
+    means = sums / sizes.clamp(min=1)[:, None]
+    offsets = torch.where(sizes > 0, means.square().sum(1) / 2, torch.inf)
+    parts = blocks(len(codes), coordinates.shape[1], coordinates.device)
+    return torch.cat([(coordinates[rows] @ means.T - offsets).argmax(1) for rows in parts])
+
+
+def _swapped_clusters(coordinates: Tensor, neighbors: Tensor, codes: Tensor, n_classes: int) -> list[Pattern]:
+    """Closed clusters of one label that lie nearer to another class's mean, in both directions."""
+    nearest = _nearest_mean(coordinates, codes, n_classes)
+    is_astray = (codes >= 0) & (nearest != codes)
+    if 4 * is_astray.sum() > (codes >= 0).sum():  # The means do not describe these classes.
+        return []
+    pairs = torch.where(is_astray, codes * n_classes + nearest, -1)
+    astray = is_astray.nonzero()[:, 0]
+    is_enclosed = (pairs[neighbors[astray]] == pairs[astray, None]).float().mean(1) >= _CLOSED
+    enclosed = torch.bincount(pairs[astray[is_enclosed]], minlength=n_classes**2)
+    is_cluster = (enclosed >= _MIN_ROWS) & (2 * enclosed > torch.bincount(pairs[astray], minlength=n_classes**2))
+    is_cluster = is_cluster.view(n_classes, n_classes)
+    return [Pattern("swapped cluster", *pair) for pair in (is_cluster & is_cluster.T).triu().nonzero().tolist()]
+
+
+def _mostly_mislabeled(neighbors: Tensor, codes: Tensor, trusted: Tensor, n_classes: int) -> list[Pattern]:
+    """Classes whose trusted rows lie among each other, and among untrusted rows of one other label."""
+    rows = (trusted & (codes >= 0)).nonzero()[:, 0]
+    near = neighbors[rows].long()
+    pairs = codes[rows, None] * n_classes + codes[near]
+
+    def counts(among: Tensor) -> Tensor:
+        return torch.bincount(pairs[among & (codes[near] >= 0)], minlength=n_classes**2).view(n_classes, n_classes)
+
+    checked, unchecked = counts(trusted[near]), counts(~trusted[near])
+    most, other = unchecked.max(1)
+    is_pure = (checked.diagonal() >= _MIN_ROWS) & (checked.diagonal() >= _CLOSED * checked.sum(1))
+    is_outvoted = is_pure & (most > unchecked.diagonal())
+    return [Pattern("mostly mislabeled", code, int(other[code])) for code in is_outvoted.nonzero()[:, 0].tolist()]
+
+
+def find_patterns(points: Points, neighbors: Tensor, codes: Tensor, trusted: Tensor, n_classes: int) -> list[Pattern]:
+    """From the (m, k) ``neighbors`` of the points, and the (n,) ``codes`` and ``trusted`` of the rows."""
+    if n_classes > _MAX_CLASSES:
+        return []
+    codes, trusted = codes[points.first_row], trusted[points.first_row]
+    swapped = _swapped_clusters(points.search, neighbors, codes, n_classes)
+    return swapped + _mostly_mislabeled(neighbors, codes, trusted, n_classes)
+
+
+def renumbered_classes(vectors: Tensor, codes: Tensor, known_vectors: Tensor, known_codes: Tensor) -> dict[int, int]:
+    """The classes of a split that are another class in the ``known`` rows: most of the one is most of the other."""
+    generator = torch.Generator().manual_seed(0)
+
+    def sample(table: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        rows = (labels >= 0).nonzero()[:, 0]
+        rows = rows[torch.randperm(len(rows), generator=generator)[:_MAX_COMPARED]]
+        return torch.nn.functional.normalize(table[rows].float() - known_vectors.mean(0)), labels[rows]
+
+    (queries, given), (base, voters) = sample(vectors, codes), sample(known_vectors, known_codes)
+    votes = [voters[(part @ base.T).topk(min(_VOTERS, len(base))).indices] for part in queries.split(1024)]
+    predicted = torch.cat(votes).mode(1).values
+    pairs, counts = torch.stack([given, predicted], 1).unique(dim=0, return_counts=True)
+    sizes = torch.maximum(torch.bincount(given)[pairs[:, 0]], torch.bincount(predicted)[pairs[:, 1]])
+    is_clear = (pairs[:, 0] != pairs[:, 1]) & (counts - counts.sqrt() > sizes / 2)
+    return dict(pairs[is_clear].tolist())

@@ -1,0 +1,99 @@
+"""From the noise model's posterior to a score for each row."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.classes.graph_vote import Votes
+from lightning_lvo.filtering.classes.model import LabelContext, Posterior, fit_noise_model
+from lightning_lvo.filtering.classes.overlap import OverlapTest, discounted_if_backed, measure_overlap
+from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
+from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
+from lightning_lvo.filtering.lgc.graph import Graph
+from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.runtime.blocks import sums_by
+
+# Identical rows that agree, where such rows often do not.
+_CONFIRMING = 3
+
+
+def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
+    """The labels that identical rows outvote: those that look like slips, and those that look like overlap."""
+    minority = ((labels.majority_label >= 0) & ~labels.is_majority & ~labels.trusted).nonzero()[:, 0]
+    majority = labels.majority_label[minority]
+    rows_at = sums_by(labels.points, labels.copies.double())[labels.points]
+
+    def by_class(values: Tensor, chosen: Tensor) -> Tensor:
+        return sums_by(labels.given[chosen], values[chosen].double(), labels.n_classes)
+
+    # A class that is mostly outvoted has no place of its own, so its labels cannot be out of place.
+    has_no_home = 2 * by_class(labels.copies, minority) > by_class(labels.copies, labels.given >= 0)
+    has_no_home &= labels.points[-1] > labels.points[0]
+    # Slips come at one rate. Many more at one point mean that the features there fit both classes.
+    repeated = labels.is_majority & (rows_at > 1)
+    elsewhere = rows_at[repeated].sum() - rows_at[minority]
+    outvoted_here = rows_at[minority] - labels.copies[majority]
+    outvoted_elsewhere = (rows_at - labels.copies)[repeated].sum() - outvoted_here
+    expected = torch.where(elsewhere > 0, outvoted_elsewhere / elsewhere * rows_at[minority], outvoted_here)
+    is_too_many = labels.copies[minority] > expected + 3 * expected.sqrt() + 2
+    is_overlap = (has_no_home[labels.given[minority]] | is_too_many) & ~labels.trusted[majority]
+    return minority[~is_overlap], minority[is_overlap]
+
+
+def _settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> Posterior:
+    """Where identical rows disagree, their majority decides, unless the classes overlap there."""
+    if labels.is_majority.all():
+        return posterior
+    slips, overlaps = _outvoted(labels)
+    majority = labels.majority_label[slips]
+    lead = labels.copies[majority].double() / (labels.copies[majority] + labels.copies[slips])
+    lead = torch.where(labels.trusted[majority], 1, lead)
+    cleared = torch.cat([majority, overlaps, labels.majority_label[overlaps]])
+    if 4 * len(cleared.unique()) > int((labels.copies > 1).sum()):
+        # Identical rows disagree so often that each has a label of its own: those that agree confirm each other.
+        is_confirmed = labels.is_majority & (labels.copies >= _CONFIRMING)
+        cleared = torch.cat([cleared, is_confirmed.nonzero()[:, 0]])
+
+    changing = ("candidates", "probabilities", "scores", "suggested", "confidence")
+    settled = replace(posterior, **{name: getattr(posterior, name).clone() for name in changing})
+    settled.scores[slips] = lead.maximum(posterior.scores[slips])
+    settled.scores[cleared] = 0
+    settled.suggested[slips] = labels.given[majority]
+    settled.confidence[slips] = settled.scores[slips].float()
+    settled.candidates[slips, 0] = labels.given[majority]
+    settled.candidates[cleared, 0] = labels.given[cleared]
+    both = torch.cat([slips, cleared])
+    settled.probabilities[both] = 0
+    settled.probabilities[both, 0] = 1
+    return settled
+
+
+def by_noise_model(
+    graph: Graph, coordinates: Tensor, labels: UniqueLabels, options: Options, context: LabelContext
+) -> LabelScores:
+    """Judge every label by the probability that it is wrong."""
+    votes = Votes(graph, labels, options.alpha)
+    posterior = fit_noise_model(votes, coordinates, context)
+    overlap = OverlapTest(False, True) if posterior.loo is None else measure_overlap(posterior.loo, labels)
+    cut = best_cut(posterior.scores.cpu().numpy(), overlap.is_proven)
+    if overlap.is_overlap:
+        posterior = replace(posterior, scores=discounted_if_backed(posterior.scores, graph, labels))
+    posterior = _settle_identical_rows(posterior, labels)
+
+    scores = posterior.scores[labels.of_rows]
+    is_open = ((posterior.suggested >= 0) & (posterior.scores > 0))[labels.of_rows]
+    flagged = flagged_rows(scores.cpu().numpy(), is_open.cpu().numpy(), options.noise_rate, cut)
+    return LabelScores(
+        flagged=torch.from_numpy(flagged),
+        scores=scores,
+        suggested=posterior.suggested[labels.of_rows],
+        confidence=posterior.confidence[labels.of_rows],
+        pair_counts=PairCounts(
+            posterior.candidates, labels.given[:, None], posterior.probabilities * labels.copies[:, None]
+        ),
+        informative=posterior.informative,
+        strength=posterior.strength,
+        loo=posterior.loo and posterior.loo.at(labels.of_rows),
+    )

@@ -1,0 +1,99 @@
+"""Near copies: points that lie far closer to each other than to anything else."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.runtime.blocks import sums_by
+
+# A point's copies are at most this share as far from it as the next point.
+_CLOSE = 0.6
+# Among scattered points, a gap that wide comes with a probability of exp(-this).
+_SURPRISE = 12.0
+# Points that the local dimension, and the distance from a large group to the rest, are measured on.
+_SAMPLE = 4096
+# Each round doubles how far a point sees along the graph.
+_ROUNDS = 6
+
+
+def linked(count: int, first: Tensor, second: Tensor) -> Tensor:
+    """(count,) the lowest point that each is linked to through the pairs ``first`` and ``second``."""
+    roots = torch.arange(count, device=first.device)
+    while (roots[first] != roots[second]).any():
+        lower = roots[first].minimum(roots[second])
+        roots = roots.scatter_reduce(0, roots[torch.cat([first, second])], lower.repeat(2), "amin")
+        while (roots[roots] != roots).any():
+            roots = roots[roots]
+    return roots
+
+
+def _before_a_gap(lengths: Tensor) -> Tensor:
+    """(m, k - 1) whether a neighbor comes before a jump in the distances that chance does not explain."""
+    gaps = lengths.float().clamp(min=1e-30).log().diff()
+    # Where points are scattered in D dimensions, the j-th gap times j D is exponential, with the median log 2.
+    scaled = gaps * torch.arange(1, lengths.shape[1], device=lengths.device)
+    usual = scaled[:_SAMPLE].median() / math.log(2)
+    is_jump = (gaps > -math.log(_CLOSE)) & (scaled > _SURPRISE * usual)
+    return is_jump.flip(1).cumsum(1).flip(1) > 0
+
+
+def _closed_sets(neighbors: Tensor) -> Tensor:
+    """(m,) for the points of a set whose neighbors all lie inside it, its lowest point; -1 for the others."""
+    lowest = torch.arange(len(neighbors), dtype=neighbors.dtype, device=neighbors.device)
+    for _ in range(_ROUNDS):
+        theirs = lowest.index_select(0, neighbors.flatten()).view_as(neighbors)
+        lowest = lowest.minimum(theirs.amin(1))
+        lowest = lowest.index_select(0, lowest)
+    inside = torch.arange(len(neighbors), device=neighbors.device)
+    while len(inside):
+        near = neighbors[inside]
+        theirs = lowest.index_select(0, near.flatten()).view_as(near)
+        stays = (theirs.amin(1) == lowest[inside]) & (theirs.amax(1) == lowest[inside])
+        if stays.all():
+            break
+        lowest[inside[~stays]] = -1
+        inside = inside[stays]
+    return lowest.long()
+
+
+def _large_groups(points: Tensor, neighbors: Tensor, lengths: Tensor, has_gap: Tensor) -> tuple[Tensor, Tensor]:
+    """Members and their roots, of the groups with more copies than a point has neighbors: these show no gap."""
+    sets = _closed_sets(neighbors)
+    members = (sets >= 0).nonzero()[:, 0]
+    roots, of_member, sizes = sets[members].unique(return_inverse=True, return_counts=True)
+    if not len(roots):
+        return members, members
+    spacing = sums_by(of_member, lengths[members].mean(1)) / sizes
+    with_gap = sums_by(of_member, has_gap[members].float())  # Two small groups side by side are closed too.
+    outside = torch.cat(
+        [
+            torch.cdist(points[part], points[:_SAMPLE]).masked_fill_(part[:, None] == sets[:_SAMPLE], torch.inf).amin(1)
+            for part in roots.split(1024)
+        ]
+    )
+    is_group = (spacing < _CLOSE * outside) & (2 * with_gap < sizes) & (2 * sizes < len(points))
+    # A lone point beside a group has all its neighbors there too.
+    is_member = is_group[of_member] & (_CLOSE * lengths[members, -1] < spacing[of_member])
+    return members[is_member], roots[of_member[is_member]]
+
+
+def find_copies(points: Tensor, neighbors: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """(m,) for each point, the lowest of its near copies and itself, from its (m, k) neighbors and their distances.
+
+    First for the copies before a gap alone, and then with the large groups, which may also be tight classes.
+    """
+    if neighbors.shape[1] < 3:
+        alone = torch.arange(len(points), device=points.device)
+        return alone, alone
+    first, column = _before_a_gap(lengths).nonzero().T
+    second = neighbors[first, column].long()
+    # A lone point beside a group sees a gap behind it too, but lies outside what the group's own points span.
+    spans = lengths.new_zeros(len(points)).scatter_reduce_(0, first, lengths[first, column], "amax")
+    is_within = _CLOSE * lengths[first, column] <= spans[second]
+    members, roots = _large_groups(points, neighbors, lengths, spans > 0)
+    first = first[is_within]
+    second = second[is_within]
+    return linked(len(points), first, second), linked(
+        len(points), torch.cat([first, members]), torch.cat([second, roots])
+    )

@@ -1,0 +1,178 @@
+"""Keeps the rows of one source from vouching for each other.
+
+Near copies that share a label become one point, which the leave-one-out vote then leaves out whole. The user's
+``groups`` may hold any rows, so they are dealt into folds, and no label hears another of its own fold.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_lvo.filtering.graph.copies import find_copies, linked
+from lightning_lvo.filtering.graph.points import Points
+from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
+from lightning_lvo.filtering.inputs import first_of_each
+from lightning_lvo.filtering.label_scores import LabelScores
+from lightning_lvo.filtering.runtime.blocks import sums_by
+
+# A cluster with more than this share of its label's rows is that class itself, not one of its sources.
+_MAX_OF_A_CLASS = 0.2
+# So is one with this share, where such clusters hold most of the class: they are too few to outvote each other.
+_LARGE_PART = 0.08
+# Near copies that disagree more than this were labeled one by one, and are evidence for each other.
+_MIN_AGREEMENT = 0.85
+# So were those of which less than this share has a label: a source's label would have reached them all.
+_MIN_LABELED = 0.25
+# Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
+# disagrees with a label this much less often than the farthest, which wrong labels drawn one by one never do.
+_MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
+# Loose copies are joined at these multiples of what most known copies span, as long as the source stays within a
+# multiple of the largest known one. Beyond that size it has run into its class.
+_REACHES, _USUAL_SPAN, _GROWTH = (0.4, 0.55, 0.75, 1.0, 1.4), 0.9, 2
+_SAMPLE = 100_000
+# A small group of the user's is one of copies if its own points fill this share of the neighbors that they could.
+_TIGHT = 0.3
+# Sources must predict each other's labels this much of the way from chance to certainty, to be judged as sources.
+_MIN_KAPPA = 0.3
+# Each label is judged without the other labels of its fold. More folds keep more labels and take more time.
+_FOLDS = 8
+
+
+def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows in clusters of several points; and for each, how many rows of its cluster have its label, or none."""
+    rows = (points.of_row >= 0).nonzero()[:, 0]
+    rows = rows[torch.bincount(clusters)[clusters[points.of_row[rows]]] > 1]
+    pairs = clusters[points.of_row[rows]] * (int(codes.max()) + 2) + codes[rows] + 1
+    _, of_row, counts = pairs.unique(return_inverse=True, return_counts=True)
+    return rows, counts[of_row]
+
+
+def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: Tensor) -> Tensor:
+    """(m,) ``clusters``, but ``otherwise`` in those that are too large to be one source of a class."""
+    rows, alike = _census(clusters, points, codes)
+    classes = codes[rows] + 1
+    sizes = torch.bincount(codes + 1)
+    shares = alike / sizes[classes]
+    is_large = shares > _LARGE_PART
+    has_few_parts = 2 * torch.bincount(classes[is_large], minlength=len(sizes)) > sizes
+    too_large = rows[(shares > _MAX_OF_A_CLASS) | (is_large & has_few_parts[classes])]
+    is_class = torch.bincount(clusters[points.of_row[too_large]], minlength=len(clusters)) > 0
+    return torch.where(is_class[clusters], otherwise, clusters)
+
+
+def _first_with(ids: Tensor, eligible: Tensor) -> Tensor:
+    """(m,) for each ``eligible`` point, the lowest such point with its id; for the others, themselves."""
+    alone = torch.arange(len(ids), device=ids.device)
+    _, of_point = ids.unique(return_inverse=True)
+    firsts = alone.scatter_reduce(0, of_point[eligible], alone[eligible], "amin", include_self=False)
+    return torch.where(eligible, firsts[of_point], alone)
+
+
+def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
+    """(m,) the point that each merges into. One whose label its source does not share stays on its own."""
+    rows, alike = _census(sources, points, codes)
+    is_labeled = codes[rows] >= 0
+    of_rows = sources[points.of_row[rows]]
+    labeled = torch.bincount(of_rows[is_labeled], minlength=len(sources))
+    dissenters = rows[is_labeled & (alike < _MIN_AGREEMENT * labeled[of_rows])]
+    is_sparse = (labeled > 1) & (labeled < _MIN_LABELED * torch.bincount(of_rows, minlength=len(sources)))
+    is_shared = torch.bincount(points.of_row[dissenters], minlength=len(sources)) == 0
+    return _first_with(sources, is_shared & ~is_sparse[sources])
+
+
+def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Tensor:
+    """``copies`` within each of the (m,) ``groups``; a whole group if its points are mostly each other's neighbors."""
+    sizes = torch.bincount(groups)
+    room = (sizes[groups] - 1).clamp(1, neighbors.shape[1])
+    filled = sums_by(groups, (groups[neighbors] == groups[:, None]).sum(1) / room)
+    is_tight = (filled > _TIGHT * sizes)[groups] & (sizes[groups] <= _GROWTH * neighbors.shape[1])
+    points = torch.arange(len(copies), device=copies.device)
+    joined = linked(len(copies), points.repeat(2), torch.cat([copies, _first_with(groups, is_tight)]))
+    return _first_with(joined * len(sizes) + groups, torch.ones_like(is_tight))
+
+
+def _share_with_copies(sources: Tensor) -> float:
+    return float((torch.bincount(sources)[sources] > 1).float().mean())
+
+
+def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
+    """Whether copies are everywhere, so that many will be too loose to show a gap. ``agrees`` is (m, k)."""
+    share = _share_with_copies(sources)
+    nearest, farthest = (float((~agrees[:, column]).float().mean()) for column in (0, -1))
+    return share > _MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
+
+
+def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agrees: Tensor) -> Tensor:
+    """``sources``, joined by mutual neighbors that share a label and lie about as close as the known copies do."""
+    spans = lengths[sources[neighbors] == sources[:, None]][:_SAMPLE]
+    if not len(spans):
+        return sources
+    usual = spans.quantile(_USUAL_SPAN)
+    first, column = agrees.nonzero().T
+    second = neighbors[first, column].long()
+    is_mutual = (neighbors[second] == first[:, None]).any(1)
+    most = _GROWTH * max(int(torch.bincount(sources).max()), neighbors.shape[1] // 3)
+    points = torch.arange(len(sources), device=sources.device)
+    for reach in _REACHES:
+        is_link = is_mutual & (lengths[first, column] <= reach * usual)
+        joined = linked(len(sources), torch.cat([points, first[is_link]]), torch.cat([sources, second[is_link]]))
+        sources = torch.where(torch.bincount(joined)[joined] <= most, joined, sources)
+    return sources
+
+
+def find_sources(
+    points: Points, neighbors: Tensor, lengths: Tensor, codes: Tensor, groups: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """(m,) twice: the lowest point of each point's source, and the point that it merges into."""
+    alone = torch.arange(len(neighbors), device=neighbors.device)
+    small, with_large = find_copies(points.search, neighbors, lengths)
+    sources = _unless_a_class(with_large, _unless_a_class(small, alone, points, codes), points, codes)
+    class_at = codes[points.first_row]
+    agrees = (class_at[neighbors] == class_at[:, None]) & (class_at[:, None] >= 0)
+    if groups is not None:
+        group_at = groups[points.first_row]
+        sources = _unless_a_class(_with_tight_groups(sources, group_at, neighbors), alone, points, codes)
+    if _is_made_of_copies(sources, agrees):
+        if groups is not None:
+            agrees &= group_at[neighbors] == group_at[:, None]
+        sources = _unless_a_class(_with_loose_copies(sources, neighbors, lengths, agrees), sources, points, codes)
+    return sources, _merge_targets(sources, points, codes)
+
+
+def are_parts_of_classes(sources: Tensor, labels: UniqueLabels, scored: LabelScores) -> bool:
+    """Whether the data is made of clusters that say little about each other, as ``scored`` found with each left out.
+
+    Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
+    judge its labels.
+    """
+    if _share_with_copies(sources) <= _MANY_COPIES:
+        return False
+    if scored.loo is None:
+        return True
+    heard = scored.loo.classes >= 0
+    predicted = scored.loo.classes[heard]
+    given = labels.given[labels.of_rows][heard]
+    given_shares, predicted_shares = (
+        torch.bincount(classes, minlength=labels.n_classes) / len(classes) for classes in (given, predicted)
+    )
+    chance = given_shares @ predicted_shares
+    return bool((predicted == given).float().mean() - chance < _MIN_KAPPA * (1 - chance))
+
+
+def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:
+    """(n,) the first row of each row's source. A row without a point is a group of its own."""
+    of_row = points.of_row.cpu().numpy()
+    return first_of_each(np.where(of_row >= 0, sources.cpu().numpy()[of_row], -1 - np.arange(len(of_row))))
+
+
+def folds_of(points: Points, groups: Tensor | None) -> Tensor | None:
+    """(m,) a fold for each point, the same within a group; None if no group has several points."""
+    if groups is None:
+        return None
+    distinct, of_point = groups[points.first_row].unique(return_inverse=True)
+    if len(distinct) in (1, len(of_point)):
+        return None
+    # Dealing in the order of the points keeps the result independent of the groups' names.
+    numbers = torch.arange(len(of_point), device=groups.device)
+    first_points = numbers[: len(distinct)].scatter_reduce(0, of_point, numbers, "amin", include_self=False)
+    return first_points.argsort().argsort()[of_point] % _FOLDS

@@ -1,0 +1,107 @@
+"""Refuse a job that cannot fit in memory, and leave a full GPU for the CPU."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import psutil
+import torch
+
+from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.classes.graph_vote import N_CANDIDATES
+from lightning_lvo.filtering.graph.backends import choose_backend
+from lightning_lvo.filtering.graph.points import MAX_AXES, MAX_SEARCH_AXES
+from lightning_lvo.filtering.lgc.propagation import COLUMNS
+from lightning_lvo.filtering.options import Options
+
+_Result = TypeVar("_Result")
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+# cuSOLVER that cannot make its handle reports an internal error.
+_OUT_OF_MEMORY = ("out of memory", "cudamalloc", "_status_alloc_failed", "cusolver_status_internal_error")
+# Bytes for each sample and neighbor while the graph is sorted, and for each sample and class in the noise model.
+_PER_NEIGHBOR, _PER_CANDIDATE = 70, 60
+
+
+def estimate_bytes(n_rows: int, width: int, n_classes: int, options: Options) -> int:
+    """The filter's peak memory beyond the features themselves."""
+    kept = min(width, MAX_AXES) + min(width, MAX_SEARCH_AXES) if options.uses_noise_model else width
+    candidates = n_classes if n_classes <= COLUMNS else N_CANDIDATES + COLUMNS // 4
+    per_row = 4 * kept + _PER_NEIGHBOR * min(options.n_neighbors, n_rows) + _PER_CANDIDATE * candidates
+    return n_rows * per_row + 8 * n_classes**2
+
+
+def available_bytes() -> int:
+    """The memory that this process can still get."""
+    available = int(psutil.virtual_memory().available)
+    for path in _CONTAINER_LIMITS:  # Inside a container, psutil reports the host's memory.
+        try:
+            available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):
+            continue
+    return available
+
+
+def require_memory(n_rows: int, width: int, n_classes: int, options: Options, extra_bytes: int = 0) -> None:
+    """Raise a MemoryError that says what to change, before any work is done."""
+    if 2 * n_rows * min(options.n_neighbors, n_rows) >= 2**31:
+        raise MemoryError(
+            f"{n_rows:,} samples with {options.n_neighbors} neighbors each need about "
+            f"{estimate_bytes(n_rows, width, n_classes, options) / 2**30:,.1f} GB and more edges than a graph "
+            "can hold. Filter random parts of the data one at a time, or lower `n_neighbors`."
+        )
+    needed = estimate_bytes(n_rows, width, n_classes, options) + extra_bytes
+    available = available_bytes()
+    if needed > available:
+        raise MemoryError(
+            f"Filtering {n_rows:,} samples of width {width:,} in {n_classes:,} classes needs about "
+            f"{needed / 2**30:,.1f} GB, but {available / 2**30:,.1f} GB are available. Filter random parts of the "
+            f"data one at a time, lower `n_neighbors` (now {options.n_neighbors}), use narrower features, or use a "
+            "machine with more memory."
+        )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether a GPU library has run out. Only torch's own allocator has a type for that."""
+    return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _OUT_OF_MEMORY)
+
+
+def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: str, device: torch.device) -> _Result:
+    """``work(backend, device)``; again on the CPU, with a warning, if the GPU runs out of memory."""
+    try:
+        return work(backend, device)
+    except RuntimeError as error:
+        if device.type != "cuda" or not is_out_of_memory(error):
+            raise
+    torch.cuda.empty_cache()
+    warn("The GPU ran out of memory, so the label filter continues on the CPU.")
+    return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
+
+
+def _on_host(features: torch.Tensor) -> torch.Tensor:
+    """``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
+    if not features.is_cuda:
+        return features
+    span = 1 + sum((size - 1) * stride for size, stride in zip(features.shape, features.stride(), strict=True))
+    return features.as_strided((span,), (1,)).cpu().as_strided(features.shape, features.stride(), 0)
+
+
+def on_best_device(
+    work: Callable[[torch.Tensor, str, torch.device], _Result],
+    features: torch.Tensor,
+    n_classes: int,
+    options: Options,
+    n_rows: int | None = None,
+) -> _Result:
+    """``work(features, backend, device)`` with the best backend, if ``n_rows`` of them fit in memory."""
+    require_memory(n_rows or len(features), features.shape[1], n_classes, options)
+
+    def attempt(backend: str, device: torch.device) -> _Result:
+        return work(_on_host(features) if device.type == "cpu" else features, backend, device)
+
+    return falling_back_to_cpu(attempt, *choose_backend(options.backend, features.device, options.n_neighbors))
+
+
+def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:
+    """An empty float32 table on ``device`` if that is a CUDA one with room for it, else on the CPU."""
+    home = device if device.type == "cuda" else torch.device("cpu")
+    return falling_back_to_cpu(lambda _, where: torch.empty(shape, dtype=torch.float32, device=where), "torch", home)

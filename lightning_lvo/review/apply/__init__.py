@@ -1,0 +1,1 @@
+"""The ``apply`` command, which writes the fixed dataset."""

@@ -1,0 +1,136 @@
+"""The ``apply`` command: the fixed dataset, as a new folder of pictures, as the user's table, or as a label file."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.common.class_names import DROPPED
+from lightning_lvo.common.column_roles import PICTURE_ENDINGS
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.paths import Files
+from lightning_lvo.records.reader import RunLog
+from lightning_lvo.records.schema import Samples
+from lightning_lvo.records.tables import format_of, open_table
+from lightning_lvo.review.apply.fixed_table import Fixes, write_table
+from lightning_lvo.review.apply.folders import write_folder
+from lightning_lvo.review.export import decided_labels, is_open
+from lightning_lvo.review.outputs import claim_file, write_sealed
+from lightning_lvo.tasks import EntryTask
+
+
+def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
+    """A run on a split saw only some of its folder's files. The others are added with their folder's label."""
+    if samples.root is None or not samples.names:
+        return samples
+    known = Files(samples).absolute
+    suffixes = {Path(path).suffix.lower() for path in known}
+    if suffixes & set(PICTURE_ENDINGS):
+        suffixes |= set(PICTURE_ENDINGS)
+    seen = set(known)
+    added: dict[str, int] = {}
+    for code, name in enumerate(samples.names):
+        folder = os.path.normpath(os.path.join(samples.root, name))
+        for parent, _, names in (
+            sorted(os.walk(folder, followlinks=True)) if os.path.dirname(folder) == samples.root else ()
+        ):
+            paths = (os.path.join(parent, name) for name in sorted(names))
+            added |= {path: code for path in paths if path not in seen and Path(path).suffix.lower() in suffixes}
+    codes = np.array(list(added.values()), dtype=np.int64)
+    return replace(
+        samples,
+        given=np.concatenate([samples.given, codes]),
+        corrected=np.concatenate([samples.corrected, codes]),
+        settled=np.concatenate([samples.settled, codes < 0]),
+        paths=[*known, *added],
+        ids=None,
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's arguments. ``table`` is the user's own, to be written again."""
+
+    output: Path
+    corrections: Path | None
+    accept_above: float | None
+    table: Path | None
+    force: bool
+
+
+def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Samples | None = None) -> Fixes:
+    """A flag that nobody has decided on is not trusted either way."""
+    samples = samples or log.samples
+    found = log.record(entry)
+    labels, status = decided_labels(samples, request.corrections, log.split)
+    undecided = is_open(status)[found.indices]
+    accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
+    rows = found.indices[undecided]
+    labels[rows] = np.where(accepted, found.suggested, DROPPED)[undecided]
+    status[rows] = np.where(accepted, "accepted", "undecided")[undecided]
+    return Fixes(samples, labels, status)
+
+
+def _take_over(folder: Fixes, split: Fixes) -> None:
+    """Give the files of another ``split`` that lie in the same folder what was decided on them."""
+    if not split.samples.paths:
+        return
+    row_of_file = {path: row for row, path in enumerate(Files(folder.samples).absolute)}
+    code_of_class = {value: code for code, value in enumerate(folder.samples.classes)}
+    files = Files(split.samples).absolute
+    for at in np.flatnonzero(~np.isin(split.status, ["kept", "unlabeled"])):
+        row = row_of_file.get(files[at])
+        if row is not None and folder.status[row] == "kept":
+            label = split.labels[at]
+            folder.labels[row] = code_of_class.get(split.samples.classes[label], DROPPED) if label >= 0 else DROPPED
+            folder.status[row] = split.status[at]
+
+
+def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
+    samples = fixes.samples
+    claim_file(request.output, log.folder, request.corrections, request.force)
+    rows = np.arange(len(fixes.labels))
+    columns: dict[str, Sequence[object]] = {"index": rows.tolist(), "label": samples.values(fixes.labels)}
+    if samples.has_names:
+        columns["name"] = samples.shown(fixes.labels)
+    columns |= {"given_label": samples.values(samples.given), "status": fixes.status.tolist()}
+    write_sealed(request.output, columns | samples.source_columns(rows), samples.row_check())
+
+
+def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
+    source = log.samples.table or {}
+    has_own_table = "annotator" not in source  # One of answers has no place for a sample's label.
+    table_path = request.table or (source.get("path") if has_own_table else None)
+    is_folder = table_path is None and bool(log.samples.paths) and format_of(request.output) is None
+    if is_folder and isinstance(log.samples.task, EntryTask):
+        raise RecordError("Class folders hold one class for each picture. Give -o a name that ends in .csv.")
+    if table_path is None and not is_folder:
+        fixes = _fixes(log, entry, request)
+        _write_label_file(log, fixes, request)
+        return [fixes]
+    others = [_fixes(audit, audit.entry(), request) for audit in log.audits().values()]
+    if table_path is not None:
+        if request.corrections is not None and request.output.resolve() == request.corrections.resolve():
+            raise RecordError(f"Writing {request.output} would replace one of the inputs. Choose another name with -o.")
+        table = open_table(Path(table_path), source.get("encoding"), source.get("part"))
+        return write_table(table, _fixes(log, entry, request), others, request.output, request.force)
+    fixes = _fixes(log, entry, request, _with_the_rest_of_the_folder(log.samples))
+    for split in others:
+        _take_over(fixes, split)
+    write_folder(fixes.samples, fixes.labels, fixes.status, request.output, request.force)
+    return [fixes]
+
+
+def apply_fixes(log: RunLog, entry: dict[str, Any], request: Request) -> str:
+    """Write the fixed dataset, and return what became of the samples, in words."""
+    if request.accept_above is not None and not 0 <= request.accept_above <= 1:
+        raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {request.accept_above}.")
+    counts = Counter(status for fixes in _write(log, entry, request) for status in fixes.status.tolist())
+    words = ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
+    if counts["undecided"]:
+        words += ". The undecided flags are left out: decide on them in the report, or pass --accept-above"
+    return words

@@ -1,0 +1,139 @@
+"""Writes a folder with one subfolder for each class, from copies of the samples' files.
+
+ImageFolder takes every subfolder for a class and ignores loose files, so what is set aside lies loose at the top.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import as_typed, read_rows, write_sheet
+from lightning_lvo.exceptions import warn
+from lightning_lvo.records.paths import Files
+from lightning_lvo.records.schema import Samples
+
+MANIFEST = "manifest.csv"
+_COLUMNS = ("source", "target", "status", "given", "label")
+_PARTIAL = ".lightning-lvo.partial"
+# What a file name cannot hold on some system, or what would change its meaning.
+_UNSAFE = re.compile(r'[/\\:*?"<>|\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]|^\.|[. ]$')
+_LONGEST_NAME_BYTES = 200
+
+
+def _safe(name: str) -> str:
+    return _UNSAFE.sub("_", name).encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore") or "_"
+
+
+def _distinct(names: Iterable[str]) -> list[str]:
+    """``names``, numbered where they would be one file, also on a system that ignores letter case."""
+    taken = {MANIFEST}
+    result = []
+    for name in names:
+        stem, suffix = os.path.splitext(name)
+        number = 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{stem}_{number}{suffix}"
+        taken.add(name.casefold())
+        result.append(name)
+    return result
+
+
+def _targets(samples: Samples, sources: list[str], labels: np.ndarray, status: np.ndarray) -> list[str]:
+    width = max(len(str(value)) for value in samples.classes)
+    # Zeros in front keep numbers in their order, since ImageFolder sorts its classes as text.
+    names = samples.names or [str(value).zfill(width) if isinstance(value, int) else value for value in samples.classes]
+    folders = [*_distinct(map(_safe, names)), "none"]
+    lost = [name for code, name in enumerate(names) if code in samples.given and code not in labels]
+    if lost:
+        warn(f"No picture is left in {lost[:5]}, so the new folder numbers its classes anew.")
+    wanted = []
+    for source, given, label, why in zip(sources, samples.given, labels, status, strict=True):
+        stem, suffix = os.path.splitext(os.path.basename(source))
+        start = f"{folders[label]}/" if label >= 0 else f"{why}--{folders[given][:40]}--"
+        wanted.append(start + _safe(stem)[:150] + (suffix and f".{_safe(suffix[1:])}"))
+    # A picture that stays in its class keeps its name, ahead of one that moves in.
+    order = np.argsort(labels != samples.given, kind="stable")
+    targets = dict(zip(order.tolist(), _distinct(wanted[row] for row in order), strict=True))
+    return [targets[row] for row in range(len(wanted))]
+
+
+def _written_before(output: Path) -> dict[str, str] | None:
+    """The source of each file that an earlier ``apply`` meant to write; None if there was none."""
+    path = output / MANIFEST
+    text = path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
+    rows = read_rows(path, text, _COLUMNS) if text.startswith(",".join(_COLUMNS)) else None
+    return None if rows is None else {as_typed(cells["target"]): as_typed(cells["source"]) for _, cells in rows}
+
+
+def _inside(output: Path, target: str) -> Path:
+    path = output.joinpath(*PurePosixPath(target).parts)
+    if not path.parent.resolve().is_relative_to(output.resolve()) or path.name == "..":
+        raise RecordError(f"{path} leads out of {output}. Choose a new folder with -o.")
+    return path
+
+
+def _is_copy(path: Path, source: str) -> bool:
+    with suppress(OSError):
+        copy, original = path.stat(), os.stat(source)
+        return copy.st_size == original.st_size and abs(copy.st_mtime - original.st_mtime) < 2
+    return False
+
+
+def _require_free(output: Path, files: Files, root: str | None, plan: dict[str, str], force: bool) -> dict[str, str]:
+    """Refuse an output that holds anything of the user's. Returns what an earlier ``apply`` wrote there."""
+    target = output.resolve()
+    folders = {Path(folder).resolve() for folder in {root or files.absolute[0], *map(os.path.dirname, files.absolute)}}
+    if any(target.is_relative_to(folder) or folder.is_relative_to(target) for folder in folders):
+        raise RecordError(f"{output} overlaps the original data, which stays untouched. Choose another folder with -o.")
+    if output.exists() and not output.is_dir():
+        raise RecordError(f"{output} is a file. Give -o a new folder, or a name that ends in .csv for a label file.")
+    before = _written_before(output)
+    if before is None:
+        foreign = [path for path in output.glob("*") if not path.name.endswith(".tmp")]
+    else:
+        paths = {name: _inside(output, name) for name in {*plan, *before}}
+        foreign = [path for name, path in paths.items() if path.exists() and not _is_copy(path, before.get(name, ""))]
+    if foreign and not force:
+        raise RecordError(
+            f"{foreign[0]} is not as lightning-lvo wrote it. Choose a new folder with -o, or pass --force."
+        )
+    return before or {}
+
+
+def write_folder(samples: Samples, labels: np.ndarray, status: np.ndarray, output: Path, force: bool) -> None:
+    """Copy every sample's file to its place. The manifest goes first, so an interrupted run can be repeated."""
+    files = Files(samples)
+    missing = [path for path in files.absolute if not os.path.isfile(path)]
+    if missing:
+        raise RecordError(
+            f"{len(missing):,} of the run's files are not where they were, such as {missing[0]!r}. Put them back, or "
+            "give -o a name that ends in .csv for a label file."
+        )
+    targets = _targets(samples, files.absolute, labels, status)
+    plan = dict(zip(targets, files.absolute, strict=True))
+    before = _require_free(output, files, samples.root, plan, force)
+
+    output.mkdir(parents=True, exist_ok=True)
+    for name, source in before.items():
+        if plan.get(name) != source:
+            path = _inside(output, name)
+            path.unlink(missing_ok=True)
+            if path.parent != output and path.parent.is_dir() and not any(path.parent.iterdir()):
+                path.parent.rmdir()  # ImageFolder refuses an empty class.
+    columns = (files.absolute, targets, status.tolist(), samples.shown(samples.given), samples.shown(labels))
+    write_sheet(output / MANIFEST, dict(zip(_COLUMNS, columns, strict=True)))
+    for name, source in tqdm(plan.items(), "Copying", unit=" files", leave=False):
+        path = _inside(output, name)
+        if before.get(name) != source or not _is_copy(path, source):
+            path.parent.mkdir(exist_ok=True)
+            (output / _PARTIAL).unlink(missing_ok=True)
+            shutil.copy2(source, output / _PARTIAL)
+            (output / _PARTIAL).replace(path)

@@ -1,0 +1,74 @@
+"""Which indices a loader's sampler can yield. Rows that it holds out must never be served as replacements."""
+
+import copy
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+from lightning_lvo.training.data.samples.randomness import seeded_randomness
+
+# A sampler of unknown make is run until this many epochs in a row bring no new index, but no more than the most.
+_QUIET_EPOCHS, _MAX_EPOCHS = 2, 30
+
+
+def _flat(indices: Any) -> np.ndarray:
+    indices = list(indices)
+    if indices and np.ndim(indices[0]):
+        return np.concatenate([np.ravel(batch) for batch in indices]).astype(np.int64)
+    return np.array(indices, dtype=np.int64)
+
+
+def _simulated(sampler: Any, dataset: Any) -> np.ndarray:
+    """What a copy of the sampler yields over several epochs; running the sampler itself could change its state."""
+    try:
+        twin = copy.deepcopy(sampler, {id(dataset): dataset})
+    except Exception:  # It may hold anything, such as an open file.
+        twin = copy.copy(sampler)
+    drawn = np.zeros(len(dataset), dtype=bool)
+    most = max(len(twin) if hasattr(twin, "__len__") else 0, len(dataset))  # It may never end.
+    quiet = 0
+    with seeded_randomness(0):
+        for epoch in range(_MAX_EPOCHS):
+            for part in (twin, getattr(twin, "sampler", None)):
+                getattr(part, "set_epoch", int)(epoch)
+            before = drawn.sum()
+            drawn[_flat(islice(twin, most))] = True
+            quiet = quiet + 1 if drawn.sum() == before else 0
+            if quiet == _QUIET_EPOCHS or drawn.all():
+                break
+    return np.flatnonzero(drawn)
+
+
+def _drawn(sampler: Any, dataset: Any) -> np.ndarray:
+    kind = type(sampler)
+    if kind is BatchSampler:
+        return _drawn(sampler.sampler, dataset)
+    if kind in (RandomSampler, SequentialSampler):
+        return np.arange(len(sampler.data_source))
+    if kind is DistributedSampler:
+        return np.arange(len(sampler.dataset))
+    if kind is SubsetRandomSampler:
+        return np.asarray(sampler.indices, dtype=np.int64)
+    if kind is WeightedRandomSampler:
+        return np.flatnonzero(sampler.weights.cpu().numpy() > 0)
+    if isinstance(sampler, (list, tuple, range, np.ndarray, Tensor)):
+        return _flat(sampler)
+    return _simulated(sampler, dataset)
+
+
+def drawn_indices(loader: DataLoader[Any]) -> np.ndarray:
+    """The sorted indices of ``loader.dataset`` that the loader can ask for."""
+    dataset: Any = loader.dataset
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    return np.unique(_drawn(sampler, dataset) % len(dataset))

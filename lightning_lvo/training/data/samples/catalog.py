@@ -1,0 +1,211 @@
+"""A dataset's labels, class names and file paths, read without loading its samples wherever it allows."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import ConcatDataset, Subset, TensorDataset
+from tqdm.auto import tqdm
+
+from lightning_lvo.records.schema import Samples
+from lightning_lvo.tasks import EntryTask
+from lightning_lvo.tasks.entry_task import as_objects
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.samples.items import LabelKey, label_of, locate, named_key
+
+# Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
+_SPOT_CHECKS = 32
+_BAR_DELAY_SECONDS = 5.0
+# A longer label stays an array, which takes far less room than a list.
+_MAX_LIST = 64
+
+
+@dataclass
+class Catalog:
+    """What is known of a dataset's n samples.
+
+    Attributes:
+        labels: n plain Python labels, or None if they were not asked for.
+        names: The class name of each label value, where known.
+        paths: n file paths, if known.
+        origins: Each sample's row in the dataset that was split, if this one is a ``Subset``.
+        root: The folder that the files lie in, if the dataset names one.
+    """
+
+    labels: list[Any] | None
+    names: dict[Any, str] = field(default_factory=dict)
+    paths: list[str] | None = None
+    origins: list[int] | None = None
+    root: str | None = None
+
+
+def serves_like(dataset: Any, kind: type[Any]) -> bool:
+    """Whether ``dataset`` is a ``kind``, and no subclass changes what it serves."""
+    return isinstance(dataset, kind) and type(dataset).__getitem__ is kind.__getitem__
+
+
+def unsplit(dataset: Any) -> tuple[Any, np.ndarray]:
+    """The dataset behind any ``Subset``s, and its row for each of ``dataset``'s."""
+    if not serves_like(dataset, Subset):
+        return dataset, np.arange(len(dataset))
+    whole, rows = unsplit(dataset.dataset)
+    return whole, rows[np.asarray(dataset.indices, dtype=np.int64)]
+
+
+def is_torchvision(dataset: Any) -> bool:
+    """Whether one of torchvision's datasets, or a part of one, serves the items. Their label is at position 1."""
+    if serves_like(dataset, Subset):
+        return is_torchvision(dataset.dataset)
+    return getattr(type(dataset).__getitem__, "__module__", "").startswith("torchvision.datasets.")
+
+
+def is_hugging_face(dataset: Any) -> bool:
+    """Whether it is a ``datasets.Dataset``."""
+    return hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
+
+
+def _scalar(label: Any) -> Any:
+    """A label as a dictionary key: a one-hot row as its position."""
+    if isinstance(label, list):
+        return label[0] if len(label) == 1 else int(np.argmax(label))
+    return label
+
+
+def _compact(label: Any) -> Any:
+    is_long = isinstance(label, list) and len(label) > _MAX_LIST and isinstance(label[0], (int, float))
+    if not is_long:
+        return label
+    values = np.array(label)
+    return values.astype(np.int8) if np.isin(values, (0, 1)).all() else values
+
+
+def _plain_rows(labels: Tensor) -> list[Any]:
+    if labels.ndim > 1 and labels[0].numel() > _MAX_LIST and labels.dtype != torch.bfloat16:
+        return list(
+            labels.detach().cpu().flatten(1).numpy() if labels[0].squeeze().ndim == 1 else labels.detach().cpu().numpy()
+        )
+    return list(map(plain, labels.tolist()))
+
+
+def _files(dataset: Any) -> list[tuple[Any, Any]] | None:
+    """The (path, label) pairs of an ImageFolder, which serves these and not its ``targets``."""
+    pairs = getattr(dataset, "samples", getattr(dataset, "_samples", None))
+    if not isinstance(pairs, list) or not pairs or len(pairs) != len(dataset):
+        return None
+    first = pairs[0]
+    return (
+        pairs
+        if isinstance(first, (tuple, list)) and len(first) == 2 and isinstance(first[0], (str, PurePath))
+        else None
+    )
+
+
+def _listed_labels(dataset: Any) -> list[Any] | None:
+    files = _files(dataset)
+    if files is not None:
+        return [label for _, label in files]
+    for name in ("targets", "labels", "_labels"):
+        listed = getattr(dataset, name, None)
+        if isinstance(listed, (list, tuple, np.ndarray, Tensor)) and len(listed) == len(dataset):
+            return [plain(label) for label in (listed if isinstance(listed, (list, tuple)) else listed.tolist())]
+    return None
+
+
+def _from_attributes(dataset: Any) -> Catalog:
+    """What torchvision's datasets, and those written like them, list."""
+    labels, classes = _listed_labels(dataset), getattr(dataset, "classes", None)
+    is_names = isinstance(classes, (list, tuple, np.ndarray)) and all(isinstance(name, str) for name in classes)
+    names = {number: str(name) for number, name in enumerate(classes)} if is_names and classes is not None else {}
+    numbers = getattr(dataset, "class_to_idx", None)
+    if isinstance(numbers, dict) and numbers:  # The ids need not follow the order of `classes`.
+        names = {number: str(name) for name, number in numbers.items()}
+        names = names if len(names) == len(numbers) else {}
+    transform = getattr(dataset, "target_transform", None)
+    if transform is not None and labels is not None and all(isinstance(label, (int, str)) for label in labels):
+        try:
+            becomes = {label: plain(transform(label)) for label in set(labels)}
+        except (TypeError, AttributeError):  # It expects the label in another type, which only the items have.
+            labels, names = None, {}
+        else:
+            labels = [becomes[label] for label in labels]
+            renamed = {_scalar(new): names[old] for old, new in becomes.items() if old in names}
+            names = renamed if len(renamed) == len(becomes) else {}  # Classes that were merged have no name.
+    elif transform is not None:
+        labels, names = None, {}
+    files = _files(dataset)
+    paths = [path for path, _ in files] if files else getattr(dataset, "paths", getattr(dataset, "_image_files", None))
+    has_paths = isinstance(paths, (list, tuple)) and len(paths) == len(dataset)
+    root = getattr(dataset, "root", None)
+    if not has_paths or not paths:
+        return Catalog(labels, names)
+    return Catalog(labels, names, list(map(str, paths)), root=str(root) if isinstance(root, (str, PurePath)) else None)
+
+
+def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
+    column = named_key(dataset.column_names, key)
+    # After `shuffle`, `select` or `train_test_split`, this maps each row to its row in the stored table.
+    mapping = getattr(dataset, "_indices", None)
+    origins = None if mapping is None else mapping.column(0).to_pylist()
+    if column is None:
+        return Catalog(None, origins=origins)
+    labels = dataset.with_format("arrow")[column].to_pylist()
+    feature = getattr(dataset.features[column], "feature", dataset.features[column])  # That of a list's entries.
+    return Catalog(labels, dict(enumerate(getattr(feature, "names", []))), origins=origins)
+
+
+def _serves(dataset: Any, key: LabelKey, labels: list[Any]) -> bool:
+    rows = np.random.default_rng(0).choice(len(labels), min(len(labels), _SPOT_CHECKS), replace=False)
+    items = ((dataset[row], labels[row]) for row in rows.tolist())
+    return all(item is None or label_of(item, key) == plain(label) for item, label in items)
+
+
+def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
+    names = {value: name for part in parts for value, name in part.names.items()}
+    agree = all(names[value] == name for part in parts for value, name in part.names.items())
+    paths = [path for part, size in zip(parts, sizes, strict=True) for path in part.paths or [""] * size]
+    labels = None if any(part.labels is None for part in parts) else [x for part in parts for x in part.labels or []]
+    return Catalog(labels, names if agree else {}, paths if any(paths) else None)
+
+
+def _from_samples(samples: Samples) -> Catalog:
+    codes = np.where(samples.corrected < 0, samples.given, samples.corrected)
+    is_entry_task = isinstance(samples.task, EntryTask)
+    labels = list(samples.task.decode(codes, as_objects(samples.classes))) if is_entry_task else samples.values(codes)
+    return Catalog(
+        labels, dict(zip(samples.classes, samples.names or (), strict=False)), samples.paths, root=samples.root
+    )
+
+
+def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+    if "_lvo" in getattr(dataset, "__dict__", ()):  # An LVODataset that another split is drawn from.
+        return _from_samples(dataset._lvo.labels.samples)
+    if serves_like(dataset, Subset):
+        whole = _without_loading(dataset.dataset, key, need_labels)
+        rows = [int(row) % len(dataset.dataset) for row in dataset.indices]
+        labels, paths = (values and [values[row] for row in rows] for values in (whole.labels, whole.paths))
+        origins = rows if whole.origins is None else [whole.origins[row] for row in rows]
+        return Catalog(labels, whole.names, paths, origins, whole.root)
+    if serves_like(dataset, ConcatDataset):
+        parts = [read_catalog(part, key, need_labels) for part in dataset.datasets]
+        return _joined(parts, [len(part) for part in dataset.datasets])
+    if serves_like(dataset, TensorDataset):
+        place = locate(dataset.tensors, key)
+        labels = _plain_rows(dataset.tensors[place[0]]) if need_labels and place else None
+        return replace(_from_attributes(dataset), labels=labels)
+    catalog = _from_hugging_face(dataset, key) if is_hugging_face(dataset) else _from_attributes(dataset)
+    is_certain = is_torchvision(dataset) and key in (None, 1)
+    if need_labels and catalog.labels and not is_certain and not _serves(dataset, key, catalog.labels):
+        return replace(catalog, labels=None, names={})
+    return catalog
+
+
+def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+    """Describe ``dataset``. If it does not list the labels that are needed, every item is loaded once."""
+    catalog = _without_loading(dataset, key, need_labels)
+    if need_labels and catalog.labels is None:
+        rows = tqdm(range(len(dataset)), "LVO reading labels", leave=False, delay=_BAR_DELAY_SECONDS, disable=None)
+        catalog.labels = [_compact(label_of(dataset[row], key)) for row in rows]
+    return catalog

@@ -1,0 +1,1 @@
+"""Runs the user's code during a pass, and undoes whatever that code changed."""

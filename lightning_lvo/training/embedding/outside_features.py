@@ -1,0 +1,56 @@
+"""The vectors of ``features=`` or ``encoder=``, for one rank's rows."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_lvo.encoders.encoding import encode_all
+from lightning_lvo.filtering.inputs import as_features, token_features
+from lightning_lvo.filtering.runtime.progress import progress
+from lightning_lvo.filtering.runtime.shards import require_finite
+from lightning_lvo.records.tables.arrays import FEATURE_NAMES, read_array
+from lightning_lvo.tasks import Token
+from lightning_lvo.training.data.content import ContentReader
+from lightning_lvo.training.data.embeddings import Embeddings
+from lightning_lvo.training.data.samples.catalog import unsplit
+from lightning_lvo.training.data.samples.randomness import seeded_randomness
+from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.embedding.reading import Reader
+
+
+def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddings:
+    """``features`` has a row for each sample of the training set, or of the set that it was split from."""
+    if isinstance(features, (str, os.PathLike)):
+        features = read_array(Path(features), FEATURE_NAMES, 2)
+    is_token_task = isinstance(data.labels.task, Token)
+    table = features if is_token_task else as_features(features)
+    own = rows
+    if len(table) != len(data.labels):
+        whole, origins = unsplit(data.fetcher.dataset)
+        if len(table) != len(whole):
+            raise ValueError(
+                f"`features` has {len(table):,} rows, but the training set has {len(data.labels):,} samples. Give one "
+                "row for each, in the dataset's order."
+            )
+        own = origins[rows]
+    if is_token_task:
+        return Embeddings(rows, token_features([table[row] for row in own.tolist()], data.labels_at(rows)).float())
+    vectors = table if np.array_equal(own, np.arange(len(table))) else table[torch.from_numpy(own)].float()
+    require_finite(vectors, own)
+    return Embeddings(rows, vectors)
+
+
+def encoded_features(
+    encoder: Any, content: ContentReader, reader: Reader, rows: np.ndarray, device: torch.device
+) -> Embeddings:
+    """From each sample's picture or text."""
+    if isinstance(reader.data.labels.task, Token):
+        raise ValueError("`encoder` gives one vector for each sample. For tokens, pass `features`, or use neither.")
+    with seeded_randomness(0, device), progress("encoding", len(rows)) as advance:
+        samples = (content.require(row, reader.unaugmented) for row in rows.tolist())
+        vectors = as_features(encode_all(encoder, samples, device, advance))
+    require_finite(vectors, rows)
+    return Embeddings(rows, vectors)

@@ -1,0 +1,82 @@
+"""What must hold for the loaders to serve the current labels."""
+
+from typing import Any
+
+import numpy as np
+from torch.utils.data import Subset
+
+from lightning_lvo.filtering.inputs import Groups, as_groups
+from lightning_lvo.tasks import EntryTask, Token
+from lightning_lvo.training.data.loaders.discovery import wrappers_in
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.samples.catalog import unsplit
+from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.settings import Settings
+
+
+def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> None:
+    """Only workers need shared memory, of which a container may have none to spare."""
+    with_workers = [loader for loader in loaders.flat if getattr(loader, "num_workers", 0)]
+    try:
+        if with_workers:
+            data.labels.share()
+    except RuntimeError as error:
+        if is_by_step or any(loader.persistent_workers for loader in with_workers):
+            raise RuntimeError(
+                "LVOCallback needs shared memory to reach running workers, and there is none left. Enlarge "
+                "/dev/shm, or set `persistent_workers=False` and leave out `every_n_train_steps`."
+            ) from error
+
+
+def datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
+    """What :class:`DataLoaderPatch` asks for."""
+    if not any(wrapper is data.dataset for wrapper in wrappers_in(data.loader.dataset)):
+        split = data.loader.dataset
+        is_part = split is not data.fetcher.dataset
+        return {id(split): Subset(data.dataset, unsplit(split)[1].tolist()) if is_part else data.dataset}
+    # Workers that started before the labels were shared have a copy of their own, so the loader's copy starts others.
+    running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
+    return {} if data.labels.table.is_shared() else {id(loader.dataset): loader.dataset for loader in running}
+
+
+def groups_of(data: TrainData, settings: Settings) -> Groups | None:
+    """The `groups` of the dataset or of the callback, in the dataset's rows."""
+    if data.fetcher.groups is None:
+        groups = settings.groups
+        origins = data.labels.samples.origins
+        # After a split, the user may well have one id for each sample of the whole.
+        if groups is not None and origins is not None and len(data.labels) != len(groups) > origins.max():
+            groups = np.asarray(groups, dtype=object)[origins]
+        return as_groups(groups, len(data.labels))
+    if settings.groups is not None:
+        raise ValueError("Both the LVODataset and LVOCallback have `groups`. Give them to one.")
+    settings.options.require_room_for_groups()
+    return data.fetcher.groups
+
+
+def require_servable(data: TrainData, settings: Settings) -> None:
+    """Refuse settings that the data's kind of label cannot follow."""
+    task = data.labels.task
+    if not (data.codes >= 0).any():
+        raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
+    if isinstance(task, EntryTask):
+        settings.options.require_noise_model(f"`task={task.name!r}`")
+        if settings.pseudo_label:
+            raise ValueError(f"`pseudo_label` is for one class for each sample, and these labels are {task.name}.")
+    if isinstance(task, Token) and isinstance(task.tags[0], str):
+        raise ValueError("LVOCallback needs the tags of tokens as integers in the dataset's items. Number them there.")
+
+
+def require_ignored(data: TrainData, settings: Settings, ignored: set[int] | None) -> None:
+    """A masked token is served as a value that the loss must ignore. ``ignored`` are those that it does, if known."""
+    task = data.labels.task
+    if (
+        isinstance(task, Token)
+        and settings.policy.action != "flag"
+        and ignored is not None
+        and task.ignore_index not in ignored
+    ):
+        raise ValueError(
+            f"A masked token is served as {task.ignore_index}, which is not the `ignore_index` of the step's loss. "
+            "Pass that as `LVODataset(dataset, ignore_index=...)`. If the loss has none, use `action='flag'`."
+        )

@@ -1,0 +1,184 @@
+"""Judges one window as a small dataset, whose earlier scores come from the stream's memory."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader
+
+from lightning_lvo.filtering.classes.view_stats import ViewStats
+from lightning_lvo.filtering.graph.neighbors import run_share
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
+from lightning_lvo.tasks import EntryTask
+from lightning_lvo.training.data.content import ContentReader, find_tokenizer
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.previews import Previews
+from lightning_lvo.training.data.samples.items import LabelKey
+from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.decisions.deciding import decide
+from lightning_lvo.training.decisions.history import ScoreHistory
+from lightning_lvo.training.decisions.pooling import Views
+from lightning_lvo.training.decisions.rule import Plan
+from lightning_lvo.training.decisions.run_state import State
+from lightning_lvo.training.decisions.stream_memory import NEVER, StreamMemory, is_sampled
+from lightning_lvo.training.decisions.updates import with_fixed_view, with_trained_view
+from lightning_lvo.training.decisions.views import Scored, score_view
+from lightning_lvo.training.embedding.embedder import Embedder
+from lightning_lvo.training.embedding.loss.label_search import require_right_guess
+from lightning_lvo.training.embedding.outside_features import encoded_features
+from lightning_lvo.training.embedding.steps import StepRunner
+from lightning_lvo.training.runs.initial_pass import leaves_no_doubt
+from lightning_lvo.training.runs.streams.batches import Batch, joined
+from lightning_lvo.training.runs.wrapping import wrap_train_data
+from lightning_lvo.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class WindowResult:
+    """What one rank's window adds to the memory and to the log."""
+
+    records: np.ndarray
+    stats: ViewStats
+    memorizing: bool
+    samples: Samples
+    found: PassRecord
+    entry: dict[str, Any]
+    previews: dict[int, dict[str, str]]
+
+
+def _distinct(batches: list[Batch], settings: Settings) -> tuple[np.ndarray, list[Any], list[Any]]:
+    """The keys, the items and the ids of the samples, each once."""
+    keys = np.concatenate([batch.keys for batch in batches])
+    firsts = np.sort(np.unique(keys, return_index=True)[1]).tolist()
+    items = [item for batch in batches for item in batch.items()]
+    ids = [one for batch in batches for one in batch.ids]
+    if len({ids[at] for at in firsts}) < len(firsts):
+        shards = [shard for batch in batches for shard in batch.shards(settings.id_key)]
+        ids = list(map("{}/{}".format, shards, ids))
+    return keys[firsts], [items[at] for at in firsts], [ids[at] for at in firsts]
+
+
+def _remembered(view: ScoreHistory, records: np.ndarray, memory: StreamMemory, classes: list[Any]) -> ScoreHistory:
+    code_of = {value: code for code, value in enumerate(classes)}
+    alternatives, probabilities = np.full_like(view.alternatives, -1), np.zeros_like(view.probabilities)
+    alternatives[:, 0] = np.array([*(code_of.get(value, -1) for value in memory.classes), -1])[records["suggested"]]
+    probabilities[:, 0] = records["confidence"]
+    return replace(
+        view,
+        stats=memory.stats or view.stats,
+        weights=(records["due"] > 0).astype(np.float32),
+        scores=records["score"].astype(np.float32),
+        alternatives=alternatives,
+        probabilities=probabilities,
+    )
+
+
+class WindowJudge:
+    """Works on one rank's windows, and never communicates.
+
+    Attributes:
+        label_key: Where a batch keeps its labels, once a window has shown it.
+        description: The layer and the label that were chosen, in words.
+        report: On the latest window.
+    """
+
+    def __init__(self, trainer: Any, settings: Settings, loaders: Loaders) -> None:
+        self.trainer = trainer
+        self.settings = settings
+        self.loaders = loaders
+        self.label_key: LabelKey = settings.label_key
+        self.description = ""
+        self.report: LabelReport | None = None
+
+    def _wrapped(self, batches: list[Batch], items: list[Any]) -> tuple[TrainData, StepRunner]:
+        dataset: Any = items
+        loader = DataLoader(dataset, len(batches[0]), collate_fn=partial(joined, list(batches[0].columns)))
+        loaders = Loaders(self.loaders.combine([loader]))
+        settings = replace(self.settings, id_key=None, label_key=self.label_key)
+        data = wrap_train_data(self.trainer, loaders, {0: np.arange(len(items))}, settings, None)
+        runner = StepRunner(self.trainer, loaders, 0)
+        if isinstance(data.labels.task, EntryTask):
+            raise ValueError(
+                f"On a stream, LVOCallback judges one class for each sample, and these labels are "
+                f"{data.labels.task.name}. Use a map-style dataset."
+            )
+        if runner.is_sharded:
+            raise ValueError(
+                "On a stream, LVOCallback does not support sharded weights. Use DDP, or a map-style dataset."
+            )
+        require_right_guess(runner, data)
+        self.label_key = data.fetcher.label_key
+        return data, runner
+
+    def _content(self, data: TrainData) -> ContentReader:
+        stream = self.loaders.flat[0]
+        owners = [stream, getattr(stream, "collate_fn", None), self.trainer.datamodule, self.trainer.lightning_module]
+        return ContentReader(data.fetcher, None, find_tokenizer(owners))
+
+    def _scored(self, data: TrainData, runner: StepRunner) -> Scored:
+        settings = self.settings
+        embedder = Embedder(runner, data, settings.embed, settings.batch_size, None)
+        if settings.encoder is None:
+            embeddings = embedder.own_share([data.rows] * self.trainer.world_size)
+        else:
+            embeddings = encoded_features(
+                settings.encoder, self._content(data), embedder.reader, data.rows, runner.module.device
+            )
+        self.description = embedder.description or "embedding with `encoder`"
+        return score_view(data, embeddings, settings.options, run_share)
+
+    def _state_with(
+        self, view: ScoreHistory, records: np.ndarray, run: State, memory: StreamMemory, classes: list[Any]
+    ) -> State:
+        """The window's own state, as if it were a whole dataset."""
+        state = State(n_views=run.n_views, memorizing=run.memorizing)
+        is_known = records["due"] > 0
+        is_new = not is_known.any() or 2 * is_known[is_sampled(records["key"])].sum() < is_sampled(records["key"]).sum()
+        if memory.is_fixed and (is_new or self.settings.encoder is not None):  # The model has not seen these labels.
+            return replace(with_fixed_view(state, view), next_pass=0 if self.settings.encoder is None else NEVER)
+        if not is_known.any():
+            return with_trained_view(state, view, memory.age)
+        past = _remembered(view, records, memory, classes)
+        age = int(np.median(records["age"][is_known]))
+        suspects = np.flatnonzero(records["chance"] > 0)
+        changed = np.flatnonzero(records["action"] != FLAG)
+        state.plan = Plan("", "", changed, changed, suspects, records["chance"][suspects].astype(np.float32))
+        state.views = Views(fixed=past) if memory.is_fixed else Views(trained=past, epochs=age)
+        return with_trained_view(state, view, max(memory.age, age + 1))
+
+    def __call__(self, batches: list[Batch], run: State, memory: StreamMemory, epoch: int) -> WindowResult | None:
+        """None if the features are of no use yet. ``epoch`` is the last one that has been trained."""
+        settings = self.settings
+        keys, items, ids = _distinct(batches, settings)
+        data, runner = self._wrapped(batches, items)
+        scored = self._scored(data, runner)
+        is_random = self.trainer.global_step == 0 and not memory.is_fixed
+        if not (leaves_no_doubt(data, scored) if is_random else scored.detection.informative):
+            return None
+
+        samples = replace(data.labels.samples, ids=ids)
+        view = ScoreHistory.of(scored.detection, scored.rows, samples.corrected, settings.options.n_neighbors)
+        records = memory.look_up(keys)
+        state = replace(self._state_with(view, records, run, memory, samples.classes), last_pass=[epoch, 0])
+        report, plan = decide(data, state, scored, settings.options, settings.policy)
+        self.report = replace(report, ids=samples.lasting_ids())
+        found = PassRecord.of(report, samples, data.codes >= 0, plan.changed, plan.codes)
+        entry = {"mode": plan.mode, "reason": plan.reason, **found.counts(np.flatnonzero(records["is_flagged"]))}
+        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
+        entry |= {"embedded": len(keys), "search": scored.detection.search}
+
+        posterior = state.views.pooled() or view
+        records["suggested"], records["confidence"] = posterior.suggestions()
+        records["score"] = report.scores
+        records["is_flagged"] = np.isin(data.rows, report.indices)
+        records["chance"], records["action"] = 0, FLAG
+        records["chance"][plan.suspects] = plan.chances
+        records["action"][plan.changed] = np.where(plan.codes < 0, MASK, RELABEL)
+        records["age"] = memory.age
+        records["due"] = min(NEVER, max(state.next_pass, memory.age + 1))
+
+        previews = Previews(self._content(data), settings.max_previews)
+        previews.dry_run(0)
+        return WindowResult(records, posterior.stats, state.memorizing, samples, found, entry, previews.update(found))

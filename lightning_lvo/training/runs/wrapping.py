@@ -1,0 +1,110 @@
+"""Wraps the user's training data if need be, for the label and the task that the loss uses."""
+
+from dataclasses import replace
+from itertools import cycle, islice
+from typing import Any
+
+import numpy as np
+
+from lightning_lvo.tasks import IGNORED, MULTICLASS
+from lightning_lvo.training.data.fetcher import load
+from lightning_lvo.training.data.loaders.discovery import find_train_data
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.loaders.reloading import wrapper_after_reload
+from lightning_lvo.training.data.samples.catalog import unsplit
+from lightning_lvo.training.data.samples.items import LabelKey
+from lightning_lvo.training.data.samples.label_places import (
+    as_key,
+    present,
+    sample_rows,
+)
+from lightning_lvo.training.data.samples.randomness import seeded_randomness
+from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.dataset import LVODataset
+from lightning_lvo.training.embedding.loss.label_search import ITEMS_IN_A_LOOK, correct_guess, find_label, is_lazy
+from lightning_lvo.training.embedding.loss.target import Target, find_target
+from lightning_lvo.training.embedding.reading import fixed_batch_size
+from lightning_lvo.training.embedding.steps import StepRunner
+from lightning_lvo.training.settings import Settings
+
+
+def _target_of(runner: StepRunner, dataset: Any, rows: np.ndarray, key: LabelKey, task: str | None) -> Target | None:
+    size = fixed_batch_size(runner.loaders.flat[runner.position])
+    with seeded_randomness(0):
+        items = present(load(dataset, sample_rows(rows, size or ITEMS_IN_A_LOOK)))
+        items = list(islice(cycle(items), size or len(items)))
+        return find_target(runner, items, key, task, can_run=not is_lazy(runner.module))
+
+
+def _correct_task(runner: StepRunner, data: TrainData, task: str | None) -> None:
+    """Give the user's wrapper the task that the callback names, or that the loss has."""
+    fetcher = data.fetcher
+    arguments = fetcher.arguments
+    if arguments is not None and arguments.task is None and len(data.rows):
+        target = _target_of(runner, fetcher.dataset, data.rows, None, task)
+        if target is not None:
+            ignore_index = target.ignore_index if arguments.ignore_index is None else arguments.ignore_index
+            arguments = replace(arguments, task=target.task, ignore_index=ignore_index)
+            data.dataset._lvo = arguments.fetcher(as_key(target.place))
+    if task not in (None, data.labels.task.name):
+        raise ValueError(f"The LVODataset reads its labels as {data.labels.task.name}. Give `task={task!r}` to that.")
+
+
+def _new_wrapper(
+    trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], settings: Settings
+) -> tuple[int, LVODataset]:
+    """The position of the labeled loader, and its dataset in a wrapper."""
+    key, task, ignore_index = settings.label_key, settings.task, None
+    target = None
+    for position in indices if len(indices) == 1 or task not in (None, MULTICLASS.name) else ():
+        runner = StepRunner(trainer, loaders, position)
+        target = _target_of(runner, loaders.flat[position].dataset, indices[position], key, task)
+        if target is not None:
+            key, task, ignore_index = as_key(target.place), target.task, target.ignore_index
+            break
+    if target is None:
+        position, key = find_label(trainer, loaders, indices, key)
+    wrapper = LVODataset(
+        loaders.flat[position].dataset,
+        label_key=key,
+        unlabeled=IGNORED,
+        corrections=settings.corrections,
+        id_key=settings.id_key,
+        task=task,
+        annotations=settings.annotations,
+        ignore_index=ignore_index,
+    )
+    return position, wrapper
+
+
+def wrap_train_data(
+    trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], settings: Settings, last: TrainData | None
+) -> TrainData:
+    """From the user's LVODataset, or one made here. ``last`` is the result before the loaders were reloaded."""
+    if not indices:
+        raise ValueError(
+            "LVOCallback needs a DataLoader that asks a dataset for indices, or one stream alone. Join several streams "
+            "into one."
+        )
+    data = find_train_data(loaders.flat, indices)
+    if data is not None:
+        settings.require_nothing_for_the_wrapper()
+        if last is None or last.dataset is not data.dataset:
+            runner = StepRunner(trainer, loaders, data.position)
+            _correct_task(runner, data, settings.task)
+            correct_guess(runner, data)
+        return data
+
+    wrapper = None
+    if last is not None:
+        for position in indices:
+            wrapper = wrapper_after_reload(last, loaders.flat[position].dataset, settings)
+            if wrapper is not None:
+                break
+    if wrapper is None:
+        position, wrapper = _new_wrapper(trainer, loaders, indices, settings)
+    if loaders.flat[position].dataset is not wrapper.dataset:
+        _, rows = unsplit(loaders.flat[position].dataset)
+        return TrainData(loaders.flat[position], wrapper, np.unique(rows[indices[position]]), position)
+    drawn = [indices[at] for at in indices if loaders.flat[at].dataset is wrapper.dataset]
+    return TrainData(loaders.flat[position], wrapper, np.unique(np.concatenate(drawn)), position)

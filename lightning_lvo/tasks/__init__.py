@@ -1,7 +1,7 @@
-"""What a label is. ``base.py`` lists what the rest of the package asks of a task.
+"""This package says what a label is, and is the only one that asks which kind of label it holds.
 
-``multiclass``, ``multilabel``, ``regression`` and ``token`` are one task each, and ``annotations`` reads several
-answers for each sample. It does not import torch, so that ``records`` can use it.
+``base.py`` lists what the rest of the package may ask of a task. Each kind of label has one file, and
+``annotations.py`` reads several answers for each sample. Nothing here imports torch, so that ``records`` can use it.
 """
 
 from typing import Any
@@ -36,7 +36,7 @@ TASKS: dict[str, Task] = {task.name: task for task in (MULTICLASS, Multilabel(),
 
 
 def require_task(name: object) -> None:
-    """Refuse a ``task`` argument that names none."""
+    """Raise a ValueError unless ``name`` is None or the name of a task."""
     if name is not None and not (isinstance(name, str) and name in TASKS):
         raise ValueError(
             f"`task` must be one of {', '.join(map(repr, TASKS))}, but got {name!r}. Soft labels are 'multiclass', and "
@@ -45,18 +45,11 @@ def require_task(name: object) -> None:
 
 
 def task_for(name: str | None, labels: Any) -> Task:
-    """The task with this name, or by default the one that ``labels`` are plainly for."""
+    """Return the task with this name. Without a name, return the task that the values of ``labels`` show."""
     require_task(name)
     return TASKS[name or infer_task(labels)]
 
 
 def stored_task(stored: dict[str, Any] | None) -> Task:
-    """The inverse of ``Task.to_stored``."""
-    if stored is None or stored["name"] == MULTICLASS.name:
-        return MULTICLASS
-    tags, names = tuple(stored["tags"]), stored["names"] and tuple(stored["names"])
-    if stored["name"] == Multilabel.name:
-        return Multilabel(tags, names, stored["is_multi_hot"])
-    if stored["name"] == Token.name:
-        return Token(tags, names, stored["ignore_index"])
-    return {Regression.name: Regression}[stored["name"]](tags, names)
+    """Return the task that ``Task.to_stored`` described. Files that name no task hold classes."""
+    return MULTICLASS if stored is None else TASKS[stored["name"]].from_stored(stored)

@@ -21,12 +21,12 @@ ANSWER_NAMES = ("label", "answer", "response", "class")
 
 @dataclass(frozen=True)
 class Annotations:
-    """e answers, sorted by row.
+    """The annotators' answers, sorted by row. The first three arrays have one value for each answer.
 
     Attributes:
-        rows: (e,) the sample of each, among ``n_rows``.
-        annotators: (e,) who gave it, as a position in ``annotator_ids``.
-        codes: (e,) the answer, as a position in ``classes``.
+        rows: The sample that the answer is for, below ``n_rows``.
+        annotators: Who gave the answer, as a position in ``annotator_ids``.
+        codes: The answer, as a position in ``classes``.
     """
 
     rows: np.ndarray
@@ -37,7 +37,7 @@ class Annotations:
     classes: np.ndarray
 
     def at(self, rows: np.ndarray) -> "Annotations":
-        """The answers for some rows, which are numbered anew."""
+        """Return the answers for ``rows``, which are numbered from 0 in the result."""
         starts = np.searchsorted(self.rows, rows)
         sizes = np.searchsorted(self.rows, rows, side="right") - starts
         new_rows, positions = ragged(sizes)
@@ -45,7 +45,7 @@ class Annotations:
         return replace(self, rows=new_rows, annotators=self.annotators[kept], codes=self.codes[kept], n_rows=len(rows))
 
     def with_class_ids(self, names: dict[Any, str]) -> "Annotations":
-        """The same, with the id of each class in place of its one of ``names``."""
+        """Return the answers with class ids in place of class names. ``names`` maps each id to its name."""
         id_of = {str(name): class_id for class_id, name in names.items()}
         if unknown := [name for name in self.classes.tolist() if name not in id_of]:
             known = f"its class names are {list(id_of)[:6]}" if id_of else "it has no class names"
@@ -57,11 +57,11 @@ class Annotations:
         return replace(self, codes=codes[self.codes], classes=classes)
 
     def were_given(self, rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """Whether anyone gave each of ``rows`` its one of ``codes``."""
+        """Return, for each i, whether any annotator gave the answer ``codes[i]`` for the row ``rows[i]``."""
         return np.isin(rows * len(self.classes) + codes, self.rows * len(self.classes) + self.codes)
 
     def majority(self) -> np.ndarray:
-        """(n,) each row's most frequent answer; ``UNLABELED`` for none. A seeded lot breaks ties."""
+        """Return each row's most frequent answer, or ``UNLABELED``. Ties are broken at random, with a fixed seed."""
         pairs, counts = np.unique(self.rows * len(self.classes) + self.codes, return_counts=True)
         rows, codes = np.divmod(pairs, len(self.classes))
         order = np.lexsort((np.random.default_rng(0).random(len(pairs)), counts, rows))
@@ -72,13 +72,16 @@ class Annotations:
 
 
 def long_columns(names: Sequence[Any]) -> tuple[Any, Any, Any] | None:
-    """The columns of the sample, the annotator and the answer, if a table has one answer to a line."""
+    """Return the names of the sample, annotator and answer columns, or None if any of the three is missing."""
     sample, annotator, answer = (first_named(names, usual) for usual in (SAMPLE_NAMES, ANNOTATOR_NAMES, ANSWER_NAMES))
     return None if sample is None or annotator is None or answer is None else (sample, annotator, answer)
 
 
 def from_answers(rows: np.ndarray, annotators: Any, answers: Any, n_rows: int, markers: tuple[Any, ...]) -> Annotations:
-    """From one row number, annotator and answer for each line. An annotator's last answer for a row counts."""
+    """Return the annotations of a table with one answer to a line. An annotator's last answer for a row counts.
+
+    ``rows``, ``annotators`` and ``answers`` have one value for each line. The ``markers`` mean no answer.
+    """
     labels = Multiclass().read(answers, markers)
     names = as_array(annotators)
     is_one_kind = names.dtype != object or set(map(type, names)) in ({int}, {str})
@@ -137,12 +140,16 @@ def _from_wide(table: Any, n_rows: int, markers: tuple[Any, ...]) -> Annotations
 
 
 def is_long(annotations: Any) -> bool:
-    """Whether ``annotations`` is a frame with one answer to a line."""
+    """Return whether ``annotations`` is a frame with one answer to a line."""
     return long_columns(list(getattr(annotations, "columns", ()))) is not None
 
 
 def read_annotations(annotations: Any, n_rows: int, ids: Sequence[Any] | None, markers: tuple[Any, ...]) -> Annotations:
-    """From rows x annotators, or from a long frame whose samples are named by ``ids``, or else by their rows."""
+    """Return the user's ``annotations`` for ``n_rows`` samples, checked and encoded.
+
+    They are a table of rows by annotators, or a frame with one answer to a line. Such a frame names its samples by
+    ``ids``, or by their row numbers if there are no ids. The ``markers`` mean no answer.
+    """
     if hasattr(annotations, "tocsr"):
         raise ValueError("A sparse matrix cannot tell the class 0 from no answer. Give `annotations` as a long frame.")
     names = long_columns(list(getattr(annotations, "columns", ())))

@@ -1,4 +1,4 @@
-"""The entries of labels that have several: a row's tags, its outputs, or its tokens."""
+"""An entry is one part of a label that has several: one tag of a row, one output, or one token's tag."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -10,12 +10,12 @@ _ROW_STEP = 2**24
 
 @dataclass(frozen=True)
 class Entries:
-    """e entries, sorted by row and then by position.
+    """A list of entries, sorted by row and then by position. Each array has one value for each entry.
 
     Attributes:
-        rows: (e,)
-        positions: (e,) which tag, output or token.
-        values: (e,) float64: 1 or 0 for a tag, the number, or the position of a token's tag among the task's.
+        rows: The row that the entry belongs to.
+        positions: Which of the row's tags, outputs or tokens it is.
+        values: Its value as float64: 1 or 0 for a tag, the number itself, or the position of a token's tag in the task.
     """
 
     rows: np.ndarray
@@ -27,27 +27,27 @@ class Entries:
 
     @property
     def keys(self) -> np.ndarray:
-        """(e,) one number for each pair of a row and a position, in the same order."""
+        """One integer for each entry that identifies its row and position, and sorts as the entries do."""
         keys: np.ndarray = self.rows.astype(np.int64) * _ROW_STEP + self.positions
         return keys
 
     def span(self, row: int) -> slice:
-        """Where the entries of ``row`` are."""
+        """Return the slice of the arrays that holds the entries of ``row``."""
         return slice(*np.searchsorted(self.rows, [row, row + 1]).tolist())
 
     def to_stored(self) -> dict[str, np.ndarray]:
-        """The arrays by their stored names."""
+        """Return the arrays under the names that logs and checkpoints use."""
         return {"rows": self.rows, "positions": self.positions, "values": self.values}
 
 
 @dataclass(frozen=True)
 class EntryScores(Entries):
-    """Scored entries, whose ``values`` are the suggestions. One that is not listed has the score 0.
+    """Entries with their scores. Here ``values`` are the suggested values, and an entry that is not listed scores 0.
 
     Attributes:
-        scores: (e,) float32, the probability that the given value is wrong.
-        shares: (e,) float32, the probability of the suggestion if it is.
-        intervals: (e, 2) the range of a right number; (e, 0) under the other tasks.
+        scores: The probability that the given value is wrong, as float32.
+        shares: The probability that the suggestion is right if the given value is wrong, as float32.
+        intervals: The range in which a right number would lie, shape (n_entries, 2). Other tasks have no columns.
     """
 
     scores: np.ndarray
@@ -56,7 +56,7 @@ class EntryScores(Entries):
 
     @classmethod
     def empty(cls, interval_width: int) -> "EntryScores":
-        """No scores."""
+        """Return a list without entries, whose ``intervals`` have ``interval_width`` columns."""
         rows, scores = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.float32)
         return cls(rows, rows, np.zeros(0), scores, scores, np.zeros((0, interval_width)))
 
@@ -65,16 +65,20 @@ class EntryScores(Entries):
 
     @classmethod
     def joined(cls, parts: list["EntryScores"]) -> "EntryScores":
-        """All of ``parts``, sorted."""
+        """Return the entries of all ``parts`` as one sorted list."""
         whole = cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
         return whole[np.argsort(whole.keys, kind="stable")]
 
     def moved(self, rows: np.ndarray) -> "EntryScores":
-        """The same, where row i has become ``rows[i]``."""
+        """Return the same entries with their rows renumbered, so that row i becomes ``rows[i]``."""
         return self.joined([replace(self, rows=rows[self.rows])])
 
     def blended(self, other: "EntryScores", shares: np.ndarray) -> "EntryScores":
-        """The mean in which ``other`` has each row's one of ``shares``. The larger part gives the suggestion."""
+        """Return the weighted mean of these scores and those of ``other``.
+
+        ``shares`` holds the weight of ``other`` for each row. An entry takes its suggestion from the side that adds
+        more to its score.
+        """
         both = self.joined([self._weighted(1 - shares), other._weighted(shares)])
         both = both[np.lexsort((-both.scores, both.keys))]
         firsts = np.flatnonzero(np.diff(both.keys, prepend=-1))

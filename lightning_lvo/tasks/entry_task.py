@@ -31,12 +31,12 @@ _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
 def as_objects(values: Iterable[Any]) -> np.ndarray:
-    """A 1-D array with one of ``values`` in each place, whatever they are."""
+    """Return a 1-D object array of ``values``. Unlike ``np.array``, it leaves tuples and lists whole."""
     return np.fromiter(values, dtype=object)
 
 
 def rows_of(labels: Any) -> Iterator[Any]:
-    """Each sample's label, from an array, a sparse matrix, a frame or a list."""
+    """Return an iterator over each sample's label, from an array, a sparse matrix, a frame or a list."""
     if hasattr(labels, "tocsr"):
         matrix = labels.tocsr()
         return chain.from_iterable(matrix[start : start + 1024].toarray() for start in range(0, matrix.shape[0], 1024))
@@ -48,7 +48,7 @@ def rows_of(labels: Any) -> Iterator[Any]:
 
 
 def split_cell(text: str, separators: Sequence[str] = SEPARATORS) -> list[Any]:
-    """The parts of a cell such as ``cat;dog``, or of a list as JSON, Python or NumPy prints it."""
+    """Return the parts of a cell such as ``cat;dog``, or of a list as JSON, Python or NumPy prints it."""
     text = text.strip()
     if text.startswith("[") and text.endswith("]"):
         with suppress(ValueError, RecursionError):
@@ -59,13 +59,13 @@ def split_cell(text: str, separators: Sequence[str] = SEPARATORS) -> list[Any]:
 
 
 def plain_tag(tag: Any) -> Any:
-    """As a Python value; a whole number as an integer."""
+    """Return a tag as a Python value. A float that is a whole number becomes an integer."""
     tag = tag.item() if hasattr(tag, "item") else tag
     return int(tag) if isinstance(tag, float) and tag.is_integer() else tag
 
 
 def sorted_tags(tags: set[Any]) -> tuple[Any, ...]:
-    """Refuses a mix of kinds."""
+    """Return the tags in order. Raise a ValueError unless they are all strings or all integers."""
     if not (all(isinstance(tag, str) for tag in tags) or all(isinstance(tag, int) for tag in tags)):
         kinds = ", ".join(sorted({type(tag).__name__ for tag in tags}))
         raise ValueError(f"Tags must be all integers or all strings, but got {kinds}. Convert them.")
@@ -73,14 +73,14 @@ def sorted_tags(tags: set[Any]) -> tuple[Any, ...]:
 
 
 class LabelTable:
-    """Finds a label's code among ``classes``, and appends a new label to that list."""
+    """Finds a label's code in the list ``classes``, and appends a label that the list lacks."""
 
     def __init__(self, classes: list[Label]) -> None:
         self.classes = classes
         self._codes = {label: code for code, label in enumerate(classes)}
 
     def code(self, label: Label | None) -> int:
-        """``UNLABELED`` for None."""
+        """Return the label's position in ``classes``, or ``UNLABELED`` for None."""
         if label is None:
             return UNLABELED
         if label not in self._codes:
@@ -90,7 +90,7 @@ class LabelTable:
 
 
 def encoded(labels: Iterable[Label | None]) -> tuple[np.ndarray, np.ndarray]:
-    """The codes and the distinct labels."""
+    """Return the code of each label, and the distinct labels in the order of their first appearance."""
     table = LabelTable([])
     codes = np.fromiter(map(table.code, labels), dtype=np.int64)
     if not table.classes:
@@ -100,11 +100,11 @@ def encoded(labels: Iterable[Label | None]) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class EntryTask(Task):
-    """A task, and what it has learned of the labels that it read.
+    """A task whose labels have several entries. It also holds what it learned from the labels that it read.
 
     Attributes:
-        tags: The tags, sorted; under regression, the outputs' numbers.
-        names: A name for each, if known.
+        tags: The distinct tags, sorted. Under regression these are the numbers of the outputs.
+        names: A name for each tag, if they are known.
     """
 
     tags: tuple[Any, ...] = ()
@@ -115,26 +115,28 @@ class EntryTask(Task):
 
     @abstractmethod
     def entries(self, labels: Labels) -> Entries:
-        """The given entries. A tag that is absent, and an output or token without a label, has none."""
+        """Return the entries of ``labels``. An absent tag, or an output or token without a label, has none."""
 
     @abstractmethod
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
-        """``label`` with other values in some entries. NaN takes a token's label away."""
+        """Return ``label`` with new ``values`` at ``positions``. NaN takes a token's label away."""
 
-    @abstractmethod
     def label_scores(self, entries: EntryScores, labels: Labels) -> Any:
-        """The score of every entry, in the shape of the user's labels."""
+        """Return the score of every entry, in the shape of the user's labels."""
+        scores = np.zeros((len(labels.codes), len(self.tags)), dtype=np.float32)
+        scores[entries.rows, entries.positions] = entries.scores
+        return scores
 
     @abstractmethod
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
-        """What one row's flagged ``entries`` say, in words under a few headings."""
+        """Return the changes that one row's flagged ``entries`` suggest, as text under column headings."""
 
     @abstractmethod
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
-        """The label in a cell. Raises a ValueError that says what is wrong with it."""
+        """Return the label that a cell holds. Raise a ValueError that says what is wrong with the cell."""
 
     def require_fit(self, label: Label, given: Label | None, where: str) -> None:
-        """Refuse a correction that cannot stand in place of the ``given`` label."""
+        """Raise a RecordError if the correction ``label`` cannot stand in place of the ``given`` label."""
 
     def n_classes(self, classes: np.ndarray) -> int:
         return 2
@@ -153,17 +155,17 @@ class EntryTask(Task):
         return codes.clip(max=0)
 
     def with_names(self, names: dict[Any, str]) -> "EntryTask":
-        """With a name for each tag, if ``names`` has them all."""
+        """Return the task with these names for its tags, or unchanged if any tag has no name."""
         has_all = set(self.tags) <= set(names)
         return replace(self, names=tuple(str(names[tag]) for tag in self.tags)) if has_all else self
 
     @cached_property
     def tag_names(self) -> dict[Any, str]:
-        """Each tag's name, or else its value as text."""
+        """Maps each tag to its name, or to its value as text if it has no name."""
         return dict(zip(self.tags, self.names or map(str, self.tags), strict=True))
 
     def suggestions(self, labels: Iterable[Label], rows: np.ndarray, entries: Entries) -> list[Label]:
-        """The ``labels`` of ``rows``, each with its ``entries`` put in."""
+        """Return the suggested label for each of ``rows``: its given label with its ``entries`` put in."""
         spans = map(entries.span, rows.tolist())
         return [
             self.edited(label, entries.positions[span].tolist(), entries.values[span].tolist())
@@ -171,13 +173,13 @@ class EntryTask(Task):
         ]
 
     def changes_of(self, labels: Iterable[Label], rows: np.ndarray, entries: EntryScores) -> dict[str, list[str]]:
-        """:meth:`changes` as columns, for the ``labels`` of ``rows``."""
+        """Return the result of :meth:`changes` for each of ``rows``, as one column for each heading."""
         pairs = zip(labels, rows.tolist(), strict=True)
         changes = [self.changes(label, entries[entries.span(row)]) for label, row in pairs]
         return {heading: [one[heading] for one in changes] for heading in self.changes((), entries[:0])}
 
     def _joined(self, parts: list[str]) -> str:
-        """One cell that :func:`split_cell` takes apart again."""
+        """Return one cell that :func:`split_cell` takes apart into ``parts`` again."""
         is_plain = not any(re.search(r"[;|,\[]|^\s|\s$|^drop$|^$", part, re.IGNORECASE) for part in parts)
         return ";".join(parts) if is_plain else json.dumps(parts, ensure_ascii=False)
 
@@ -205,9 +207,13 @@ class EntryTask(Task):
     def to_stored(self) -> dict[str, Any]:
         return {"name": self.name, "tags": list(self.tags), "names": self.names and list(self.names)}
 
+    def from_stored(self, stored: dict[str, Any]) -> "EntryTask":
+        options = {key: value for key, value in stored.items() if key not in ("name", "tags", "names")}
+        return replace(self, tags=tuple(stored["tags"]), names=stored["names"] and tuple(stored["names"]), **options)
+
 
 def like(old: Any, values: np.ndarray) -> Any:
-    """``values`` in the type and shape of ``old``, which holds as many."""
+    """Return ``values`` in the type and shape of ``old``, which must hold as many values."""
     if is_tensor(old):
         return old.new_tensor(values).reshape(old.shape)
     if isinstance(old, (np.ndarray, np.generic)):
@@ -218,6 +224,6 @@ def like(old: Any, values: np.ndarray) -> Any:
 
 
 def ragged(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the position of each entry, for rows of these ``sizes``."""
+    """Return the row and the position of each entry, where row i has ``sizes[i]`` entries."""
     rows = np.repeat(np.arange(len(sizes)), sizes)
     return rows, np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[rows]

@@ -1,4 +1,4 @@
-"""Which task some labels are for, where their values make it plain."""
+"""Works out the task from the labels' values, where they allow only one reading."""
 
 from itertools import islice
 from numbers import Real
@@ -19,7 +19,7 @@ def _has_fractions(values: np.ndarray) -> bool:
 
 
 def _of_rows(rows: np.ndarray) -> str | None:
-    """For (n, w) numbers; None if they could be for several tasks."""
+    """Return the task for a 2-D array of numbers, or None if several tasks could use it."""
     rows = rows[~np.isnan(rows).all(1)]
     if (are_probabilities(rows) | ~rows.any(1)).all():
         return "multiclass"
@@ -30,7 +30,7 @@ def _of_rows(rows: np.ndarray) -> str | None:
 
 def _of_lists(lists: list[Any]) -> str | None:
     if any(np.ndim(next(iter(one), 0)) for one in lists):
-        return "multiclass"  # Which refuses pixels and boxes by name.
+        return "multiclass"  # That task's reader refuses nested lists with a clear message.
     has_numbers = all(isinstance(next(iter(one), 0), (Real, np.bool_)) for one in lists)
     lengths = set(map(len, lists))
     if has_numbers and len(lengths) == 1 and not isinstance(lists[0], (set, frozenset)):
@@ -54,7 +54,7 @@ def _of_some(rows: list[Any]) -> str | None:
 
 
 def infer_task(labels: Any) -> str:
-    """The task's name. Whatever can be read as one class for each sample is."""
+    """Return the name of the task for ``labels``. Labels that can be read as one class for each sample are."""
     if len(getattr(labels, "shape", ())) == 1 and (values := as_array(labels)).dtype != object:
         return "regression" if _has_fractions(values) else "multiclass"
     if not hasattr(labels, "tocsr") and not isinstance(labels, (list, tuple)) and not np.ndim(labels):

@@ -17,12 +17,12 @@ _ROUNDING = 0.021
 
 
 def are_probabilities(rows: np.ndarray) -> np.ndarray:
-    """(n,) whether each row is a distribution over classes, as far as float16 or a rounded table keeps one."""
+    """Return whether each row is a distribution over classes, allowing for float16 and for rounded tables."""
     return np.asarray((rows >= 0).all(1) & (np.abs(rows.sum(1) - 1) <= _ROUNDING))
 
 
 def _from_rows(rows: np.ndarray) -> np.ndarray:
-    """The most probable class of one-hot or soft rows. A row of zeros or NaN has none, nor has a tie."""
+    """Return the most probable class of each one-hot or soft row. A row of zeros or NaN, or a tie, has none."""
     try:
         rows = np.nan_to_num(rows.astype(np.float64) if rows.dtype.kind not in "biuf" else rows)
     except (TypeError, ValueError):
@@ -38,7 +38,7 @@ def _from_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def _with_class(old: np.ndarray, value: int) -> np.ndarray:
-    """A one-hot or soft row whose largest probability has changed places with that of the class ``value``."""
+    """Return the one-hot or soft row ``old``, with its largest probability swapped to the class ``value``."""
     row = old.flatten()
     if value < 0 or not row.any():
         return np.asarray(np.arange(old.size) == value).reshape(old.shape)
@@ -48,7 +48,7 @@ def _with_class(old: np.ndarray, value: int) -> np.ndarray:
 
 
 def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Which values are labels, and those as an array of one type."""
+    """Return a mask of the values that are labels, and those labels as an array of one type."""
     present = np.array(
         [not (is_missing(v) or v in markers or (isinstance(v, str) and not v.strip())) for v in values], dtype=bool
     )
@@ -71,7 +71,7 @@ def _warn_of_a_lost_class(labels: Labels, raw: np.ndarray) -> None:
 
 
 class Multiclass(Task):
-    """Integers, strings, a column of them, one-hot rows, or rows of probabilities."""
+    """One class for each sample, given as integers, strings, one-hot rows or rows of probabilities."""
 
     name = "multiclass"
 
@@ -118,7 +118,7 @@ class Multiclass(Task):
         return encoded
 
     def as_label(self, value: Any) -> Any:
-        """A part of an item as one hashable class, ``UNLABELED`` for none; None if it cannot be a class."""
+        """Return a part of an item as a hashable class, ``UNLABELED`` if it is empty, or None if it is no class."""
         if is_tensor(value) or isinstance(value, np.ndarray):
             size = int(np.prod(value.shape))
             if size > _MAX_CLASSES or size != max(value.shape, default=1):

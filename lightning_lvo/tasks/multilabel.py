@@ -34,7 +34,7 @@ def _is_vector(row: Any) -> bool:
 
 
 def _width(labels: Any, markers: tuple[Any, ...]) -> int | None:
-    """The length of the rows if they are multi-hot; None if they list their tags."""
+    """Return the length of the rows if they are multi-hot, or None if they list their tags."""
     widths = set()
     for row in rows_of(labels):
         if _is_vector(row) and not (np.asarray(row) > 1).any():
@@ -70,7 +70,7 @@ def _listed_tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
 
 @dataclass(frozen=True)
 class Multilabel(EntryTask):
-    """Multi-hot rows, lists of tags, or cells such as ``cat;dog``."""
+    """Tags, given as multi-hot rows, as lists of tags, or as cells such as ``cat;dog``."""
 
     is_multi_hot: bool = False
 
@@ -100,11 +100,6 @@ class Multilabel(EntryTask):
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
         added = {self.tags[position] for position, value in zip(positions, values, strict=True) if value}
         return tuple(sorted(set(label) - {self.tags[position] for position in positions} | added))
-
-    def label_scores(self, entries: EntryScores, labels: Labels) -> np.ndarray:
-        scores = np.zeros((len(labels.codes), len(self.tags)), dtype=np.float32)
-        scores[entries.rows, entries.positions] = entries.scores
-        return scores
 
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
         def listed(chosen: EntryScores) -> str:

@@ -45,7 +45,7 @@ def _read_number(part: Any) -> float | None:
 
 @dataclass(frozen=True)
 class Regression(EntryTask):
-    """Numbers, or rows of them. Only NaN and None mean no label, unless the user names a value."""
+    """Numbers, or rows of numbers. Only NaN and None mean no label, unless the user names another value."""
 
     name = "regression"
 
@@ -79,12 +79,13 @@ class Regression(EntryTask):
         return table[:, 0] if len(self.tags) == 1 else table
 
     def label_scores(self, entries: EntryScores, labels: Labels) -> np.ndarray:
-        scores = np.zeros((len(labels.codes), len(self.tags)), dtype=np.float32)
-        scores[entries.rows, entries.positions] = entries.scores
-        return self._squeezed(scores)
+        return self._squeezed(super().label_scores(entries, labels))
 
     def intervals(self, entries: EntryScores, rows: np.ndarray) -> np.ndarray:
-        """(f, 2) for ``rows``, or (f, k, 2) with several outputs; NaN for an output that is not among ``entries``."""
+        """Return the range of a right number for each of ``rows``, shape (n_rows, 2).
+
+        With several outputs the shape is (n_rows, n_outputs, 2), with NaN for an output that ``entries`` lacks.
+        """
         order = np.argsort(rows)
         table = np.full((len(rows), len(self.tags), 2), np.nan)
         table[order[np.searchsorted(rows[order], entries.rows)], entries.positions] = entries.intervals

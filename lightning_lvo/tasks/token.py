@@ -41,7 +41,7 @@ def _tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
 
 @dataclass(frozen=True)
 class Token(EntryTask):
-    """Sequences of integers or strings. A masked token is served as ``ignore_index``."""
+    """Sequences of integer or string tags. A masked token is served as ``ignore_index``."""
 
     ignore_index: int = IGNORED
 
@@ -58,7 +58,7 @@ class Token(EntryTask):
         return len(self.tags)
 
     def lengths(self, labels: Labels) -> np.ndarray:
-        """(n,) the number of tokens in each sequence; 0 for one without any label."""
+        """Return the number of tokens in each sequence. It is 0 for a sequence without any label."""
         return np.array([len(labels.classes[code]) if code >= 0 else 0 for code in labels.codes.tolist()], np.int64)
 
     def entries(self, labels: Labels) -> Entries:
@@ -75,7 +75,7 @@ class Token(EntryTask):
         return tuple(tags)
 
     def as_valid_spans(self, label: Label, positions: list[int], values: list[float]) -> list[float]:
-        """``values``, where no new ``I-X`` starts a span: it becomes ``B-X``, if there is such a tag."""
+        """Return the suggested ``values``, with an ``I-X`` that would start a span changed to ``B-X``, if known."""
         names = list(self.tag_names.values())
         shown = [None if tag is None else self.tag_names[tag] for tag in self.edited(label, positions, values)]
 

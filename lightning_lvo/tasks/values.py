@@ -1,4 +1,4 @@
-"""Users' values as NumPy's and Python's, without importing torch."""
+"""Turns users' values into those of NumPy and Python, without importing torch."""
 
 from typing import Any
 
@@ -6,17 +6,20 @@ import numpy as np
 
 
 def is_tensor(value: Any) -> bool:
-    """Whether ``value`` is a torch tensor."""
+    """Return whether ``value`` is a torch tensor."""
     return hasattr(value, "detach") and hasattr(value, "new_tensor")
 
 
 def has_masked_values(values: Any) -> bool:
-    """Whether ``values`` is NumPy's masked array, with some masked. ``is_masked`` alone also takes pandas' arrays."""
+    """Return whether ``values`` is a NumPy masked array in which some values are masked.
+
+    NumPy's ``is_masked`` is not enough, since it is also true for pandas' nullable arrays.
+    """
     return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
 
 
 def plain(label: Any) -> Any:
-    """A tensor or NumPy label as a number, a string or a list. A list of one is that one."""
+    """Return a tensor or NumPy label as a number, a string or a list. A list of one value becomes that value."""
     label = label.tolist() if hasattr(label, "tolist") else label
     while isinstance(label, list) and len(label) == 1:
         label = label[0]
@@ -24,7 +27,7 @@ def plain(label: Any) -> Any:
 
 
 def as_array(values: Any) -> np.ndarray:
-    """A tensor, a list or a pandas column as an array that keeps every value exact. A masked value is missing."""
+    """Return a tensor, list or pandas column as an array with exact values. Masked values become missing."""
     if has_masked_values(values):
         fits_a_float = values.dtype.kind in "biuf" and not (np.abs(values.compressed()) >= 2**53).any()
         return np.array(values.tolist(), dtype=np.float64 if fits_a_float else object)
@@ -40,7 +43,7 @@ def as_array(values: Any) -> np.ndarray:
 
 
 def is_missing(value: Any) -> bool:
-    """Whether ``value`` is None, NaN or pandas' NA."""
+    """Return whether ``value`` is None, NaN or pandas' NA."""
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA has no truth value.

@@ -7,7 +7,7 @@ from pathlib import Path
 from lightning_lvo import LVODataset
 from lightning_lvo.filtering.graph import neighbors
 from lightning_lvo.training.decisions import views
-from lightning_lvo.training.runs.distributed import collectives
+from lightning_lvo.training.distributed import collectives
 from toy_data import blobs
 from toy_training import Model, late, loader, tensors, trainer
 

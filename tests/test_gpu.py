@@ -18,7 +18,7 @@ from lightning_lvo import LVOCallback, find_consensus, find_noisy_labels, propag
 from lightning_lvo.filtering.graph import backends, faiss_gpu, neighborhood
 from lightning_lvo.filtering.runtime import memory
 from lightning_lvo.review.cli import main
-from lightning_lvo.training.runs.distributed import collectives
+from lightning_lvo.training.distributed import collectives
 from mock_cuda import CUDA, MockCuda, on_gpu
 from toy_data import blobs
 from toy_training import DATA, Validated, assert_cleaned, loader, passes, tensors, trainer

@@ -25,9 +25,9 @@ from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.passes import COUNTS, PassResult
 from lightning_lvo.training.decisions.rule import Policy
 from lightning_lvo.training.decisions.run_state import State
+from lightning_lvo.training.distributed.spawn import SpawnResultFile
 from lightning_lvo.training.runs.auditing import try_audit
 from lightning_lvo.training.runs.callback_state import CallbackState
-from lightning_lvo.training.runs.distributed.spawn import SpawnResultFile
 from lightning_lvo.training.runs.progress_bars import bar_of, say
 from lightning_lvo.training.runs.run import FitRun, is_tuning
 from lightning_lvo.training.runs.streams.loader import cleaned

@@ -25,10 +25,10 @@ from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.audit import audit_split
 from lightning_lvo.training.decisions.passes import PassRunner
+from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.reading import Reader
 from lightning_lvo.training.embedding.steps import StepRunner
-from lightning_lvo.training.runs.distributed.collectives import Collectives
 from lightning_lvo.training.settings import Settings
 
 

@@ -28,6 +28,7 @@ from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.passes import PassResult, PassRunner
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.updates import age_at
+from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.loss.label_search import is_lazy, require_right_guess
 from lightning_lvo.training.embedding.outside_features import encoded_features, given_features
@@ -35,7 +36,6 @@ from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor
 from lightning_lvo.training.lightning_internals import ends_after_tuning
 from lightning_lvo.training.runs.auditing import TrainingContext
 from lightning_lvo.training.runs.callback_state import CallbackState
-from lightning_lvo.training.runs.distributed.collectives import Collectives
 from lightning_lvo.training.runs.idle import tell_why_idle
 from lightning_lvo.training.runs.initial_pass import InitialPass
 from lightning_lvo.training.runs.progress_bars import bar_of

@@ -15,7 +15,7 @@ from lightning_lvo.filtering.runtime.shards import deal, joined, n_shards
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.views import Scored, score_view
-from lightning_lvo.training.runs.distributed.collectives import Collectives
+from lightning_lvo.training.distributed.collectives import Collectives
 
 #: From every rank's rows to this rank's embeddings.
 Embed = Callable[[list[np.ndarray]], Embeddings]

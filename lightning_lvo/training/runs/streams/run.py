@@ -18,10 +18,10 @@ from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.randomness import preserved_randomness
 from lightning_lvo.training.decisions.passes import COUNTS, PassResult
 from lightning_lvo.training.decisions.stream_memory import StreamMemory, is_sampled, worth_keeping
+from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.loss.label_search import is_lazy
 from lightning_lvo.training.embedding.pretrained import is_pretrained
 from lightning_lvo.training.runs.callback_state import CallbackState
-from lightning_lvo.training.runs.distributed.collectives import Collectives
 from lightning_lvo.training.runs.progress_bars import bar_of
 from lightning_lvo.training.runs.streams.batches import Batch
 from lightning_lvo.training.runs.streams.judging import WindowJudge, WindowResult

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lightning_lvo.training.data.samples.sample_ids import IdKey
-from lightning_lvo.training.runs.distributed.collectives import Collectives
+from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.runs.streams.batches import Batch
 
 #: A window ends at this many samples or bytes on one rank; or once this many in a row were nearly all in it.

@@ -1,0 +1,1 @@
+"""Work and results across processes. It imports no other part of ``training``."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -34,6 +34,28 @@ class Labels:
         return replace(self, codes=self.codes[rows])
 
 
+class EmbeddedBatch(Protocol):
+    """A batch that the user's network can embed. A task picks the vectors that it judges from it.
+
+    Attributes:
+        count: The number of samples in the batch.
+    """
+
+    count: int
+
+    def labels(self) -> list[Any]:
+        """Return the given label of each sample that needs vectors, or None. These samples come first in the batch."""
+
+    def collated_labels(self) -> Any:
+        """Return the labels as the user's collate function has put them in the batch, or None if it has none."""
+
+    def pooled(self) -> Any:
+        """Run the network, and return a tensor with one vector for each sample that needs one."""
+
+    def states(self) -> Any:
+        """Run the network, and return its features before any pooling, with the channels last."""
+
+
 class Task(ABC):
     """A kind of label: how it is read, served in training, and written.
 
@@ -57,6 +79,50 @@ class Task(ABC):
         """Return how many classes the noise model weighs against each other."""
         return len(classes)
 
+    def with_class_names(self, labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
+        """Return ``labels`` with what ``names`` adds to them, and the name of each of their ``classes`` if it has one.
+
+        ``names`` maps a class id or a tag to its name. It is not used if it misses one that occurs.
+        """
+        return labels, None
+
+    def with_ignore_index(self, ignore_index: int | None) -> Task:
+        """Return this task for a loss that ignores ``ignore_index``, or by default torch's -100."""
+        return self
+
+    def class_array(self, classes: Sequence[Any]) -> np.ndarray:
+        """Return a list of distinct labels as the array that ``Labels.classes`` holds."""
+        return np.array(classes)
+
+    def given_classes(self, classes: list[Any], codes: np.ndarray) -> list[Any]:
+        """Return those of ``classes`` that came with the data of ``codes``, without what corrections have added."""
+        return classes
+
+    def as_input(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
+        """Return the label of each code in a form that :meth:`read` takes. ``blank`` may stand for no label."""
+        return self.cells(codes, classes, blank)
+
+    # Embedding
+
+    def n_vectors(self, labels: Labels) -> int:
+        """Return how many vectors the samples with these ``labels`` are judged by."""
+        return len(labels.codes)
+
+    def pick_vectors(self, batch: EmbeddedBatch) -> Any:
+        """Return a tensor with the vectors of ``batch``, as many as :meth:`n_vectors` counts."""
+        return batch.pooled()
+
+    def require_one_vector_per_sample(self, argument: str) -> None:
+        """Refuse the user's ``argument``, which gives one vector for each sample, if this task needs more."""
+
+    def class_targets(self, codes: np.ndarray, classes: np.ndarray) -> list[Any]:
+        """Return the class that a loss gets for each code, or an empty list if a label is not one class."""
+        return []
+
+    def n_words(self, label: Any) -> int | None:
+        """Return how many words a preview needs for ``label``, or None if it shows a whole picture or text."""
+        return None
+
     # Serving
 
     @abstractmethod
@@ -66,6 +132,14 @@ class Task(ABC):
     def as_new_part(self, value: Any) -> Any:
         """Return the label ``value`` as it is added to an item that came without a label."""
         return value
+
+    def masks_by_replacing(self, ignore_index: int | None) -> bool:
+        """Return whether a masked index serves another sample. ``ignore_index`` is the one that the user has set."""
+        return ignore_index is None
+
+    def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
+        """Return how many single entries of these labels training may change at one time."""
+        return 0
 
     @abstractmethod
     def strata(self, codes: np.ndarray) -> np.ndarray:

@@ -145,6 +145,30 @@ class EntryTask(Task):
         largest = self.tags[-1]
         return {len(self.tags), *([largest + 1] if isinstance(largest, int) else [])}
 
+    def with_class_names(self, labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
+        return replace(labels, task=self.with_names(names)), None
+
+    def class_array(self, classes: Sequence[Any]) -> np.ndarray:
+        return as_objects(classes)
+
+    def given_classes(self, classes: list[Any], codes: np.ndarray) -> list[Any]:
+        return classes[: codes.max() + 1]
+
+    def as_input(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
+        return list(self.decode(codes, as_objects(classes)))
+
+    def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
+        return sum(len(classes[code]) for code in codes.tolist() if code >= 0)
+
+    def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the flagged entries are served in their own row, and the value of every one.
+
+        Args:
+            values: The suggestion for each flagged entry.
+            is_masked: Whether the entry's row is masked. Another row then replaces it, and it needs no edit.
+        """
+        return ~is_masked, values
+
     def as_new_part(self, value: Any) -> Any:
         if not isinstance(value, tuple):
             return value

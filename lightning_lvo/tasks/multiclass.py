@@ -137,6 +137,16 @@ class Multiclass(Task):
         widths = {len(classes), *([1] if len(classes) == 2 else [])}
         return widths | ({int(classes[-1]) + 1} if classes.dtype.kind in "iu" else set())
 
+    def with_class_names(self, labels: Labels, names: dict[Any, str]) -> tuple[Labels, list[str] | None]:
+        if labels.classes.dtype.kind not in "iu" or not set(labels.classes.tolist()) <= set(names):
+            return labels, None
+        classes = np.array(sorted(map(int, names)))  # A correction may use a named class that no sample has.
+        codes = np.where(labels.codes >= 0, np.searchsorted(classes, labels.classes)[labels.codes], UNLABELED)
+        return Labels(codes, classes, self), [str(names[value]) for value in classes.tolist()]
+
+    def class_targets(self, codes: np.ndarray, classes: np.ndarray) -> list[Any]:
+        return list(self.decode(codes, classes).tolist())
+
     def in_form_of(self, old: Any, value: Any) -> Any:
         if isinstance(old, (list, tuple)):
             return type(old)(self.in_form_of(np.array(old), value).tolist())

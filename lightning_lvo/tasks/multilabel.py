@@ -26,6 +26,8 @@ from lightning_lvo.tasks.values import as_array, is_missing
 
 #: A cell for a sample that has no tag. An empty one means no label.
 NO_TAGS = "(none)"
+# Training changes at most this many tags for each row, on average.
+_EDITS_PER_ROW = 4
 
 
 def _is_vector(row: Any) -> bool:
@@ -100,6 +102,9 @@ class Multilabel(EntryTask):
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
         added = {self.tags[position] for position, value in zip(positions, values, strict=True) if value}
         return tuple(sorted(set(label) - {self.tags[position] for position in positions} | added))
+
+    def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
+        return _EDITS_PER_ROW * len(codes)
 
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
         def listed(chosen: EntryScores) -> str:

@@ -1,14 +1,14 @@
 """One tag for each token of a sequence. A label is their tuple, with None for a token that has none."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels
+from lightning_lvo.tasks.base import IGNORED, UNLABELED, EmbeddedBatch, Labels
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import (
     SEPARATORS,
@@ -23,7 +23,7 @@ from lightning_lvo.tasks.entry_task import (
     sorted_tags,
     split_cell,
 )
-from lightning_lvo.tasks.values import as_array, is_missing
+from lightning_lvo.tasks.values import as_array, is_missing, is_tensor
 
 #: In a cell, a token without a label.
 NO_TAG = "_"
@@ -37,6 +37,17 @@ def _tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
         raise ValueError("A sequence's tags must be one flat list. A label for each pixel or box is not supported.")
     label = tuple(None if is_missing(tag) or tag in markers else tag for tag in map(plain_tag, row))
     return label if any(tag is not None for tag in label) else None
+
+
+def _start(label: Label, positions: list[int], padded: list[int]) -> int:
+    """Return where a sequence with the tags ``label`` begins in its ``padded`` row of the batch."""
+    for start in (0, len(padded) - len(label)) if len(padded) >= len(label) else ():
+        if all(padded[start + position] == label[position] for position in positions):
+            return start
+    raise ValueError(
+        "The batch does not hold a sequence's tags as the dataset gives them, padded at one end. Cut, align and "
+        "number the tags in the dataset, and not in `collate_fn`."
+    )
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,42 @@ class Token(EntryTask):
 
     def n_classes(self, classes: np.ndarray) -> int:
         return len(self.tags)
+
+    def with_ignore_index(self, ignore_index: int | None) -> "Token":
+        return self if ignore_index is None else replace(self, ignore_index=ignore_index)
+
+    def n_vectors(self, labels: Labels) -> int:
+        return len(self.entries(labels))
+
+    def pick_vectors(self, batch: EmbeddedBatch) -> Any:
+        states, tags = batch.states(), batch.collated_labels()
+        if not is_tensor(tags) or tags.ndim != 2 or len(tags) != batch.count:
+            raise ValueError(
+                "For tokens, a batch must hold its tags as one tensor of (batch, tokens). Pad them with -100."
+            )
+        if not is_tensor(states) or states.shape[:-1] not in (tags.shape, (tags.numel(),)):
+            raise ValueError(
+                f"The embedding does not have a vector for each of the batch's {tuple(tags.shape)} tags. Pass "
+                "`embed=lambda module, batch: ...`, which returns (batch, tokens, width)."
+            )
+        chosen = []
+        for row, (label, padded) in enumerate(zip(batch.labels(), tags.tolist(), strict=False)):
+            positions = [position for position, tag in enumerate(label or ()) if tag is not None]
+            start = row * len(padded) + _start(label or (), positions, padded)
+            chosen += [start + position for position in positions]
+        return states.detach().flatten(0, -2)[np.array(chosen, dtype=np.int64)].float()
+
+    def require_one_vector_per_sample(self, argument: str) -> None:
+        raise ValueError(f"`{argument}` gives one vector for each sample. For tokens, pass `features`, or use neither.")
+
+    def n_words(self, label: Any) -> int:
+        return int(np.size(label))
+
+    def masks_by_replacing(self, ignore_index: int | None) -> bool:
+        return False
+
+    def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones_like(is_masked), np.where(is_masked, np.nan, values)  # Only the flagged tokens lose their tags.
 
     def lengths(self, labels: Labels) -> np.ndarray:
         """Return the number of tokens in each sequence. It is 0 for a sequence without any label."""

@@ -1,4 +1,4 @@
-"""The ``lightning-lvo`` command: arguments in, one command run, errors as one line."""
+"""The ``lightning-lvo`` command parses its arguments, runs one subcommand, and prints any error as one line."""
 
 import argparse
 import io
@@ -26,7 +26,6 @@ from lightning_lvo.review.tasks_file import write_tasks
 from lightning_lvo.review.terminal import printable, render
 from lightning_lvo.tasks import TASKS
 
-_SCAN = "find the wrong labels in a folder of pictures or a table, with no training"
 _FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate", "task")
 
 
@@ -40,9 +39,7 @@ def _add_scan(scan: argparse.ArgumentParser) -> None:
         type=Path,
         help="a folder of class folders, a table, a folder of Parquet files, or Label Studio's export",
     )
-    scan.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: %(default)s")
     scan.add_argument("--label", metavar="COLUMN", help="the column of labels (default: by its name)")
-    scan.add_argument("--task", choices=TASKS, help="the kind of label (default: by the cells)")
     scan.add_argument("--annotator", metavar="COLUMN", help="who gave each line's answer (default: by its name)")
     scan.add_argument("--id", metavar="COLUMN", help="the column of ids (default: by its name, or the row number)")
     scan.add_argument(
@@ -53,9 +50,6 @@ def _add_scan(scan: argparse.ArgumentParser) -> None:
     )
     scan.add_argument("--root", type=Path, metavar="DIR", help="the folder of the pictures that the table names")
     scan.add_argument("--part", metavar="NAME", help="a workbook's sheet, or a saved dataset's split")
-    scan.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
-    scan.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and the like")
-    scan.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,10 +61,21 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
         command.add_argument("dir", help="the log folder, or a folder above it; also as a URL")
         command.add_argument("--epoch", type=int, metavar="N", help="the pass to use (default: the latest)")
-        command.add_argument("--step", type=int, metavar="N", help="the same, among passes by step")
+        command.add_argument(
+            "--step", type=int, metavar="N", help="the pass to use, if passes were made every few steps"
+        )
         return command
 
-    _add_scan(commands.add_parser("scan", help=_SCAN, description=_SCAN))
+    def filtering(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        command.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: lvo")
+        command.add_argument("--task", choices=TASKS, help="the kind of label (default: by its values)")
+        command.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
+        command.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and such")
+        command.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
+        return command
+
+    _add_scan(filtering("scan", "find the wrong labels in a folder of pictures or a table, with no training"))
     show = reading("show", "print the epochs, the most confused classes and the worst samples")
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
     export = reading("export", "write a table with one row for each sample")
@@ -104,21 +109,16 @@ def _parser() -> argparse.ArgumentParser:
     for command in (export, report, apply):
         command.add_argument("--force", action="store_true", help="replace files that lightning-lvo did not write")
 
-    find = commands.add_parser("find", help="run the filter on saved embeddings and write a log")
+    find = filtering("find", "run the filter on saved embeddings and write a log")
     find.add_argument("features", type=Path, help="n x d numbers in a .npy, .npz, .pt, .csv or .parquet file")
     find.add_argument("labels", type=Path, help="one of those too; a table needs a 'label' column")
-    find.add_argument("--task", choices=TASKS, help="the kind of label in an array's file (default: by its values)")
     find.add_argument("--groups", type=Path, metavar="FILE", help="a source id for each row, in .npy, .npz or .pt")
-    find.add_argument("--encoding", help="the code page of a label file that is not Unicode, such as cp1251")
-    find.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and the like")
-    find.add_argument("-o", "--output", type=Path, default=Path("lvo"), metavar="DIR", help="default: %(default)s")
     find.add_argument("--budget", type=_count_or_share, help="run Algorithm 1 for this count or share of the labels")
     find.add_argument("--threshold", type=float, help="run Algorithm 1 down to this score")
     find.add_argument("--n-neighbors", type=int, default=15, help="default: %(default)s")
     find.add_argument("--alpha", type=float, default=0.9, help="default: %(default)s")
     find.add_argument("--metric", choices=("auto", "cosine", "euclidean"), default="auto", help="default: %(default)s")
     find.add_argument("--sigma", type=float, help="the kernel's width (default: from the data)")
-    find.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
     commands.add_parser("doctor", help="print the versions, and try the search and the filter on every backend")
     return parser
 
@@ -128,8 +128,8 @@ def _tell(message: object) -> None:
 
 
 def _open_log(args: argparse.Namespace) -> tuple[RunLog, dict[str, Any]]:
-    """The log, and the entry of the pass to use."""
-    # The arguments hold a download for as long as the command runs.
+    """Return the log that the arguments name, and the summary's entry for the pass that they ask for."""
+    # A remote log's download is deleted with its mirror, so the arguments keep that until the command ends.
     mirror = args.mirror = for_reading(args.dir) if is_remote(args.dir) else None
     folder = mirror.local if mirror else Path(args.dir)
     found = find_log(folder)

@@ -1,6 +1,5 @@
-"""The facts that ``show`` prints and the report draws."""
+"""Collects the facts that ``show`` prints, as values that JSON can hold."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +7,12 @@ import numpy as np
 
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
-from lightning_lvo.tasks import Regression, Token
 
 _TOP = 10
 
 
 def _confusions(samples: Samples, found: PassRecord) -> list[dict[str, Any]]:
-    if isinstance(samples.task, (Regression, Token)):  # Hardly two samples have the same label.
-        return []
-    pairs = Counter(zip(samples.corrected[found.indices].tolist(), found.suggested.tolist(), strict=True))
+    pairs = samples.task.count_confusions(samples.corrected[found.indices], found.suggested)
     return [{**_labels(samples, *pair), "count": count} for pair, count in pairs.most_common(_TOP)]
 
 
@@ -73,7 +69,7 @@ def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
 
 
 def overview(log: RunLog, entry: dict[str, Any]) -> dict[str, Any]:
-    """All the passes, and the details of the one with this ``entry``."""
+    """Return the counts of every pass, and the details of the one that has this ``entry`` in the log's summary."""
     found = log.record(entry)
     outliers = [
         {**_sample(log.samples, row), "score": round(float(found.outlier_scores[row]), 6)}

@@ -1,15 +1,17 @@
-"""An overview as plain tables."""
+"""Formats the result of ``overview`` as plain tables for the terminal."""
 
 from typing import Any
 
+from lightning_lvo.tasks import TASKS
+
 
 def printable(text: str) -> str:
-    """``text`` with control characters spelled out, so that it cannot steer the terminal or break a line."""
+    """Return ``text`` with control characters spelled out, so that it cannot steer the terminal or break a line."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def _table(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:
-    """``columns`` maps a heading to a key and a number format; text, which has no format, is aligned left."""
+    """Format ``rows`` under a title. ``columns`` maps each heading to a key and a number format, empty for text."""
     lines = [list(columns), *([printable(format(row[key], form)) for key, form in columns.values()] for row in rows)]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     aligns = [str.rjust if form else str.ljust for _, form in columns.values()]
@@ -21,32 +23,31 @@ def _table(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str,
 
 _LABELS = {"given": ("given_name", ""), "suggested": ("suggested_name", "")}
 _COUNTS = ("flagged", "new", "restored", "masked", "relabeled")
-_INDEX = {"index": ("index", "d")}
 
 
 def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> list[str]:
-    """A table of samples, with what leads back to the user's data; none if there are no ``rows``."""
+    """Return one table of samples with their ids and paths, or no table if there are no ``rows``."""
     if not rows:
         return []
     places = {"id": ("id", ""), "source index": ("source_index", "d"), "path": ("path", "")}
     known = {heading: column for heading, column in places.items() if rows[0].get(column[0]) is not None}
-    return [_table(title, rows, _INDEX | columns | known)]
+    return [_table(title, rows, {"index": ("index", "d")} | columns | known)]
 
 
 def _flags(facts: dict[str, Any]) -> list[str]:
     epoch = facts["epoch"]
     parts = [f"After epoch {epoch}: {printable(facts['reason'])}."] if facts["reason"] else []
-    if facts["noise_rate_upper"] is not None and facts["task"] in ("multiclass", "token"):
+    if (facts["noise_rate_upper"] or 0) > facts["noise_rate"]:
         parts.append(
-            f"About {facts['noise_rate']:.1%} of the labels are wrong; {facts['noise_rate_upper']:.1%} if every "
-            "disagreement with the other labels is a mistake."
+            f"About {facts['noise_rate']:.1%} of the labels are wrong. If every label that disagrees with its "
+            f"neighbors is a mistake, {facts['noise_rate_upper']:.1%} are."
         )
     if not facts["worst"]:
         return [*parts, f"Nothing was flagged after epoch {epoch}."]
     if facts["confused"]:
         columns = {**_LABELS, "samples": ("count", ",")}
         parts.append(_table(f"Most confused after epoch {epoch}", facts["confused"], columns))
-    labels = {"tokens": ("tokens", "")} if facts["task"] == "token" else _LABELS
+    labels = {heading: _LABELS.get(heading, (heading, "")) for heading in TASKS[facts["task"]].flag_headings()}
     columns = {**labels, "score": ("score", ".4f"), "action": ("action", "")}
     return parts + _samples(f"Worst samples after epoch {epoch}", facts["worst"], columns)
 
@@ -82,10 +83,10 @@ def _audit(split: str, audit: dict[str, Any]) -> list[str]:
 
 
 def render(facts: dict[str, Any]) -> str:
-    """What ``show`` prints."""
+    """Return the text that ``show`` prints for the ``facts`` that ``overview`` collected."""
     counts = {"cleared" if name == "restored" else name: (name, ",") for name in _COUNTS}
     steps = {"step": ("step", "d")} if any(entry.get("by_step") for entry in facts["epochs"]) else {}
-    kind = f"{facts['n_classes']:,} classes" if facts["task"] == "multiclass" else f"{facts['task']} labels"
+    kind = TASKS[facts["task"]].describe(facts["n_classes"])
     columns = {"epoch": ("epoch", "d"), **steps, **counts, "estimated wrong": ("noise_rate", ".1%")}
     outlier_columns = {"given": ("given_name", ""), "score": ("score", ".4f")}
     parts = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
@@ -166,6 +167,18 @@ class Task(ABC):
         The function takes the cell's text, and its place in the file for error messages. It returns ``DROPPED`` for a
         cell that drops the sample.
         """
+
+    def describe(self, n_classes: int) -> str:
+        """Return a few words that say what the labels are, such as "10 classes"."""
+        return f"{self.name} labels"
+
+    def flag_headings(self) -> tuple[str, ...]:
+        """Return the columns that show a flag in the terminal: ``given``, ``suggested``, or those of its changes."""
+        return ("given", "suggested")
+
+    def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
+        """Count the flags with each pair of a ``given`` and a ``suggested`` code, if such pairs recur."""
+        return Counter(zip(given.tolist(), suggested.tolist(), strict=True))
 
     def to_stored(self) -> dict[str, Any]:
         """Return the task as plain values, for a log or a pickle."""

@@ -176,5 +176,8 @@ class Multiclass(Task):
     def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
         return self.cells(codes, names or list(map(str, classes)), "")
 
+    def describe(self, n_classes: int) -> str:
+        return f"{n_classes:,} classes"
+
     def cell_reader(self, classes: list[Any], names: Sequence[str] | None) -> Callable[[str, str], int]:
         return ClassLookup(classes, names).code

@@ -1,5 +1,6 @@
 """One tag for each token of a sequence. A label is their tuple, with None for a token that has none."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -181,6 +182,12 @@ class Token(EntryTask):
 
     def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
         return self._spelled(codes, classes, self.tag_names, "")
+
+    def flag_headings(self) -> tuple[str, ...]:
+        return ("tokens",)
+
+    def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
+        return Counter()  # Hardly two samples have the same label.
 
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         blanks = {NO_TAG, str(IGNORED), str(self.ignore_index), "None"} - set(map(str, self.tags))

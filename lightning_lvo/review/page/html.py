@@ -1,4 +1,4 @@
-"""The ``report`` command: the log's facts and the files in ``static/``, joined into one HTML file."""
+"""The ``report`` command joins the log's facts and the files in ``static/`` into one HTML file."""
 
 import base64
 import hashlib
@@ -12,30 +12,18 @@ from lightning_lvo.common.files import replacing
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.page.data import page_data
 
-_SCRIPTS = (
-    "dom",
-    "charts",
-    "choices",
-    "sheets",
-    "pictures",
-    "entries",
-    "cards",
-    "gallery",
-    "selection",
-    "tables",
-    "map",
-    "controls",
-)
+# The scripts share one scope, and each uses what those before it define.
+_SCRIPTS = "dom charts choices sheets pictures entries cards gallery selection tables map controls"
 
 
 def write_report(log: RunLog, entry: dict[str, Any], output: Path) -> None:
-    """Write the page for the pass with this ``entry``."""
+    """Write the page to ``output``, for the pass that has this ``entry`` in the log's summary."""
     data = page_data(log, entry)
 
     def part(name: str) -> str:
         return (files("lightning_lvo.review.page") / "static" / name).read_text(encoding="utf-8")
 
-    script = "".join(part(f"{name}.js") for name in _SCRIPTS)
+    script = "".join(part(f"{name}.js") for name in _SCRIPTS.split())
     page = Template(part("page.html")).substitute(
         style=part("page.css"),
         script=script,

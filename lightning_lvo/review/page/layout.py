@@ -1,4 +1,4 @@
-"""A map of the samples in two dimensions, from their neighbor graph: neighbors attract, and random pairs repel."""
+"""Lays the samples out in two dimensions from their neighbor graph. Neighbors attract, and random pairs repel."""
 
 import numpy as np
 
@@ -12,7 +12,11 @@ def _sums(rows: np.ndarray, values: np.ndarray, n_rows: int) -> np.ndarray:
 
 
 def _start(first: np.ndarray, second: np.ndarray, degrees: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Noise that is averaged over the graph keeps only what whole clusters share."""
+    """Return first positions in which clusters already lie apart.
+
+    Random values are averaged over the edges from ``first`` to ``second``, until only what a whole cluster shares is
+    left. The two main axes of the result are the positions.
+    """
     values = rng.standard_normal((len(degrees), _START_AXES), dtype=np.float32)
     for _ in range(_SMOOTHING_STEPS):
         values = (values + _sums(first, values[second], len(degrees))) / (degrees + 1)
@@ -22,7 +26,10 @@ def _start(first: np.ndarray, second: np.ndarray, degrees: np.ndarray, rng: np.r
 
 
 def layout(neighbors: np.ndarray) -> np.ndarray:
-    """(n, 2) places in [0, 1] from (n, k) ``neighbors``, -1 where there are fewer; NaN for a row that has none."""
+    """Return each row's position in the unit square, shape (n, 2). It is NaN for a row without neighbors.
+
+    ``neighbors`` holds each row's nearest rows, shape (n, k), padded with -1.
+    """
     places = np.full((len(neighbors), 2), np.nan)
     rows, columns = np.nonzero(neighbors >= 0)
     linked, ends = np.unique(np.concatenate([rows, neighbors[rows, columns]]), return_inverse=True)

@@ -1,4 +1,4 @@
-"""What the page shows of each sample: the preview that the run stored, and the picture's own file."""
+"""Finds what the page shows of each sample: the preview that the run stored, and the picture's own file."""
 
 import os
 from collections.abc import Iterable
@@ -23,12 +23,12 @@ def _thumbnail(path: str) -> dict[str, str] | None:
 
 
 def _as_url(path: str) -> str:
-    """The part of a file URL after ``file://``."""
+    """Return the part of the file's URL that follows ``file://``."""
     return quote(os.fsencode("/" + path.replace(os.sep, "/").lstrip("/")), safe="/:")
 
 
 def pictures_of(log: RunLog, rows: Iterable[int]) -> dict[str, Any]:
-    """By row: the ``previews``, the ``paths`` from the dataset's root, and the ``files`` that a browser can show.
+    """Return three dicts by row: ``previews``, ``paths`` from the dataset's root, and ``files`` that a browser shows.
 
     A file is linked, not embedded, so that tens of thousands cost the page nothing until they scroll into view.
     """

@@ -56,7 +56,7 @@ function buildCard(rank) {
   const row = list.index[rank], text = list.split.previews[row]?.text;
   const fact = (name, value, kind = "") => [html("dt", {}, name), html("dd", { class: kind }, hasEntries ? value.replace(/;(?! )/g, "; ") : value)];
   const given = nameOf(list.split, list.given[rank]);
-  const sentence = text && list.marks ? markedSentence(text, list.marks[rank], given) : null;
+  const sentence = text && list.suggested && data.task === "token" ? markedSentence(text, given, nameOf(list.split, list.suggested[rank])) : null;
   const changes = Object.entries(list.changes ?? {}).filter(([, cells]) => cells[rank]);
   const labels = [
     ...fact("Given", given, "given"),

@@ -40,8 +40,16 @@ function drawEpochs() {
   });
 }
 
+// The noise matrix, from its largest entries. One of more than 30 classes cannot be read, so it shows the noisiest.
+function noiseMatrix(names) {
+  const confused = data.matrix.filter(([truth, given]) => truth !== given).flatMap(([truth, given]) => [truth, given]);
+  const classes = [...new Set([...confused, ...names.keys()])].slice(0, 30).sort((a, b) => a - b);
+  const shareOf = new Map(data.matrix.map(([truth, given, share]) => [`${truth},${given}`, share]));
+  return { classes, shares: classes.map((truth) => classes.map((given) => shareOf.get(`${truth},${given}`) ?? 0)) };
+}
+
 function drawMatrix() {
-  const { classes, shares } = data.matrix, size = classes.length, names = data.tagNames ?? data.names;
+  const names = hasEntries ? data.tagNames : data.names, { classes, shares } = noiseMatrix(names), size = classes.length;
   const partial = size < names.length ? `, the ${size} noisiest classes` : "";
   byId("matrix-note").textContent = `% of each true class (row) by given label${partial}`;
   const short = (code) => {
@@ -103,7 +111,7 @@ function drawHeader() {
   document.title = `Label report: ${data.title}`;
   byId("run").textContent = `${data.title} · ${pass.epoch < 0 ? "before training" : pass.by_step ? `epoch ${pass.epoch}, step ${count(pass.step)}` : `after epoch ${pass.epoch}`} · ${count(data.samples)} samples · ${hasEntries ? `${data.task} labels` : `${count(data.names.length)} classes`}`;
   const figures = [["Flagged", count(pass.flagged)], ["Estimated wrong", percent(pass.noise_rate)]];
-  if (pass.noise_rate_upper !== undefined && data.matrix.classes?.length && data.task !== "regression") figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
+  if (pass.noise_rate_upper !== undefined && ["multiclass", "token"].includes(data.task)) figures.push(["Disagree with their neighbors", percent(pass.noise_rate_upper)]);
   if (data.action !== "flag") figures.push(["Masked", count(pass.masked)]);
   if (pass.pseudo_labeled) figures.push(["Model-labelled", count(pass.pseudo_labeled)]);
   if (data.action === "relabel") figures.push(["Relabeled", count(pass.relabeled)]);
@@ -116,5 +124,5 @@ function drawHeader() {
 
 drawHeader();
 drawEpochs();
-if (data.matrix.classes) drawMatrix();
+if (data.task !== "multilabel") drawMatrix();
 drawScores();

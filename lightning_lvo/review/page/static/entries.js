@@ -2,10 +2,12 @@
 const HEADINGS = { missing_tags: "Missing", extra_tags: "Extra", interval: "90% within", tokens: "Tokens" };
 
 // A sentence with its flagged tokens marked; null unless it has one word for each tag.
-function markedSentence(text, marks, label) {
-  const words = text.split(" ");
-  if (words.length !== (label.startsWith("[") ? JSON.parse(label) : label.split(";")).length) return null;
-  for (const [at, given, suggested] of marks) words[at] = html("mark", {}, words[at], html("small", {}, `${given} → ${suggested}`));
+function markedSentence(text, ...labels) {
+  const words = text.split(" "), [given, suggested] = labels.map((label) => (label.startsWith("[") ? JSON.parse(label) : label.split(";")));
+  if (words.length !== given.length) return null;
+  given.forEach((tag, at) => {
+    if (tag !== suggested[at]) words[at] = html("mark", {}, words[at], html("small", {}, `${tag} → ${suggested[at]}`));
+  });
   return words.flatMap((word) => [word, " "]);
 }
 
@@ -17,7 +19,9 @@ function labelField(label) {
 
 function drawTagRates() {
   const cells = (tag, values) => html("tr", {}, ...values.map((value) => html(tag, {}, value)));
-  const lines = data.matrix.map(([tag, missed, added]) => cells("td", [data.tagNames[tag], percent(missed), percent(added)]));
+  const rates = new Map();
+  for (const [tag, kind, share] of data.matrix) rates.set(tag, (rates.get(tag) ?? [0, 0]).with(kind, share));
+  const lines = [...rates].map(([tag, [missed, added]]) => cells("td", [data.tagNames[tag], percent(missed), percent(added)]));
   const table = html("table", {}, cells("th", ["Tag", "Missed where true", "Added where not"]), ...lines);
   byId("matrix").append(html("div", { class: "scroll rates" }, table));
   byId("matrix").previousElementSibling.textContent = "How often each tag is wrong";

@@ -1,4 +1,4 @@
-"""Whether the network memorizes labels. Rows are masked by chance, which makes each draw a randomized experiment."""
+"""Tests whether the network memorizes. Suspects are masked at random, so each draw is a randomized experiment."""
 
 import math
 from dataclasses import dataclass
@@ -7,20 +7,31 @@ import numpy as np
 
 from lightning_lvo.filtering.classes.view_stats import STANDARD_ERRORS
 
-#: A mean change of score that matters. Training on a suspect label lowers its score by less, short of memorizing.
+#: The smallest mean change of score that matters. A network that does not memorize lowers a suspect's score by less.
 NOTABLE_CHANGE = 0.06
 
 
 @dataclass(frozen=True)
 class TrainingEffect:
-    """How much lower a suspect's score comes out if it was trained on, and the ``error`` of that estimate."""
+    """How much lower a suspect's score comes out if the network trained on its label.
+
+    Attributes:
+        size: The estimated difference in score.
+        error: The standard error of that estimate. It is infinite if nothing was drawn.
+    """
 
     size: float = 0.0
     error: float = math.inf
 
     @classmethod
     def measure(cls, changes: np.ndarray, chances: np.ndarray, was_masked: np.ndarray) -> "TrainingEffect":
-        """From each row's change of score, its chance of being masked, and whether it was."""
+        """Return the effect that one draw shows.
+
+        Args:
+            changes: How far each suspect's score has risen since the draw.
+            chances: Its chance of being masked.
+            was_masked: Whether it was masked.
+        """
         drawn = (chances > 0) & (chances < 1)
         if not drawn.any():
             return cls()
@@ -31,10 +42,10 @@ class TrainingEffect:
 
     @property
     def shows_memorizing(self) -> bool:
-        """Whether the effect is clearly there, and large."""
+        """Whether the effect is large, and too clear to be chance."""
         return self.size > max(NOTABLE_CHANGE, STANDARD_ERRORS * self.error)
 
     @property
     def rules_out_memorizing(self) -> bool:
-        """Whether it is clearly small."""
+        """Whether the effect is clearly too small to matter."""
         return self.size + STANDARD_ERRORS * self.error < NOTABLE_CHANGE

@@ -1,4 +1,4 @@
-"""Labels that training gets from elsewhere than the flags: the annotators' consensus, and predictions."""
+"""Labels that training gets from the annotators' consensus, or from predictions for unlabeled rows."""
 
 from dataclasses import replace
 
@@ -10,12 +10,12 @@ from lightning_lvo.records.quotas import within
 from lightning_lvo.tasks.annotations import Annotations
 from lightning_lvo.training.decisions.rule import Plan
 
-# A prediction is sure from this share of the votes.
+# A prediction is sure if it has at least this share of the votes.
 _SURE = 0.7
 
 
 def with_consensus(plan: Plan, report: LabelReport, annotations: Annotations) -> Plan:
-    """``plan``, and the consensus in place of the majority wherever an annotator gave it too."""
+    """Return ``plan``, changed to serve the consensus for each flagged row where an annotator gave that answer too."""
     suggested = np.searchsorted(report.classes, report.suggested)
     is_consensus = report.confidence > 1 - report.scores[report.indices]
     is_backed = is_consensus & annotations.were_given(report.indices, suggested)
@@ -32,9 +32,14 @@ def with_consensus(plan: Plan, report: LabelReport, annotations: Annotations) ->
 
 
 def pseudo_labels(detection: DetectionResult, codes: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-    """(p, 2) positions among the unlabeled ones that are ``is_open``, and their sure predictions.
+    """Return the unlabeled rows whose prediction is sure, as p pairs of a position and a class, shape (p, 2).
 
-    A class gets no more than its share of the (r,) labels ``codes``, so that the easy ones do not take over.
+    A class gets no more than its share of the labels, so that the easy classes do not take over.
+
+    Args:
+        detection: The result on r rows.
+        codes: Their labels, shape (r,).
+        is_open: Which of them may get a prediction, shape (r,).
     """
     probabilities = detection.predicted_probability
     sure = np.flatnonzero(is_open & (detection.predicted >= 0) & (probabilities >= _SURE))

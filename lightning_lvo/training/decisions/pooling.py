@@ -1,4 +1,4 @@
-"""One posterior from all views: the mean of their probabilities, weighted by how far each can be believed."""
+"""Averages the scores of all views, each weighted by how far it can be believed."""
 
 from dataclasses import dataclass, replace
 
@@ -11,12 +11,13 @@ _WEIGHT_POWER = 6
 
 @dataclass(frozen=True)
 class Views:
-    """All the views of a run.
+    """The scores of a run so far, from its two kinds of view.
 
     Attributes:
-        fixed: Those that never saw the labels: the user's features, and a pretrained model before its first step.
-        trained: The model's own, as it trains.
-        epochs: How many it had trained at the latest of those.
+        fixed: The mean of the views that never saw the labels: the user's features, and a pretrained model before its
+            first step.
+        trained: The mean of the model's own views as it trains.
+        epochs: How many epochs the model had trained at its latest view.
     """
 
     fixed: ScoreHistory | None = None
@@ -24,12 +25,15 @@ class Views:
     epochs: int = 0
 
     def with_fixed(self, view: ScoreHistory) -> "Views":
-        """With a view that never saw the labels."""
+        """Return these views and one more that never saw the labels."""
         view = view.weighing(view.stats.kappa**_WEIGHT_POWER)
         return replace(self, fixed=view if self.fixed is None else self.fixed.merged(view))
 
     def with_trained(self, view: ScoreHistory, epochs: int, may_memorize: bool) -> "Views":
-        """With the model's view after ``epochs``. Unless it ``may_memorize``, a fall in the noise is learning."""
+        """Return these views and that of the model after ``epochs``.
+
+        If the model ``may_memorize``, a view that sees less noise than the earlier ones counts for less.
+        """
         past = self.trained
         if past is None:
             return replace(self, trained=view, epochs=epochs)
@@ -40,7 +44,7 @@ class Views:
         return replace(self, trained=past.weighing(1).merged(view.weighing(weight)), epochs=epochs)
 
     def fixed_share(self) -> float:
-        """How much of the posterior comes from the views that never saw the labels."""
+        """Return the weight of the views that never saw the labels, from 0 to 1."""
         if self.fixed is None or self.trained is None:
             return float(self.fixed is not None)
         fixed = max(self.fixed.stats.kappa, 0) ** _WEIGHT_POWER
@@ -48,7 +52,7 @@ class Views:
         return float(fixed / (fixed + trained + 1e-30))
 
     def pooled(self) -> ScoreHistory | None:
-        """The posterior; None before any view."""
+        """Return the weighted mean of all views, or None if there is no view yet."""
         if self.fixed is None or self.trained is None:
             return self.fixed or self.trained
         share = self.fixed_share()
@@ -56,10 +60,10 @@ class Views:
 
 
 def _share_still_seen(latest: ViewStats, earlier: ViewStats) -> float:
-    """Of the noise that the ``earlier`` passes saw."""
+    """Return the share of the noise in the ``earlier`` views that the ``latest`` one still sees, at most 1."""
     return latest.noise_rate / earlier.noise_rate if latest.noise_rate < earlier.noise_rate else 1.0
 
 
 def _honest_kappa(trained: ViewStats, fixed: ViewStats) -> float:
-    """The trained view's agreement, less what it may have gained by memorizing the labels that look wrong."""
+    """Return the trained view's agreement with the labels, less what it may have gained by memorizing wrong ones."""
     return max(0.0, trained.kappa - max(0.0, fixed.noise_rate - trained.noise_rate))

@@ -1,4 +1,4 @@
-"""The rule: how many labels are masked, which, and which of those are relabeled. docs/acting.md explains it."""
+"""The rule decides how many labels are masked, which ones, and which are relabeled. docs/acting.md explains it."""
 
 from dataclasses import dataclass, field, replace
 
@@ -20,22 +20,22 @@ _MIN_KEPT = 0.02
 
 
 def no_rows() -> np.ndarray:
-    """An empty list of rows."""
+    """Return an empty array of row numbers."""
     return np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What to do until the next pass.
+    """The labels that training gets until the next pass.
 
     Attributes:
-        mode: A word for it, which the log stores.
-        reason: The same in plain words.
-        changed: The rows whose label is not to be served.
-        codes: The class to serve instead; -1 to mask.
+        mode: "active", "warm-up" or "uninformative", as the log stores it.
+        reason: Why these labels are changed, in words for the user.
+        changed: The rows whose own label is not served.
+        codes: The class that each changed row gets instead, or -1 if it is masked.
         suspects: The rows that had a chance of being changed.
-        chances: Those chances, as float32.
-        edits: The entries that change in ``changed`` rows whose label has several.
+        chances: Each suspect's chance, as float32.
+        edits: The tags, outputs or tokens that change within the changed rows, if a label has several.
     """
 
     mode: str
@@ -48,11 +48,14 @@ class Plan:
 
     @property
     def is_random(self) -> bool:
-        """Whether chance chose the changed rows."""
+        """Whether the changed rows were drawn at random from the suspects."""
         return bool((self.chances < 1).any())
 
     def after_training(self, flagged: np.ndarray, codes: np.ndarray) -> "Plan":
-        """For the dataset that outlives training: the worst ``flagged`` rows, in place of any masked by chance."""
+        """Return the plan for the dataset that outlives training, which changes only ``flagged`` rows.
+
+        Rows that were masked at random give way to the worst flags of their class. ``codes`` holds every row's class.
+        """
         new_codes = np.full(len(codes), -1)
         new_codes[self.changed] = self.codes
         rows = (
@@ -63,7 +66,13 @@ class Plan:
 
 @dataclass(frozen=True)
 class RuleInput:
-    """The posterior's ``stats``, its ``fixed_share``, and whether ``memorizing`` has been shown."""
+    """What the rule needs to know about the run.
+
+    Attributes:
+        stats: What all views together say about the labels as a whole.
+        fixed_share: The weight of the views that never saw the labels, from 0 to 1.
+        memorizing: Whether the network has been shown to memorize labels.
+    """
 
     stats: ViewStats
     fixed_share: float
@@ -71,49 +80,64 @@ class RuleInput:
 
 
 def mask_rate(stats: ViewStats, memorizing: float) -> float:
-    """The share of the labels to mask: the noise that is shown, over how often the prediction itself is wrong.
+    """Return the share of the labels to mask, which is at most the share that disagrees with the prediction.
 
-    ``memorizing`` runs from 0, for a network that averages noise out, to 1.
+    Masking removes wrong labels, and also right ones where the prediction errs. So the share grows with the noise that
+    is proven, and shrinks with the prediction's error rate. With 10% proven of an estimated 20%, and an error rate of
+    25%, it is 0.5 * 10% / 25% = 20% for a network that memorizes, and 0.3 times that for one that does not.
+
+    Args:
+        stats: What the views say about the labels as a whole.
+        memorizing: 1 if the network memorizes wrong labels, 0 if it averages them out, or a weight in between.
     """
-    proven_share = min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
+    proof = min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
     # Where the features are rarely wrong, little is left to learn from the hard samples, and less proof will do.
     strength = max(0.0, 1 - stats.error_rate / _WEAK_ERROR_RATE)
-    cost = memorizing * min(1.0, proven_share + strength) + (1 - memorizing) * _COST_IF_AVERAGED * proven_share
+    cost_if_memorized = memorizing * min(1.0, proof + strength)
+    cost_if_averaged = (1 - memorizing) * _COST_IF_AVERAGED * proof
+    cost = cost_if_memorized + cost_if_averaged
     return min(stats.noise_rate_upper, cost * stats.noise_lower_bound / max(stats.error_rate, 1e-6))
 
 
 def count_of(share: float, n_labels: int) -> int:
-    """That ``share`` of the labels."""
-    return int(round(share * n_labels, 3))  # Rounded down, but not by a float's own error.
+    """Return how many of ``n_labels`` make up ``share``, rounded down."""
+    return int(round(share * n_labels, 3))  # The inner rounding keeps 0.29 * 100 from giving 28.
+
+
+def _suspects(report: LabelReport, run: RuleInput, n_labels: int) -> np.ndarray:
+    """Return the rows that may be masked, worst first. These are the flagged rows, unless memorizing hides some."""
+    if run.fixed_share or not run.memorizing:
+        return report.indices
+    n_contradicted = max(len(report.indices), count_of(run.stats.noise_rate_upper, n_labels))
+    worst = np.argsort(-report.scores, kind="stable")[:n_contradicted]
+    suspects: np.ndarray = worst[report.scores[worst] > 0]
+    return suspects
+
+
+def _n_to_mask(run: RuleInput, n_labels: int) -> int:
+    """Return how many labels to mask at most."""
+    # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
+    rate = mask_rate(run.stats, 1.0 if run.memorizing else run.fixed_share)
+    return count_of(rate, n_labels) if rate < run.stats.noise_rate_upper else n_labels
 
 
 def _chances(scores: np.ndarray, total: int) -> np.ndarray:
-    """Chances that add up to ``total``, and are in proportion to the descending ``scores`` or else 1."""
+    """Return a chance for each of the descending ``scores``, in proportion to it but at most 1, with the sum ``total``.
+
+    The scores 0.9, 0.6 and 0.3 with a total of 1 give 1/2, 1/3 and 1/6.
+    """
     if total >= len(scores):
         return np.ones(len(scores), dtype=np.float32)
-    factors = (total - np.arange(len(scores))) / scores[::-1].cumsum()[::-1]  # If all the rows before are certain.
+    # Entry i is the factor that is needed if the first i rows are masked for certain.
+    factors = (total - np.arange(len(scores))) / scores[::-1].cumsum()[::-1]
     factor = factors[np.argmax(factors * scores <= 1)]
     chances: np.ndarray = np.minimum(1, factor * scores).astype(np.float32)
     return chances
 
 
-def mask_chances(report: LabelReport, run: RuleInput, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The suspects, worst first, and each one's chance of being masked."""
-    stats = run.stats
-    suspects = report.indices
-    if run.memorizing and not run.fixed_share:  # The network has hidden wrong labels among the low scores.
-        n_contradicted = max(len(suspects), count_of(stats.noise_rate_upper, n_labels))
-        suspects = np.argsort(-report.scores, kind="stable")[:n_contradicted]
-        suspects = suspects[report.scores[suspects] > 0]
-    # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
-    rate = mask_rate(stats, 1.0 if run.memorizing else run.fixed_share)
-    total = count_of(rate, n_labels) if rate < stats.noise_rate_upper else len(suspects)
-    return suspects, _chances(report.scores[suspects], total)
-
-
 @dataclass(frozen=True)
 class Policy:
-    """See :class:`lightning_lvo.LVOCallback` for the meaning of each."""
+    """The user's settings for the rule. :class:`lightning_lvo.LVOCallback` explains each."""
 
     action: str
     start_epoch: int
@@ -130,13 +154,17 @@ class Policy:
             object.__setattr__(self, name, kind(getattr(self, name)))  # NumPy scalars would not survive JSON.
 
     def allowed(self, plan: Plan, epoch: int, has_answers: bool = False) -> Plan:
-        """As much of a ``plan`` made after ``epoch`` as these settings allow. A checkpoint's may be from others."""
+        """Return as much of a ``plan`` made after ``epoch`` as these settings allow.
+
+        A plan from a checkpoint may have been made under other settings. If the data ``has_answers`` from several
+        annotators, their consensus is served under "mask" too.
+        """
         if self.action == "flag" or max(epoch, 0) < self.start_epoch:
             return Plan(plan.mode, plan.reason)
         return replace(plan, codes=np.full(len(plan.codes), -1)) if self.action == "mask" and not has_answers else plan
 
     def idle_plan(self, epoch: int) -> Plan | None:
-        """The plan after ``epoch``, if these settings change no label then."""
+        """Return an empty plan if these settings change no label after ``epoch``, or else None."""
         if max(epoch, 0) < self.start_epoch:
             return Plan("warm-up", "changing no label before start_epoch")
         return Plan("active", "only flagging") if self.action == "flag" else None
@@ -151,7 +179,9 @@ class Policy:
         if run is None:
             suspects, chances = report.indices, np.ones(len(report.indices), dtype=np.float32)
         else:
-            suspects, chances = mask_chances(report, run, int((strata >= 0).sum()))
+            n_labels = int((strata >= 0).sum())
+            suspects = _suspects(report, run, n_labels)
+            chances = _chances(report.scores[suspects], _n_to_mask(run, n_labels))
 
         lots = np.random.default_rng(seed).random(len(strata))[report.groups]  # A group is masked as one.
         sizes = np.bincount(strata[strata >= 0])

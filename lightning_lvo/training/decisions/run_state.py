@@ -15,95 +15,76 @@ from lightning_lvo.training.decisions.rule import Plan, no_rows
 from lightning_lvo.training.decisions.stream_memory import StreamMemory
 
 FORMAT_VERSION = 4
-_EXACT = ("values", "intervals")
+
+# These are the keys of a checkpoint. Each is also an attribute's name today, but it must stay if that is renamed.
+_PLAIN_KEYS = ("fingerprint", "last_pass", "seed", "log_folder", "run_id")
+_PROGRESS_KEYS = ("n_views", "has_features", "memorizing", "next_pass", "planned_for")
+_PLAN_KEYS = ("changed", "codes", "suspects", "chances")
+_STATS_KEYS = ("noise_rate", "noise_lower_bound", "noise_rate_upper", "error_rate", "kappa")
+_HISTORY_KEYS = ("weights", "scores", "alternatives", "probabilities", "neighbors", "outlier_scores", "groups")
+# MPS has no float64, so these arrays of an entry are stored as int64 with the same bits.
+_FLOAT64_KEYS = ("values", "intervals")
 
 
 def _array(stored: Any) -> np.ndarray:
     return np.array(stored.cpu().numpy() if isinstance(stored, torch.Tensor) else stored)
 
 
+def _tensors(owner: Any, keys: tuple[str, ...]) -> dict[str, torch.Tensor]:
+    return {key: torch.tensor(getattr(owner, key)) for key in keys}
+
+
 def _stored_entries(entries: Entries | None) -> dict[str, Any] | None:
-    """float64 is stored by its bits."""
-    return (
-        None
-        if entries is None
-        else {
-            name: torch.tensor(np.ascontiguousarray(values).view(np.int64) if name in _EXACT else values)
-            for name, values in entries.to_stored().items()
-        }
-    )
+    if entries is None:
+        return None
+    return {
+        key: torch.tensor(np.ascontiguousarray(values).view(np.int64) if key in _FLOAT64_KEYS else values)
+        for key, values in entries.to_stored().items()
+    }
 
 
 def _entry_arrays(stored: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {
-        name: _array(values).view(np.float64) if name in _EXACT else _array(values) for name, values in stored.items()
-    }
+    arrays = {key: _array(values) for key, values in stored.items()}
+    return {key: values.view(np.float64) if key in _FLOAT64_KEYS else values for key, values in arrays.items()}
 
 
 def _stored_history(history: ScoreHistory | None) -> dict[str, Any] | None:
     if history is None:
         return None
-    stats = history.stats
-    return {
-        "noise_rate": stats.noise_rate,
-        "noise_lower_bound": stats.noise_lower_bound,
-        "noise_rate_upper": stats.noise_rate_upper,
-        "error_rate": stats.error_rate,
-        "kappa": stats.kappa,
-        "weights": torch.tensor(history.weights),
-        "scores": torch.tensor(history.scores),
-        "alternatives": torch.tensor(history.alternatives),
-        "probabilities": torch.tensor(history.probabilities),
-        "neighbors": torch.tensor(history.neighbors),
-        "outlier_scores": torch.tensor(history.outlier_scores),
-        "groups": torch.tensor(history.groups),
-        "entries": _stored_entries(history.entries),
-    }
+    stats = {key: getattr(history.stats, key) for key in _STATS_KEYS}
+    return {**stats, **_tensors(history, _HISTORY_KEYS), "entries": _stored_entries(history.entries)}
 
 
 def _restored_history(stored: dict[str, Any] | None) -> ScoreHistory | None:
     if stored is None:
         return None
-    stats = ViewStats(
-        noise_rate=stored["noise_rate"],
-        noise_lower_bound=stored["noise_lower_bound"],
-        noise_rate_upper=stored["noise_rate_upper"],
-        error_rate=stored["error_rate"],
-        kappa=stored["kappa"],
-    )
-    return ScoreHistory(
-        stats=stats,
-        weights=_array(stored["weights"]).astype(np.float32),
-        scores=_array(stored["scores"]).astype(np.float32),
-        alternatives=_array(stored["alternatives"]),
-        probabilities=_array(stored["probabilities"]),
-        neighbors=_array(stored["neighbors"]),
-        outlier_scores=_array(stored["outlier_scores"]),
-        groups=_array(stored["groups"]),
-        entries=EntryScores(**_entry_arrays(stored["entries"])) if stored.get("entries") else None,
-    )
+    stats = ViewStats(**{key: stored[key] for key in _STATS_KEYS})
+    arrays = {key: _array(stored[key]) for key in _HISTORY_KEYS}
+    arrays |= {key: arrays[key].astype(np.float32) for key in ("weights", "scores")}  # Format 2 held float64.
+    entries = EntryScores(**_entry_arrays(stored["entries"])) if stored.get("entries") else None
+    return ScoreHistory(stats=stats, entries=entries, **arrays)
 
 
 @dataclass
 class State:
-    """The run so far.
+    """Everything that the callback knows about the run so far.
 
     Attributes:
-        fingerprint: Identifies the dataset; empty before one has been seen.
-        last_pass: The epoch and global step of the latest log entry; empty before the first.
-        flagged: The rows that were flagged then.
-        plan: The labels that were changed then.
-        seed: Seeds the choice of the samples that replace masked ones.
-        log_folder: Where the run log is.
-        run_id: The id in that log.
-        views: What all the passes say about each row.
-        n_views: How many have said anything. It seeds the choice of the masked rows.
+        fingerprint: A hash that identifies the dataset. It is empty until a dataset has been seen.
+        last_pass: The epoch and global step of the latest log entry. It is empty before the first.
+        flagged: The rows that were flagged in that entry.
+        plan: The labels that were changed in that entry.
+        seed: The seed that chooses the samples which replace masked ones.
+        log_folder: The folder or URL of the run's log.
+        run_id: The id that is written in that log.
+        views: The scores of all passes so far.
+        n_views: How many views those scores come from. It seeds the draw of the masked rows.
         has_features: Whether the user's `features` or `encoder` have been scored.
         memorizing: Whether the network has been shown to memorize labels.
-        next_pass: The number of epochs after which the model is embedded again.
-        planned_for: Identifies the settings and the rows that ``plan`` was made for; empty if they are not known.
-        pseudo_labels: (p, 2) the unlabeled rows that are served with a prediction, and that class.
-        stream: What a run on a stream remembers of its samples, in place of the rows above.
+        next_pass: The number of finished epochs at which the model is embedded again.
+        planned_for: A text that identifies the settings and rows behind ``plan``. It is empty if they are not known.
+        pseudo_labels: Pairs of an unlabeled row and the predicted class that it is served with, shape (p, 2).
+        stream: What a run on a stream remembers of its samples, which have no row numbers.
     """
 
     fingerprint: str = ""
@@ -123,35 +104,22 @@ class State:
     stream: StreamMemory | None = None
 
     def to_checkpoint(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that it loads with ``weights_only=True``; and no float64, for MPS."""
+        """Return the state as tensors and plain values, which load with ``weights_only=True`` and hold no float64."""
         return {
             "format_version": FORMAT_VERSION,
-            "fingerprint": self.fingerprint,
-            "last_pass": self.last_pass,
-            "flagged": torch.tensor(self.flagged),
-            "changed": torch.tensor(self.plan.changed),
-            "codes": torch.tensor(self.plan.codes),
-            "suspects": torch.tensor(self.plan.suspects),
-            "chances": torch.tensor(self.plan.chances),
-            "seed": self.seed,
-            "log_folder": self.log_folder,
-            "run_id": self.run_id,
+            **{key: getattr(self, key) for key in _PLAIN_KEYS + _PROGRESS_KEYS},
+            **_tensors(self, ("flagged", "pseudo_labels")),
+            **_tensors(self.plan, _PLAN_KEYS),
             "fixed_views": _stored_history(self.views.fixed),
             "trained_views": _stored_history(self.views.trained),
             "trained_epochs": self.views.epochs,
-            "n_views": self.n_views,
-            "has_features": self.has_features,
-            "memorizing": self.memorizing,
-            "next_pass": self.next_pass,
-            "planned_for": self.planned_for,
             "edits": _stored_entries(self.plan.edits),
-            "pseudo_labels": torch.tensor(self.pseudo_labels),
             "stream": None if self.stream is None else self.stream.to_checkpoint(),
         }
 
     @classmethod
     def from_checkpoint(cls, stored: dict[str, Any]) -> "State":
-        """The inverse of :meth:`to_checkpoint`, for every format."""
+        """Return the state that :meth:`to_checkpoint` stored, in this release or an earlier one."""
         version = stored.get("format_version", FORMAT_VERSION)
         if version > FORMAT_VERSION:
             raise ValueError(
@@ -167,32 +135,13 @@ class State:
 
     @classmethod
     def _from_current_format(cls, stored: dict[str, Any]) -> "State":
+        edits = Entries(**_entry_arrays(stored["edits"])) if stored.get("edits") else None
+        fixed, trained = _restored_history(stored["fixed_views"]), _restored_history(stored["trained_views"])
         return cls(
-            fingerprint=stored["fingerprint"],
-            last_pass=stored["last_pass"],
+            **{key: stored[key] for key in _PLAIN_KEYS + _PROGRESS_KEYS},
             flagged=_array(stored["flagged"]),
-            plan=Plan(
-                "",
-                "",
-                _array(stored["changed"]),
-                _array(stored["codes"]),
-                _array(stored["suspects"]),
-                _array(stored["chances"]),
-                Entries(**_entry_arrays(stored["edits"])) if stored.get("edits") else None,
-            ),
-            seed=stored["seed"],
-            log_folder=stored["log_folder"],
-            run_id=stored["run_id"],
-            views=Views(
-                _restored_history(stored["fixed_views"]),
-                _restored_history(stored["trained_views"]),
-                stored["trained_epochs"],
-            ),
-            n_views=stored["n_views"],
-            has_features=stored["has_features"],
-            memorizing=stored["memorizing"],
-            next_pass=stored["next_pass"],
-            planned_for=stored["planned_for"],
+            plan=Plan("", "", **{key: _array(stored[key]) for key in _PLAN_KEYS}, edits=edits),
+            views=Views(fixed, trained, stored["trained_epochs"]),
             pseudo_labels=_array(stored.get("pseudo_labels", no_rows())).reshape(-1, 2),
             stream=StreamMemory.from_checkpoint(stored["stream"]) if stored.get("stream") else None,
         )

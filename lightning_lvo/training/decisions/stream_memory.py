@@ -8,7 +8,7 @@ import torch
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 
-#: One sample. It was judged when the stream had been seen ``age`` times, and is judged again from ``due`` times on.
+#: A sample was last judged when the stream had been seen ``age`` times, and is judged again from ``due`` times on.
 #: ``suggested`` is a position in the memory's classes, and ``action`` one in ``ACTIONS``. Checkpoints hold its bytes.
 RECORD = np.dtype(
     [
@@ -30,12 +30,12 @@ _MIN_SCORE = 0.1
 
 
 def is_sampled(keys: np.ndarray) -> np.ndarray:
-    """Which samples are remembered whatever their score."""
+    """Return which ``keys`` belong to the samples that are remembered whatever their score."""
     return np.asarray(keys % np.uint64(_SAMPLED) == 0)
 
 
 def worth_keeping(records: np.ndarray) -> np.ndarray:
-    """Which of ``records`` are suspects, or sampled."""
+    """Return which ``records`` to remember: those of suspects, and of the sampled ones."""
     return np.asarray(
         is_sampled(records["key"]) | (records["score"] >= _MIN_SCORE) | records["is_flagged"] | (records["chance"] > 0)
     )
@@ -43,14 +43,14 @@ def worth_keeping(records: np.ndarray) -> np.ndarray:
 
 @dataclass
 class StreamMemory:
-    """The same on every rank.
+    """The remembered samples of a stream. Every rank holds the same memory.
 
     Attributes:
-        records: Sorted by key.
-        classes: The label values that were suggested.
-        n_seen: How many samples have come, each as often as it did.
-        stats: Those of the latest window.
-        is_fixed: Whether a new sample is judged by features that have been trained elsewhere.
+        records: One ``RECORD`` for each remembered sample, sorted by key.
+        classes: The label values that have been suggested.
+        n_seen: How many samples have come so far, counting repeats.
+        stats: What the latest window says about the labels as a whole.
+        is_fixed: Whether a new sample is judged by features that were trained elsewhere.
     """
 
     records: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=RECORD))
@@ -69,7 +69,7 @@ class StreamMemory:
         return places, is_known
 
     def look_up(self, keys: np.ndarray) -> np.ndarray:
-        """A record for each key. One that is not remembered has never been judged."""
+        """Return a record for each key. A sample that is not remembered gets a blank one, as if it was never judged."""
         places, is_known = self._places(keys)
         records = np.zeros(len(keys), dtype=RECORD)
         records["key"] = keys
@@ -78,16 +78,16 @@ class StreamMemory:
         return records
 
     def has(self, keys: np.ndarray) -> np.ndarray:
-        """Which samples are remembered."""
+        """Return which ``keys`` are remembered."""
         return self._places(keys)[1]
 
     @property
     def age(self) -> int:
-        """About how often the stream has been seen."""
+        """The estimated number of times that the whole stream has been seen."""
         return min(NEVER - 1, round(self.n_seen / max(1, _SAMPLED * int(is_sampled(self._keys).sum()))))
 
     def add(self, records: np.ndarray, classes: list[Any]) -> None:
-        """Put in ``records``, whose suggestions are positions in ``classes``, in place of any earlier ones."""
+        """Store ``records`` in place of any with the same key. Their suggestions are positions in ``classes``."""
         known = set(self.classes)
         self.classes += [value for value in classes if value not in known]
         code_of = {value: code for code, value in enumerate(self.classes)}
@@ -99,7 +99,7 @@ class StreamMemory:
         self.__post_init__()
 
     def to_checkpoint(self) -> dict[str, Any]:
-        """Tensors and plain values."""
+        """Return the memory as tensors and plain values."""
         return {
             "records": torch.tensor(self.records.view(np.uint8)),
             "classes": list(self.classes),
@@ -110,7 +110,7 @@ class StreamMemory:
 
     @classmethod
     def from_checkpoint(cls, stored: dict[str, Any]) -> "StreamMemory":
-        """The inverse of :meth:`to_checkpoint`."""
+        """Return the memory that :meth:`to_checkpoint` stored."""
         records = stored["records"].cpu().numpy().copy().view(RECORD)
         stats = stored["stats"] and ViewStats(**stored["stats"])
         return cls(records, list(stored["classes"]), stored["n_seen"], stats, stored["is_fixed"])

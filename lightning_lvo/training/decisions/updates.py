@@ -1,4 +1,4 @@
-"""How a view changes the run's state: the posterior, the sign of memorizing, and the time of the next pass."""
+"""Adds a view to the run's state: to the scores, to the test for memorizing, and to the time of the next pass."""
 
 import math
 from dataclasses import replace
@@ -14,17 +14,20 @@ _GROWTH, _SETTLED_GROWTH = 1.5, 4
 
 
 def age_at(moment: list[int], interval: int | None) -> int:
-    """How many passes are due up to an epoch and a step. Passes by step count here as epochs do."""
+    """Return the number of finished epochs at ``moment``, which is an epoch and a step.
+
+    If passes come every ``interval`` steps, each interval counts as an epoch.
+    """
     return moment[0] + 1 if interval is None else moment[1] // interval
 
 
 def with_fixed_view(state: State, view: ScoreHistory) -> State:
-    """``state`` with a view that never saw the labels."""
+    """Return ``state`` with one more view from features that never saw the labels."""
     return replace(state, views=state.views.with_fixed(view), n_views=state.n_views + 1)
 
 
 def with_trained_view(state: State, view: ScoreHistory, epochs: int) -> State:
-    """``state`` with the model's view after ``epochs``."""
+    """Return ``state`` with the view of the model after it has trained for ``epochs``."""
     before = state.views.pooled()
     effect = TrainingEffect() if before is None else _training_effect(state, before, view)
     memorizing = state.memorizing or effect.shows_memorizing

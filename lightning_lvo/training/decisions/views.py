@@ -1,4 +1,4 @@
-"""One view's own result: the filter, or the consensus, on the embeddings of some rows."""
+"""Scores one view: it runs the filter, or the consensus, on the embeddings of some rows."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,7 +19,13 @@ from lightning_lvo.training.data.train_data import TrainData
 
 @dataclass(frozen=True)
 class Scored:
-    """One view's ``detection``, the ``rows`` of the dataset that it covers, and what it says of any ``annotators``."""
+    """The result of one view.
+
+    Attributes:
+        detection: The scores, in the order of ``rows``.
+        rows: The rows of the dataset that were embedded.
+        annotators: What the log keeps of each annotator, if the labels have several answers.
+    """
 
     detection: DetectionResult
     rows: np.ndarray
@@ -27,7 +33,7 @@ class Scored:
 
 
 def score_view(data: TrainData, embeddings: Embeddings, options: Options, runner: Runner) -> Scored:
-    """``runner`` carries out the neighbor search."""
+    """Return the scores of the labels of ``data`` in these ``embeddings``. ``runner`` runs the neighbor search."""
     rows = embeddings.rows
     labels, trusted = data.labels_at(rows), data.labels.trusted[rows]
     groups = None if data.groups is None else first_of_each(data.groups.codes[rows])

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lightning_lvo import find_noisy_labels
+from lightning_lvo.filtering.graph.affinity import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.graph.backends import choose_backend
 from lightning_lvo.filtering.graph.neighbors import is_exact, plan_search, run_share
-from lightning_lvo.filtering.lgc.graph import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.lgc.leave_one_out import remove_one_by_one
 from lightning_lvo.filtering.lgc.propagation import column_blocks, spread_exactly
 

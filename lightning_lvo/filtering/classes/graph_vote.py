@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.graph.affinity import Graph, is_sparse
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.lgc.propagation import (
-    COLUMNS,
     ROUNDING,
     estimated_diagonal,
     probed_diagonal,
@@ -14,18 +13,11 @@ from lightning_lvo.filtering.lgc.propagation import (
     spread,
     strongest_classes,
 )
-from lightning_lvo.filtering.runtime.blocks import blocks
+from lightning_lvo.filtering.runtime.blocks import COLUMNS, N_CANDIDATES, blocks
 
-# With more classes than COLUMNS, each label is weighed against the strongest classes near it only.
-N_CANDIDATES = 10
 # Among many labels the votes are large and a rough solve serves; among few they are small beside a label's own.
 _DENSE_TOLERANCE, _SPARSE_TOLERANCE = 2e-2, 1e-5
 _DIAGONAL_GROUPS = 128
-
-
-def is_sparse(n_labels: int, n_points: int) -> bool:
-    """Whether most points have no label. The graph must then be in float64."""
-    return n_labels < n_points / 2
 
 
 def _classes_nearby(graph: Graph, labels: UniqueLabels) -> Tensor:

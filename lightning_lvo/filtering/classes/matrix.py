@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.runtime.blocks import sums_by
+from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 
 # A prediction this probable counts as sure, and so does the surer half of each class, however weak the features.
 _SURE, _MIN_SHARE = 0.8, 0.5
@@ -26,10 +26,8 @@ class Predictions:
         self.sizes = torch.bincount(self.classes, minlength=n_classes)
         ranks = torch.empty_like(order)
         ranks[order] = torch.arange(len(order), device=order.device)
-        #: The share of its predicted class that is surer than each label.
-        self.confidence_rank = (ranks - (self.sizes.cumsum(0) - self.sizes)[self.classes]) / self.sizes[
-            self.classes
-        ].double()
+        starts = self.sizes.cumsum(0) - self.sizes
+        self.confidence_rank = (ranks - starts[self.classes]) / self.sizes[self.classes].double()
 
     def beat_chance(self, clearly: bool = True) -> bool:
         """Whether the predictions agree with the labels more often than shuffled ones would.
@@ -54,7 +52,7 @@ class Predictions:
         """
         pairs, counts = (self.classes * self.n_classes + self.given).unique(return_counts=True)
         true = pairs // self.n_classes
-        most = torch.zeros_like(self.sizes).scatter_reduce_(0, true, counts, "amax")
+        most = maxima_by(true, counts, self.n_classes)
         own = torch.bincount(self.classes[self.classes == self.given], minlength=self.n_classes)
         return (own == most) & (own > 0)
 

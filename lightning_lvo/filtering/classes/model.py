@@ -7,22 +7,19 @@ labels, and combines the two by Bayes' rule. Suspects then lose their vote for t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.classes.center_vote import center_votes
+from lightning_lvo.filtering.classes.feature_votes import center_votes, linear_votes
 from lightning_lvo.filtering.classes.graph_vote import Votes
-from lightning_lvo.filtering.classes.linear_vote import linear_votes
 from lightning_lvo.filtering.classes.matrix import Predictions, Transitions
 from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LOOPrediction
+from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# Three rounds; a fourth changes few results. The noise matrix and the coefficients depend on each other, so the
-# first and the last round fit them twice.
-_FITS_IN_ROUND = (2, 1, 2)
-_FITS_AFTER_WARM_START = (2, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
@@ -44,13 +41,13 @@ class LabelContext:
         folds: No label gets a vote from its own fold.
         prior_scores: Earlier scores. They replace the first round, or weigh the labels out of focus.
         focus: Above 0 for the labels to judge, and to fit the noise to.
-        are_tokens: Whether each is that of a token.
+        keeps_rare_uses: Whether each is that of a token.
     """
 
     folds: Tensor | None
     prior_scores: Tensor | None
     focus: Tensor | None
-    are_tokens: bool = False
+    keeps_rare_uses: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor 
     only among many classes.
     """
     labels = votes.labels
-    sizes = weights.new_zeros(labels.n_classes).index_add_(0, labels.given, weights)
+    sizes = sums_by(labels.given, weights, labels.n_classes)
     balanced = weights / sizes.clamp(min=1)[labels.given]
     balanced *= weights.sum() / balanced.sum()
 
@@ -124,111 +121,138 @@ def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
     return Predictions(shares[rows], votes.candidates[rows], votes.labels.given[rows], votes.labels.n_classes)
 
 
-def _loo_prediction(
-    ranked: Predictions, prediction: Tensor, agreement: Tensor, reached: Tensor, votes: Votes
-) -> LOOPrediction:
-    def on_all_labels(values: Tensor, rest: int) -> Tensor:
-        return values.new_full(reached.shape, rest).masked_scatter(reached, values)
-
-    return LOOPrediction(
-        classes=on_all_labels(ranked.classes, -1),
-        probability=on_all_labels(ranked.probability, 0),
-        confidence_rank=on_all_labels(ranked.confidence_rank, 1),
-        error_probability=(1 - prediction.gather(1, votes.own)[:, 0]) * reached,
-        agreement=torch.where(reached, agreement, agreement[reached].median()),
-    )
-
-
-def _bayes(logits: Tensor, is_certain: Tensor, votes: Votes) -> tuple[Tensor, Tensor, Tensor]:
-    """The posterior, the scores, and for each class how many times smaller than the average one it is."""
-    rows = is_certain.nonzero()[:, 0]
-    logits[rows] = torch.full_like(logits[rows], -torch.inf).scatter_(1, votes.own[rows], 0)
-    posterior = _softmax(logits)
-    sizes = posterior.new_ones(votes.labels.n_classes).index_add_(0, votes.candidates.flatten(), posterior.flatten())
-    rarity = (sizes.mean() / sizes).clamp_(min=1)
-    log_odds = logits.scatter(1, votes.own, -torch.inf).logsumexp(1) - logits.gather(1, votes.own)[:, 0]
-    log_odds -= _RARITY_POWER * rarity.log()[votes.labels.given]
-    return posterior, log_odds.double().sigmoid(), rarity
-
-
-def _best_alternative(posterior: Tensor, votes: Votes) -> tuple[Tensor, Tensor]:
-    """(l,) the most probable class other than the given one, -1 for none; and its probability."""
-    is_other = votes.valid & (votes.candidates != votes.labels.given[:, None])
-    confidence, column = (posterior * is_other).max(1)
-    return torch.where(confidence > 0, votes.candidates.gather(1, column[:, None])[:, 0], -1), confidence
-
-
-def _accuracy(prediction: Tensor, reached: Tensor) -> float:
-    """How often the ``prediction`` expects to be right."""
-    return float(prediction.amax(1)[reached].mean())
-
-
 def _weights(trust: Tensor, labels: UniqueLabels) -> Tensor:
     return trust.float().clamp(min=_MIN_WEIGHT) * labels.is_majority
 
 
+class _NoiseModel:
+    """The state that the rounds of the fit pass on to each other.
+
+    Attributes:
+        weights: (l,) the weight of each label's vote.
+        evidence: (e, l, K) what the other labels say under those weights.
+        judged: The labels to which the noise is fitted.
+        reached: (l,) whether a label is judged, and the vote of any other label arrives at it.
+        coefficients: (e,) how much each kind of evidence counts.
+        rarity: (c,) how many times smaller than the average class each class is, and at least 1.
+    """
+
+    def __init__(self, votes: Votes, coordinates: Tensor, context: LabelContext) -> None:
+        self.votes = votes
+        self.labels = labels = votes.labels
+        self.gather_evidence = partial(_evidence, votes, coordinates, folds=context.folds)
+        prior_scores = context.prior_scores
+        self.weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
+        self.evidence = self.gather_evidence(self.weights)
+        self.judged = slice(None) if context.focus is None else context.focus > 0
+        self.reached = torch.zeros_like(labels.trusted)
+        self.reached[self.judged] = self.evidence[0, self.judged].amax(1) > math.log(
+            1.5 * VOTE_FLOOR / labels.n_classes
+        )
+        self.coefficients = self.least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(self.evidence)])
+        self.rarity = coordinates.new_ones(labels.n_classes)
+
+    def first_prediction(self) -> Predictions:
+        """Predict with the two votes counting alike. Only this prediction owes nothing to the label itself."""
+        graph, linear, sizes = self.evidence[:3]
+        prediction = (graph.exp() + linear / LINEAR_SCALE).clamp_(min=0) * sizes.exp() * self.votes.valid
+        return _ranked(prediction, self.reached, self.votes)
+
+    def logits(self) -> Tensor:
+        """Return the (l, K) logits of each label's true class, from the other labels alone."""
+        return self.votes.offsets.add(torch.tensordot(self.coefficients, self.evidence, 1))
+
+    def prediction(self) -> Predictions:
+        """Predict from the fitted evidence, with a small class counting as much as an average one."""
+        return _ranked(_softmax(self.logits()) * self.rarity[self.votes.candidates], self.reached, self.votes)
+
+    def accuracy(self) -> float:
+        """Return how often the prediction expects to be the true class."""
+        return float(_softmax(self.logits()).amax(1)[self.reached].mean())
+
+    def fit(self, ranked: Predictions) -> None:
+        """Count the noise matrix against the prediction ``ranked``, and fit the coefficients under that matrix."""
+        self.ranked = ranked
+        self.transitions = Transitions(ranked)
+        self.noise = self.transitions.probability(self.votes.candidates, self.labels.given)
+        rows = self.judged
+        self.coefficients = fit_coefficients(
+            self.evidence[:, rows], self.votes.offsets[rows], self.noise[rows], self.coefficients, self.least
+        )
+
+    def apply_bayes(self) -> None:
+        """Combine the prediction with the given labels, which sets ``posterior``, ``scores`` and ``rarity``."""
+        own = self.votes.own
+        logits = self.logits() + self.noise.log()
+        certain = (self.labels.trusted | ~self.reached).nonzero()[:, 0]
+        logits[certain] = torch.full_like(logits[certain], -torch.inf).scatter_(1, own[certain], 0)
+        self.posterior = _softmax(logits)
+        sizes = torch.ones_like(self.rarity).index_add_(0, self.votes.candidates.flatten(), self.posterior.flatten())
+        self.rarity = (sizes.mean() / sizes).clamp_(min=1)
+        log_odds = logits.scatter(1, own, -torch.inf).logsumexp(1) - logits.gather(1, own)[:, 0]
+        self.scores = (log_odds - _RARITY_POWER * self.rarity.log()[self.labels.given]).double().sigmoid()
+
+    def vote_again(self, trust: Tensor) -> None:
+        """Gather the evidence anew, with each judged label voting by its (l,) ``trust``."""
+        self.weights[self.judged] = _weights(trust, self.labels)[self.judged]
+        self.evidence = self.gather_evidence(self.weights)
+
+    def result(self, informative: bool, agreement: Tensor) -> Posterior:
+        """Return the posterior, with the most probable other class and the leave-one-out prediction."""
+        votes, reached = self.votes, self.reached
+        is_other = votes.valid & (votes.candidates != self.labels.given[:, None])
+        confidence, column = (self.posterior * is_other).max(1)
+        suggested = torch.where(confidence > 0, votes.candidates.gather(1, column[:, None])[:, 0], -1)
+
+        def on_all_labels(values: Tensor, rest: int) -> Tensor:
+            return values.new_full(reached.shape, rest).masked_scatter(reached, values)
+
+        loo = LOOPrediction(
+            classes=on_all_labels(self.ranked.classes, -1),
+            probability=on_all_labels(self.ranked.probability, 0),
+            confidence_rank=on_all_labels(self.ranked.confidence_rank, 1),
+            error_probability=(1 - _softmax(self.logits()).gather(1, votes.own)[:, 0]) * reached,
+            agreement=torch.where(reached, agreement, agreement[reached].median()),
+        )
+        scores = self.scores * (suggested >= 0)
+        strength = self.accuracy()
+        return Posterior(votes.candidates, self.posterior, scores, suggested, confidence, informative, strength, loo)
+
+
 def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) -> Posterior:
-    """Fit the noise model. If the labels cannot be predicted from each other, all are taken as right."""
+    """Return the posterior of each label's true class. If the labels do not predict each other, all count as right.
+
+    Args:
+        votes: The labels, and their leave-one-out vote on the graph.
+        coordinates: (m, d) the points, for the ridge regression.
+        context: What else is known of the labels.
+    """
     labels = votes.labels
     if not labels.is_majority.any():
         return Posterior.certain(labels)
-    folds = context.folds
-    prior_scores = context.prior_scores
-    is_warm = prior_scores is not None and context.focus is None
-    weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
-    first_weights = weights
-    evidence = _evidence(votes, coordinates, weights, folds)
-    reached = evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
-    fitted = slice(None) if context.focus is None else context.focus > 0
-    if context.focus is not None:
-        reached &= context.focus > 0
-    if not reached.any():
+    model = _NoiseModel(votes, coordinates, context)
+    if not model.reached.any() or not (first := model.first_prediction()).beat_chance(clearly=False):
         return Posterior.certain(labels)
-    # With nothing fitted yet, the two votes count alike. Only this prediction owes nothing to the label itself.
-    first = (evidence[0].exp() + evidence[1] / LINEAR_SCALE).clamp_(min=0) * evidence[2].exp() * votes.valid
-    ranked = _ranked(first, reached, votes)
-    if not ranked.beat_chance(clearly=False):
-        return Posterior.certain(labels)
-    informative = ranked.beat_chance()
-    agreement = (2 * evidence[0]).exp().sum(1) - 1 / labels.n_classes
-    coefficients = least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(evidence)])
-    rarity = coordinates.new_ones(labels.n_classes)
+    agreement = (2 * model.evidence[0]).exp().sum(1) - 1 / labels.n_classes
 
-    def predicted() -> Tensor:
-        return votes.offsets.add(torch.tensordot(coefficients, evidence, 1))
-
-    for round_number, fits in enumerate(_FITS_AFTER_WARM_START if is_warm else _FITS_IN_ROUND):
-        if round_number:
-            evidence = _evidence(votes, coordinates, weights, folds)
-        for fit in range(fits):
-            if round_number or fit:
-                ranked = _ranked(_softmax(predicted()) * rarity[votes.candidates], reached, votes)
-            transitions = Transitions(ranked)
-            noise = transitions.probability(votes.candidates, labels.given)
-            coefficients = fit_coefficients(
-                evidence[:, fitted], votes.offsets[fitted], noise[fitted], coefficients, least
-            )
-        logits = predicted()
-        posterior, scores, rarity = _bayes(logits + noise.log(), labels.trusted | ~reached, votes)
+    # The noise matrix and the coefficients depend on each other, so the first and the last round fit them twice.
+    model.fit(first)
+    for number, n_fits in enumerate((1, 1, 2)):
+        for _ in range(n_fits):
+            model.fit(model.prediction())
+        model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
-        if context.are_tokens and transitions.rate < 1 - _accuracy(_softmax(logits), reached):
+        if number == 2 or (context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()):
             break
-        # The first round's probabilities are blunted by the wrong votes, so it only asks who wins.
-        is_blunt = round_number == 0 and not is_warm
-        weights = _weights((logits.argmax(1) == votes.own[:, 0]) | (scores == 0) if is_blunt else 1 - scores, labels)
-        if context.focus is not None:
-            weights = torch.where(context.focus > 0, weights, first_weights)
-    prediction = _softmax(logits)
-    strength = _accuracy(prediction, reached)
-    suggested, confidence = _best_alternative(posterior, votes)
-    scores *= suggested >= 0
-    loo = _loo_prediction(ranked, prediction, agreement, reached, votes)
-    return Posterior(votes.candidates, posterior, scores, suggested, confidence, informative, strength, loo)
+        # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
+        wins = (model.logits().argmax(1) == votes.own[:, 0]) | (model.scores == 0)
+        model.vote_again(1 - model.scores if number else wins)
+    return model.result(first.beat_chance(), agreement)
 
 
-def labels_predict_each_other(votes: Votes, labels: UniqueLabels) -> bool:
+def labels_predict_each_other(votes: Votes) -> bool:
     """Whether the graph's plain leave-one-out vote beats chance."""
-    shares = votes(labels.is_majority.float())
+    shares = votes(votes.labels.is_majority.float())
     reached = shares.amax(1) > 0
     return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()

@@ -4,14 +4,12 @@ Wrong labels fall anywhere, also deep inside a class. Where classes merely overl
 prediction gets surer.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LOOPrediction
-from lightning_lvo.filtering.lgc.graph import Graph
 
 _DEEP = 0.2
 # The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.
@@ -23,21 +21,13 @@ _BACKED = 1 / 3
 _BACKED_ODDS = 0.25
 
 
-@dataclass(frozen=True)
-class OverlapTest:
-    """Whether the disagreements are mostly overlap; and whether any noise is proven at all."""
-
-    is_overlap: bool
-    is_proven: bool
-
-
-def measure_overlap(loo: LOOPrediction, labels: UniqueLabels) -> OverlapTest:
+def measure_overlap(loo: LOOPrediction, labels: UniqueLabels) -> tuple[bool, bool]:
     """How far into the classes the disagreements reach."""
     heard = loo.classes >= 0
     disagrees = (loo.classes != labels.given)[heard].double()
     deep = disagrees[loo.confidence_rank[heard] < _DEEP]
     is_overlap = bool(deep.mean() < _THIN * disagrees.mean())
-    return OverlapTest(is_overlap, not is_overlap or int(deep.sum()) >= _MIN_PROOF)
+    return is_overlap, not is_overlap or int(deep.sum()) >= _MIN_PROOF
 
 
 def discounted_if_backed(scores: Tensor, graph: Graph, labels: UniqueLabels) -> Tensor:

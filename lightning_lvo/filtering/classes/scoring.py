@@ -8,10 +8,10 @@ from torch import Tensor
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.classes.graph_vote import Votes
 from lightning_lvo.filtering.classes.model import LabelContext, Posterior, fit_noise_model
-from lightning_lvo.filtering.classes.overlap import OverlapTest, discounted_if_backed, measure_overlap
+from lightning_lvo.filtering.classes.overlap import discounted_if_backed, measure_overlap
+from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
-from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
@@ -76,9 +76,9 @@ def by_noise_model(
     """Judge every label by the probability that it is wrong."""
     votes = Votes(graph, labels, options.alpha)
     posterior = fit_noise_model(votes, coordinates, context)
-    overlap = OverlapTest(False, True) if posterior.loo is None else measure_overlap(posterior.loo, labels)
-    cut = best_cut(posterior.scores.cpu().numpy(), overlap.is_proven)
-    if overlap.is_overlap:
+    is_overlap, is_proven = (False, True) if posterior.loo is None else measure_overlap(posterior.loo, labels)
+    cut = best_cut(posterior.scores.cpu().numpy(), is_proven)
+    if is_overlap:
         posterior = replace(posterior, scores=discounted_if_backed(posterior.scores, graph, labels))
     posterior = _settle_identical_rows(posterior, labels)
 

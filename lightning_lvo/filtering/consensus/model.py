@@ -11,13 +11,13 @@ from lightning_lvo.filtering.classes.model import LINEAR_SCALE, VOTE_FLOOR
 from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
 from lightning_lvo.filtering.consensus.annotators import Answers, confusions
 from lightning_lvo.filtering.consensus.counting import first_counts, reliability_of, with_lone_answers
+from lightning_lvo.filtering.graph.neighborhood import GraphBuilder, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
-from lightning_lvo.filtering.runtime.memory import available_bytes, on_best_device
+from lightning_lvo.filtering.runtime.memory import available_bytes, require_memory
 from lightning_lvo.filtering.runtime.shards import deal, features_at, n_shards
-from lightning_lvo.filtering.runtime.stopwatch import Stopwatch
 from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
@@ -67,8 +67,8 @@ def fit_consensus(
     _require_memory(annotations)
     labels = Labels(annotations.majority(), annotations.classes, MULTICLASS)
     shards = deal(labels, n_shards(labels, options), groups)
-    work = partial(_fit, annotations, labels.codes, shards, groups, options, runner)
-    return on_best_device(work, features, len(annotations.classes), options, n_rows=len(shards[0]))
+    require_memory(len(shards[0]), features.shape[1], len(annotations.classes), options)
+    return on_best_device(partial(_fit, annotations, labels.codes, shards, groups), features, options, runner)
 
 
 def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> Tensor:
@@ -86,35 +86,29 @@ def _fit(
     majority: np.ndarray,
     shards: list[np.ndarray],
     groups: np.ndarray | None,
-    options: Options,
-    runner: Runner,
     features: Tensor,
-    backend: str,
-    device: torch.device,
+    builder: GraphBuilder,
 ) -> Consensus:
-    watch = Stopwatch(device)
     neighbors = np.full((len(features), GRAPH_NEIGHBORS), -1, dtype=np.int32)
     regressors, search = [], "none"
     for rows in shards:
         part = features if len(shards) == 1 else features_at(features, rows)
-        geometry = Geometry.of(
-            part, majority[rows], None if groups is None else groups[rows], options, runner, backend, watch
-        )
+        geometry = Geometry.of(builder, part, majority[rows], None if groups is None else groups[rows])
         if geometry is not None:
             nearest = geometry.neighbor_rows()[:, :GRAPH_NEIGHBORS]
             neighbors[rows, : nearest.shape[1]] = np.append(rows, -1)[nearest]
             search = geometry.near.search
-            with watch.stage("judge"):
-                weights = torch.tensor(majority[rows] >= 0, device=device).float()
-                regressors.append((torch.tensor(rows, device=device), Regressor(geometry, weights)))
+            with builder.stage("judge"):
+                weights = builder.tensor(majority[rows] >= 0).float()
+                regressors.append((builder.tensor(rows), Regressor(geometry, weights)))
 
-    with watch.stage("judge"):
-        answers = Answers.of(annotations, device)
+    with builder.stage("judge"):
+        answers = Answers.of(annotations, builder.device)
         answered = np.flatnonzero(majority >= 0)
-        fitted = torch.tensor(np.random.default_rng(0).permutation(answered)[:_FITTED_ROWS], device=device)
+        fitted = builder.tensor(np.random.default_rng(0).permutation(answered)[:_FITTED_ROWS])
         posterior = answers.shares()
         coefficients = least = posterior.new_zeros(3)
-        given = torch.tensor(majority, device=device)
+        given = builder.tensor(majority)
         votes = _evidence(regressors, posterior)
         reliability = reliability_of(votes[1], given)
         counts = first_counts(answers, votes[1], given, reliability)
@@ -132,5 +126,5 @@ def _fit(
             posterior = (logits + likelihood).softmax(1)
         counts = answers.counts(posterior).cpu()
     return Consensus(
-        posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, watch.seconds, reliability > 0
+        posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, builder.seconds, reliability > 0
     )

@@ -1,11 +1,11 @@
 """Tags and numbers from top to bottom: one graph of the rows, and the task's noise model on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
@@ -13,66 +13,70 @@ from lightning_lvo.filtering.entries.fitting import EntryPosterior
 from lightning_lvo.filtering.entries.numbers import score_numbers
 from lightning_lvo.filtering.entries.report import any_in_row, flagged_of
 from lightning_lvo.filtering.entries.tags import score_tags
-from lightning_lvo.filtering.graph.neighborhood import DetectionContext
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext, GraphBuilder, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner
-from lightning_lvo.filtering.graph.outliers import as_scores, distance_excess
+from lightning_lvo.filtering.graph.outliers import outlier_scores
 from lightning_lvo.filtering.graph.regressor import Geometry
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.filtering.runtime.memory import on_best_device
-from lightning_lvo.filtering.runtime.stopwatch import Stopwatch
-from lightning_lvo.tasks import EntryTask, Labels, Regression
-from lightning_lvo.tasks.entries import EntryScores
+from lightning_lvo.filtering.runtime.blocks import COLUMNS
+from lightning_lvo.filtering.runtime.memory import require_memory
+from lightning_lvo.tasks import EntryTask, Labels
+from lightning_lvo.tasks.entries import Entries, EntryScores
 
 # Fewer labels than this cannot show how right ones vary.
 _MIN_LABELS = 20
+#: Takes the geometry, the given entries, the number of positions, and which rows are labeled and trusted.
+_Scorer = Callable[[Geometry, Entries, int, Tensor, Tensor], EntryPosterior | None]
 
 
-def detect_rows(
+def detect_tags(
     features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
 ) -> DetectionResult:
-    """Judge every label on one graph."""
-    if isinstance(labels.task, Regression) and options.metric == "auto" and options.sigma is None:
+    """Judge every row's tags on one graph. The arguments are those of ``detection.detect``."""
+    work = partial(_detect, score_tags, EntryScores.empty(0), labels, trusted, context.groups)
+    return on_best_device(work, features, options, runner)
+
+
+def detect_numbers(
+    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
+) -> DetectionResult:
+    """Judge every row's numbers on one graph. The arguments are those of ``detection.detect``."""
+    if options.metric == "auto" and options.sigma is None:
         options = replace(options, metric="euclidean")  # A number may well follow a row's length.
-    work = partial(_detect, labels, trusted, options, runner, context.groups)
-    return on_best_device(work, features, min(len(cast(EntryTask, labels.task).tags), 64), options)
+    work = partial(_detect, score_numbers, EntryScores.empty(2), labels, trusted, context.groups)
+    return on_best_device(work, features, options, runner)
 
 
 def _detect(
+    score: _Scorer,
+    no_scores: EntryScores,
     labels: Labels,
     trusted: np.ndarray,
-    options: Options,
-    runner: Runner,
     groups: np.ndarray | None,
     features: Tensor,
-    backend: str,
-    device: torch.device,
+    builder: GraphBuilder,
 ) -> DetectionResult:
-    watch = Stopwatch(device)
     task = cast(EntryTask, labels.task)
-    is_regression = isinstance(task, Regression)
-    nothing = replace(DetectionResult.empty(len(features), 0, False), entries=EntryScores.empty(2 * is_regression))
-    geometry = Geometry.of(features, labels.codes, groups, options, runner, backend, watch)
+    require_memory(len(features), features.shape[1], min(len(task.tags), COLUMNS), builder.options)
+    nothing = replace(DetectionResult.empty(len(features), 0, False), entries=no_scores)
+    geometry = Geometry.of(builder, features, labels.codes, groups)
     if geometry is None:
         return nothing
-    is_labeled = torch.tensor(labels.codes >= 0, device=device) & geometry.has_point
+    is_labeled = builder.tensor(labels.codes >= 0) & geometry.has_point
     if is_labeled.sum() < _MIN_LABELS:
         return nothing
-    with watch.stage("judge"):
-        score = score_numbers if is_regression else score_tags
-        is_trusted = torch.tensor(trusted, device=device)
-        posterior = score(geometry, task.entries(labels), len(task.tags), is_labeled, is_trusted)
-        near = geometry.near
-        excess = distance_excess(near.points, near.neighbors, near.lengths)[near.points.of_row]
+    with builder.stage("judge"):
+        posterior = score(geometry, task.entries(labels), len(task.tags), is_labeled, builder.tensor(trusted))
     found = replace(
         nothing,
         neighbors=geometry.neighbor_rows(),
         groups=nothing.groups if groups is None else groups,
-        outlier_scores=(as_scores(excess) * geometry.has_point).cpu().numpy(),
-        search=near.search,
-        seconds=watch.seconds,
+        outlier_scores=outlier_scores(geometry.near),
+        search=geometry.near.search,
+        seconds=builder.seconds,
     )
-    return _with_scores(found, posterior, labels.codes, options.noise_rate) if posterior else found
+    return _with_scores(found, posterior, labels.codes, builder.options.noise_rate) if posterior else found
 
 
 def _with_scores(

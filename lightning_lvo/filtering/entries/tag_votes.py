@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.graph.regressor import Regressor
-from lightning_lvo.filtering.lgc.propagation import COLUMNS
+from lightning_lvo.filtering.runtime.blocks import COLUMNS
 
 # A row is scored on the tags that it has and on this many of the likeliest others. About as many more, drawn at
 # random, stand for all the rest in the fit.

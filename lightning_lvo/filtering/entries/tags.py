@@ -11,7 +11,7 @@ from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, EntryPos
 from lightning_lvo.filtering.entries.tag_rates import added_shares, missed_shares
 from lightning_lvo.filtering.entries.tag_votes import TagVotes, vote_on_tags
 from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
-from lightning_lvo.filtering.runtime.blocks import sums_by
+from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 # No share of the graph's votes counts as less than this.
@@ -38,8 +38,7 @@ def _standardized(kinds: list[Tensor]) -> Tensor:
 
 
 def _highest_of_row(values: Tensor, pairs: TagVotes, n_rows: int) -> Tensor:
-    """(e,) for each pair, the highest of ``values`` in its row."""
-    return values.new_zeros(n_rows).scatter_reduce_(0, pairs.rows, values, "amax")[pairs.rows]
+    return maxima_by(pairs.rows, values, n_rows)[pairs.rows]
 
 
 def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:

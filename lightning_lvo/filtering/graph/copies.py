@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.runtime.blocks import sums_by
+from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 
 # A point's copies are at most this share as far from it as the next point.
 _CLOSE = 0.6
@@ -89,11 +89,10 @@ def find_copies(points: Tensor, neighbors: Tensor, lengths: Tensor) -> tuple[Ten
     first, column = _before_a_gap(lengths).nonzero().T
     second = neighbors[first, column].long()
     # A lone point beside a group sees a gap behind it too, but lies outside what the group's own points span.
-    spans = lengths.new_zeros(len(points)).scatter_reduce_(0, first, lengths[first, column], "amax")
+    spans = maxima_by(first, lengths[first, column], len(points))
     is_within = _CLOSE * lengths[first, column] <= spans[second]
     members, roots = _large_groups(points, neighbors, lengths, spans > 0)
     first = first[is_within]
     second = second[is_within]
-    return linked(len(points), first, second), linked(
-        len(points), torch.cat([first, members]), torch.cat([second, roots])
-    )
+    with_large = linked(len(points), torch.cat([first, members]), torch.cat([second, roots]))
+    return linked(len(points), first, second), with_large

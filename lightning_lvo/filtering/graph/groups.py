@@ -10,9 +10,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.graph.copies import find_copies, linked
 from lightning_lvo.filtering.graph.points import Points
-from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.inputs import first_of_each
-from lightning_lvo.filtering.label_scores import LabelScores
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # A cluster with more than this share of its label's rows is that class itself, not one of its sources.
@@ -25,15 +23,13 @@ _MIN_AGREEMENT = 0.85
 _MIN_LABELED = 0.25
 # Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
 # disagrees with a label this much less often than the farthest, which wrong labels drawn one by one never do.
-_MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
+MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
 # Loose copies are joined at these multiples of what most known copies span, as long as the source stays within a
 # multiple of the largest known one. Beyond that size it has run into its class.
 _REACHES, _USUAL_SPAN, _GROWTH = (0.4, 0.55, 0.75, 1.0, 1.4), 0.9, 2
 _SAMPLE = 100_000
 # A small group of the user's is one of copies if its own points fill this share of the neighbors that they could.
 _TIGHT = 0.3
-# Sources must predict each other's labels this much of the way from chance to certainty, to be judged as sources.
-_MIN_KAPPA = 0.3
 # Each label is judged without the other labels of its fold. More folds keep more labels and take more time.
 _FOLDS = 8
 
@@ -91,15 +87,15 @@ def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Ten
     return _first_with(joined * len(sizes) + groups, torch.ones_like(is_tight))
 
 
-def _share_with_copies(sources: Tensor) -> float:
+def share_with_copies(sources: Tensor) -> float:
     return float((torch.bincount(sources)[sources] > 1).float().mean())
 
 
 def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
     """Whether copies are everywhere, so that many will be too loose to show a gap. ``agrees`` is (m, k)."""
-    share = _share_with_copies(sources)
+    share = share_with_copies(sources)
     nearest, farthest = (float((~agrees[:, column]).float().mean()) for column in (0, -1))
-    return share > _MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
+    return share > MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
 
 
 def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agrees: Tensor) -> Tensor:
@@ -139,36 +135,14 @@ def find_sources(
     return sources, _merge_targets(sources, points, codes)
 
 
-def are_parts_of_classes(sources: Tensor, labels: UniqueLabels, scored: LabelScores) -> bool:
-    """Whether the data is made of clusters that say little about each other, as ``scored`` found with each left out.
-
-    Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
-    judge its labels.
-    """
-    if _share_with_copies(sources) <= _MANY_COPIES:
-        return False
-    if scored.loo is None:
-        return True
-    heard = scored.loo.classes >= 0
-    predicted = scored.loo.classes[heard]
-    given = labels.given[labels.of_rows][heard]
-    given_shares, predicted_shares = (
-        torch.bincount(classes, minlength=labels.n_classes) / len(classes) for classes in (given, predicted)
-    )
-    chance = given_shares @ predicted_shares
-    return bool((predicted == given).float().mean() - chance < _MIN_KAPPA * (1 - chance))
-
-
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:
     """(n,) the first row of each row's source. A row without a point is a group of its own."""
     of_row = points.of_row.cpu().numpy()
     return first_of_each(np.where(of_row >= 0, sources.cpu().numpy()[of_row], -1 - np.arange(len(of_row))))
 
 
-def folds_of(points: Points, groups: Tensor | None) -> Tensor | None:
+def folds_of(points: Points, groups: Tensor) -> Tensor | None:
     """(m,) a fold for each point, the same within a group; None if no group has several points."""
-    if groups is None:
-        return None
     distinct, of_point = groups[points.first_row].unique(return_inverse=True)
     if len(distinct) in (1, len(of_point)):
         return None

@@ -1,22 +1,35 @@
 """From features to points, neighbor lists and a graph. Every task starts here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.classes.graph_vote import is_sparse
+from lightning_lvo.filtering.graph.affinity import (
+    Graph,
+    build_graph,
+    edge_lengths,
+    gaussian_weights,
+    is_sparse,
+    local_weights,
+)
+from lightning_lvo.filtering.graph.backends import choose_backend
+from lightning_lvo.filtering.graph.groups import folds_of
 from lightning_lvo.filtering.graph.metric import choose_metric
 from lightning_lvo.filtering.graph.neighbors import Runner, find_neighbors
 from lightning_lvo.filtering.graph.points import Points, place, scan
 from lightning_lvo.filtering.inputs import first_of_each
-from lightning_lvo.filtering.lgc.graph import Graph, build_graph, edge_lengths, gaussian_weights, local_weights
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.runtime.memory import falling_back_to_cpu
+from lightning_lvo.filtering.runtime.stopwatch import Stopwatch, plain_arithmetic
 
 #: The share of true neighbors that an IVF search aims for. The noise model pools many votes and can spare a few;
 #: Algorithm 1 and LGC are asked for by name, and stay closer to the exact graph.
 NOISE_MODEL_RECALL, PAPER_RECALL = 0.9, 0.99
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -27,13 +40,13 @@ class DetectionContext:
         groups: Their sources, as the first row of each.
         prior_scores: The scores of an earlier pass.
         focus: Which of them to judge. The others only vote, and their noise says nothing of these rows' noise.
-        are_tokens: Whether each is a token of a sequence.
+        keeps_rare_uses: Whether each is a token of a sequence.
     """
 
     groups: np.ndarray | None = None
     prior_scores: np.ndarray | None = None
     focus: np.ndarray | None = None
-    are_tokens: bool = False
+    keeps_rare_uses: bool = False
 
     def at(self, rows: np.ndarray) -> "DetectionContext":
         """What is known of some rows."""
@@ -41,13 +54,21 @@ class DetectionContext:
             None if self.groups is None else first_of_each(self.groups[rows]),
             None if self.prior_scores is None else self.prior_scores[rows],
             None if self.focus is None else self.focus[rows],
-            self.are_tokens,
+            self.keeps_rare_uses,
         )
 
 
 @dataclass(frozen=True)
 class Neighborhood:
-    """Points, their (m, k) nearest ``neighbors`` at these ``lengths``, and the ``search`` that found them, in words."""
+    """The nearest neighbors of m points.
+
+    Attributes:
+        points: The points.
+        neighbors: (m, k) the nearest other points, nearest first.
+        lengths: (m, k) the distances to them.
+        search: The backend and the kind of search, in words.
+        folds: (m,) each point's fold if the user gave groups. No point has a neighbor in its own fold.
+    """
 
     points: Points
     neighbors: Tensor
@@ -55,29 +76,77 @@ class Neighborhood:
     search: str
     folds: Tensor | None = None
 
-
-def points_of(features: Tensor, codes: np.ndarray, options: Options, reduce: bool, device: torch.device) -> Points:
-    """The (n,) ``codes`` of the labels help to choose the metric."""
-    hashes, peaks = scan(features)
-    metric = options.metric
-    if metric == "auto" and options.sigma is not None:
-        metric = "cosine"  # A width has meaning in one metric only.
-    elif metric == "auto":
-        metric = choose_metric(features, hashes, peaks, torch.tensor(codes, device=features.device))
-    return place(features, hashes, peaks, metric, reduce, device)
+    def neighbor_rows(self, representatives: Tensor) -> Tensor:
+        """Return the (n, k) nearest rows of each row, given a row that stands for each point; -1 without a point."""
+        near = representatives.int().index_select(0, self.neighbors.flatten()).view_as(self.neighbors)
+        rows = near.index_select(0, self.points.of_row.clamp(min=0))
+        return rows.masked_fill_(self.points.of_row[:, None] < 0, -1)
 
 
-def neighborhood_of(
-    options: Options, recall: float, backend: str, runner: Runner, points: Points, folds: Tensor | None
-) -> Neighborhood:
-    """No point has a neighbor in its own one of ``folds``."""
-    neighbors, kind = find_neighbors(points.search, options.n_neighbors, options.search, recall, backend, runner, folds)
-    return Neighborhood(points, neighbors, edge_lengths(points.search, neighbors), kind, folds)
+class GraphBuilder(Stopwatch):
+    """Turns features into points, neighbors and a graph on one device, and times each of these stages.
+
+    ``follows_paper`` selects the paper's graph in place of the noise model's. docs/method.md compares the two.
+    """
+
+    def __init__(self, options: Options, runner: Runner, backend: str, device: torch.device) -> None:
+        super().__init__(device)
+        self.options = options
+        self.runner = runner
+        self.backend = backend
+        self.follows_paper = not options.uses_noise_model
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """Return a copy of ``values`` on the builder's device."""
+        return torch.tensor(values, device=self.device)
+
+    def points(self, features: Tensor, codes: np.ndarray) -> Points:
+        """Return the distinct rows of ``features`` as points. The (n,) label ``codes`` help to choose the metric."""
+        with self.stage("prepare"):
+            hashes, peaks = scan(features)
+            metric = self.options.metric
+            if metric == "auto" and self.options.sigma is not None:
+                metric = "cosine"  # A kernel width has a meaning in one metric only.
+            elif metric == "auto":
+                metric = choose_metric(features, hashes, peaks, torch.tensor(codes, device=features.device))
+            return place(features, hashes, peaks, metric, not self.follows_paper, self.device)
+
+    def search(self, points: Points, groups: np.ndarray | None = None) -> Neighborhood:
+        """Return the nearest neighbors of ``points``. Given (n,) ``groups``, no point has one in its own group."""
+        recall = PAPER_RECALL if self.follows_paper else NOISE_MODEL_RECALL
+        k, search = self.options.n_neighbors, self.options.search
+        with self.stage("search"):
+            folds = None if groups is None else folds_of(points, self.tensor(groups))
+            neighbors, kind = find_neighbors(points.search, k, search, recall, self.backend, self.runner, folds)
+            return Neighborhood(points, neighbors, edge_lengths(points.search, neighbors), kind, folds)
+
+    def graph(self, near: Neighborhood, n_labels: int) -> Graph:
+        """Return the weighted graph of ``near``. It is in float64 if ``n_labels`` are few for its points."""
+        sigma = self.options.sigma
+        with self.stage("graph"):
+            is_fine = self.follows_paper or is_sparse(n_labels, len(near.lengths))
+            lengths = near.lengths.double() if is_fine else near.lengths
+            if self.follows_paper or sigma is not None:
+                return build_graph(near.neighbors, gaussian_weights(lengths, sigma and sigma / near.points.unit))
+            return build_graph(near.neighbors, local_weights(lengths, near.neighbors))
 
 
-def graph_of(near: Neighborhood, n_labels: int, sigma: float | None, paper: bool) -> Graph:
-    """With the ``paper``'s kernel, or one that adapts to each neighborhood."""
-    lengths = near.lengths.double() if paper or is_sparse(n_labels, len(near.lengths)) else near.lengths
-    if paper or sigma is not None:
-        return build_graph(near.neighbors, gaussian_weights(lengths, sigma and sigma / near.points.unit))
-    return build_graph(near.neighbors, local_weights(lengths, near.neighbors))
+def _on_host(features: Tensor) -> Tensor:
+    """``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
+    if not features.is_cuda:
+        return features
+    span = 1 + sum((size - 1) * stride for size, stride in zip(features.shape, features.stride(), strict=True))
+    return features.as_strided((span,), (1,)).cpu().as_strided(features.shape, features.stride(), 0)
+
+
+def on_best_device(
+    work: Callable[[Tensor, GraphBuilder], _Result], features: Tensor, options: Options, runner: Runner
+) -> _Result:
+    """Return ``work(features, builder)`` with a builder on the best backend, or on the CPU if the GPU is full."""
+
+    def attempt(backend: str, device: torch.device) -> _Result:
+        builder = GraphBuilder(options, runner, backend, device)
+        with plain_arithmetic(device):
+            return work(_on_host(features) if device.type == "cpu" else features, builder)
+
+    return falling_back_to_cpu(attempt, *choose_backend(options.backend, features.device, options.n_neighbors))

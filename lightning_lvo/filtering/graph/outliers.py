@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.graph.neighborhood import Neighborhood
 from lightning_lvo.filtering.graph.points import Points
 
 # A score from here up makes a row an outlier.
@@ -26,7 +27,7 @@ def _quartiles(values: Tensor) -> Tensor:
     return values[:_SAMPLE].quantile(values.new_tensor([0.25, 0.5, 0.75]))
 
 
-def distance_excess(points: Points, neighbors: Tensor, lengths: Tensor) -> Tensor:
+def _distance_excess(points: Points, neighbors: Tensor, lengths: Tensor) -> Tensor:
     """(m,) each point's mean squared distance to its neighbors, with 0 for the median and 1 for the fence."""
     squares = lengths[:, :_NEIGHBORS].float().clamp(max=1e15) ** 2
     if points.has_rest:  # What two points have outside the axes is unrelated, so its squares add up.
@@ -40,16 +41,26 @@ def distance_excess(points: Points, neighbors: Tensor, lengths: Tensor) -> Tenso
     return torch.nan_to_num((mean - median) / (fence - median), 0, posinf=0)
 
 
-def disagreement_excess(agreement: Tensor) -> Tensor:
+def _disagreement_excess(agreement: Tensor) -> Tensor:
     """(l,) on the same scale, from how much more than chance the labels around each label agree with each other."""
     lower, median, upper = _quartiles(agreement)
     fence = torch.minimum(_MIN_AGREEMENT * median, lower - (upper - lower))
     return torch.div(median - agreement, (median - fence).clamp(min=1e-6))
 
 
-def as_scores(excess: Tensor) -> Tensor:
-    """From that scale to (0, 1), in the same order, with the fence at 0.5."""
-    return 0.5 + torch.atan(3 * (excess.double() - 1)) / torch.pi
+def outlier_scores(near: Neighborhood, rows: Tensor | None = None, agreement: Tensor | None = None) -> np.ndarray:
+    """Return each row's outlier score, shape (n,). It lies between 0 and 1, and is 0.5 at the fence.
+
+    Args:
+        near: The points and their neighbors.
+        rows: The rows for which ``agreement`` is given.
+        agreement: How much more than chance the labels around each of ``rows`` agree with each other.
+    """
+    excess = _distance_excess(near.points, near.neighbors, near.lengths)[near.points.of_row]
+    if agreement is not None:
+        excess[rows] = excess[rows].maximum(_disagreement_excess(agreement))
+    scores = 0.5 + torch.atan(3 * (excess.double() - 1)) / torch.pi
+    return (scores * (near.points.of_row >= 0)).cpu().numpy()
 
 
 def worst_outliers(scores: np.ndarray) -> np.ndarray:

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.runtime.blocks import blocks
+from lightning_lvo.filtering.runtime.blocks import MAX_AXES, MAX_SEARCH_AXES, blocks
 
 # Rows that the center and the principal axes are estimated from: many times the number of axes.
 _SAMPLE = 4096
-# Principal axes kept for the linear vote, whose cost grows with their square, and for the search.
-MAX_AXES, MAX_SEARCH_AXES = 256, 128
 # Share of the variance that the neighbor search sees. The rest moves few neighbors and costs most of the time.
 _SEARCH_VARIANCE = 0.95
 # Below this width, a search is no faster.

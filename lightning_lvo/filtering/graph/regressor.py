@@ -8,19 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.graph.groups import folds_of
-from lightning_lvo.filtering.graph.neighborhood import (
-    NOISE_MODEL_RECALL,
-    Neighborhood,
-    graph_of,
-    neighborhood_of,
-    points_of,
-)
-from lightning_lvo.filtering.graph.neighbors import Runner
-from lightning_lvo.filtering.lgc.graph import Graph
-from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.graph.affinity import Graph
+from lightning_lvo.filtering.graph.neighborhood import GraphBuilder, Neighborhood
 from lightning_lvo.filtering.runtime.blocks import blocks, sums_by
-from lightning_lvo.filtering.runtime.stopwatch import Stopwatch
 
 # The ridge's penalty, in units of a point's mean squared length; 0.3 to 2 detect alike.
 _PENALTY = 1.0
@@ -37,25 +27,13 @@ class Geometry:
 
     @classmethod
     def of(
-        cls,
-        features: Tensor,
-        codes: np.ndarray,
-        groups: np.ndarray | None,
-        options: Options,
-        runner: Runner,
-        backend: str,
-        watch: Stopwatch,
+        cls, builder: GraphBuilder, features: Tensor, codes: np.ndarray, groups: np.ndarray | None
     ) -> "Geometry | None":
-        """None if the rows have fewer than two distinct points. ``codes`` help to choose the metric."""
-        with watch.stage("prepare"):
-            points = points_of(features, codes, options, True, watch.device)
+        points = builder.points(features, codes)
         if len(points.search) < 2:
             return None
-        with watch.stage("search"):
-            folds = folds_of(points, None if groups is None else torch.tensor(groups, device=watch.device))
-            near = neighborhood_of(options, NOISE_MODEL_RECALL, backend, runner, points, folds)
-        with watch.stage("graph"):
-            return cls(near, graph_of(near, len(points.search), options.sigma, paper=False))
+        near = builder.search(points, groups)
+        return cls(near, builder.graph(near, len(points.search)))
 
     @property
     def has_point(self) -> Tensor:
@@ -64,9 +42,39 @@ class Geometry:
 
     def neighbor_rows(self) -> np.ndarray:
         """(n, k) the nearest rows of each row, one for each point."""
-        points = self.near.points
-        rows = points.first_row[self.near.neighbors][points.of_row].int()
-        return torch.where(self.has_point[:, None], rows, -1).cpu().numpy()
+        return self.near.neighbor_rows(self.near.points.first_row).cpu().numpy()
+
+
+class Ridge:
+    """A weighted ridge regression with an intercept, from which each sample can be left out in closed form.
+
+    Args:
+        coordinates: (m, d) the points.
+        points: (l,) the point of each sample.
+        weights: (l,) the weight of each sample.
+        penalty: The penalty, in units of a point's mean squared length.
+    """
+
+    def __init__(self, coordinates: Tensor, points: Tensor, weights: Tensor, penalty: float) -> None:
+        self.coordinates = coordinates
+        self.points = points
+        width = coordinates.shape[1] + 1
+        self.blocks = list(blocks(len(points), width, weights.device))
+        gram = weights.new_zeros(width, width, dtype=torch.float64)
+        for rows in self.blocks:
+            inputs = self.inputs(rows)
+            gram += (inputs * weights[rows, None]).T @ inputs
+        gram.diagonal()[:-1] += penalty * gram.diagonal()[:-1].sum() / gram[-1, -1].clamp(min=1e-6)
+        gram.diagonal().add_(1e-12)
+        self.inverse = torch.linalg.inv(gram).float()
+
+    def inputs(self, rows: slice) -> Tensor:
+        """Return the coordinates of some samples, with a last column of ones for the intercept."""
+        return torch.nn.functional.pad(self.coordinates.index_select(0, self.points[rows]), (0, 1), value=1.0)
+
+    def reach(self, inputs: Tensor) -> Tensor:
+        """Return how far a sample of weight 1 pulls its own fitted value, for each row of ``inputs``."""
+        return (inputs @ self.inverse * inputs).sum(1)
 
 
 class _Fold:
@@ -75,23 +83,12 @@ class _Fold:
     def __init__(self, geometry: Geometry, weights: Tensor) -> None:
         self.graph = geometry.graph
         self.weights = weights
-        self.coordinates = geometry.near.points.full
-        self.returns = torch.segment_reduce(self.graph.affinity.square(), "sum", lengths=self.graph.ends.diff())
+        self.returns = self.graph.returns()
         self.masses = self._walks(weights[:, None])
-
-        count, width = self.coordinates.shape
-        gram = weights.new_zeros(width + 1, width + 1, dtype=torch.float64)
-        self.blocks = list(blocks(count, width, weights.device))
-        for rows in self.blocks:
-            gram += (self._inputs(rows) * weights[rows, None]).T @ self._inputs(rows)
-        gram.diagonal()[:-1] += _PENALTY * gram.diagonal()[:-1].sum() / gram[-1, -1].clamp(min=1e-6)
-        gram.diagonal().add_(1e-9)
-        self.inverse = torch.linalg.inv(gram).float()
-        reach = torch.cat([(self._inputs(rows) @ self.inverse * self._inputs(rows)).sum(1) for rows in self.blocks])
+        points = torch.arange(len(weights), device=weights.device)
+        self.ridge = ridge = Ridge(geometry.near.points.full, points, weights, _PENALTY)
+        reach = torch.cat([ridge.reach(ridge.inputs(rows)) for rows in ridge.blocks])
         self.reach = reach.minimum(0.999 / weights)[:, None]
-
-    def _inputs(self, rows: slice) -> Tensor:
-        return torch.nn.functional.pad(self.coordinates[rows], (0, 1), value=1.0)
 
     def _walks(self, sums: Tensor) -> Tensor:
         """(2, m, c) what arrives in one step, and in one or two. Walks that return to their start are left out."""
@@ -104,9 +101,9 @@ class _Fold:
         return (self._walks(sums) + slack * mean) / (self.masses.clamp(min=0) + slack)
 
     def by_ridge(self, sums: Tensor) -> Tensor:
-        moments = torch.stack([self._inputs(rows).T @ sums[rows] for rows in self.blocks]).sum(0)
-        coefficients = self.inverse @ moments
-        fitted = torch.addmm(coefficients[-1], self.coordinates, coefficients[:-1])
+        moments = torch.stack([self.ridge.inputs(rows).T @ sums[rows] for rows in self.ridge.blocks]).sum(0)
+        coefficients = self.ridge.inverse @ moments
+        fitted = torch.addmm(coefficients[-1], self.ridge.coordinates, coefficients[:-1])
         return (fitted - self.reach * sums) / (1 - self.reach * self.weights[:, None])
 
 

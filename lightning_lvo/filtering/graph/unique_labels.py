@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.runtime.blocks import maxima_by
+
 
 @dataclass(frozen=True)
 class UniqueLabels:
@@ -49,17 +51,13 @@ class UniqueLabels:
         if values is None:
             return None
         of_rows = torch.tensor(values, dtype=torch.float64, device=self.rows.device)[self.rows]
-        return of_rows.new_zeros(len(self)).scatter_reduce_(0, self.of_rows, of_rows, "amax")
+        return maxima_by(self.of_rows, of_rows, len(self))
 
     def class_at(self, n_points: int) -> Tensor:
         """(m,) the majority class of each point; -1 for none."""
         classes = self.given.new_full((n_points,), -1)
         classes[self.points[self.is_majority]] = self.given[self.is_majority]
         return classes
-
-
-def _largest(values: Tensor, groups: Tensor, count: int) -> Tensor:
-    return values.new_full((count,), -1).scatter_reduce_(0, groups, values, "amax")
 
 
 def unique_labels(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes: int) -> UniqueLabels:
@@ -72,14 +70,14 @@ def unique_labels(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes:
     given = keys % n_codes
     count = len(keys)
     numbers = torch.arange(count, device=keys.device)
-    is_trusted = _largest(trusted[rows].long(), of_rows, count) > 0
+    is_trusted = maxima_by(of_rows, trusted[rows].long(), count) > 0
 
     weight = copies + len(codes) * is_trusted
-    is_top = weight == _largest(weight, points, len(codes))[points]
+    is_top = weight == maxima_by(points, weight, len(codes))[points]
     is_top &= torch.bincount(points[is_top], minlength=len(codes))[points] == 1
-    majority_label = _largest(torch.where(is_top, numbers, -1), points, len(codes))[points]
+    majority_label = maxima_by(points, torch.where(is_top, numbers, -1), len(codes), -1)[points]
 
-    earliness = _largest(is_top * 2 * count + count - numbers, given, n_codes)
+    earliness = maxima_by(given, is_top * 2 * count + count - numbers, n_codes, -1)
     by_appearance = earliness.argsort(descending=True)
     renumbered = by_appearance.argsort()[given]
     used_codes = by_appearance[: int((earliness >= 0).sum())]

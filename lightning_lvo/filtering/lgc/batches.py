@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.lgc.graph import Graph
+from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, normalized
 from lightning_lvo.filtering.lgc.propagation import (
-    COLUMNS,
     ROUNDING,
     column_blocks,
     estimated_diagonal,
     probed_diagonal,
     spread,
 )
+from lightning_lvo.filtering.runtime.blocks import COLUMNS
 from lightning_lvo.filtering.runtime.progress import progress
 
 # Points x columns spent on P's diagonal, and the least number of columns. Its error is about 1 / columns.

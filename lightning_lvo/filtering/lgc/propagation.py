@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.lgc.graph import Graph
+from lightning_lvo.filtering.graph.affinity import Graph
+from lightning_lvo.filtering.runtime.blocks import COLUMNS
 
-# Columns solved at once: wider blocks are no faster per column and take more memory.
-COLUMNS = 64
 # Change in a row, relative to its own size, at which an exact solve stops.
 _EXACT_TOLERANCE = 1e-6
 _MAX_STEPS = 5000
@@ -143,7 +142,7 @@ def estimated_diagonal(graph: Graph, alpha: float) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     signs = torch.randint(2, (len(graph), _PROJECTIONS), generator=generator, dtype=torch.int8, device="cpu") * 2 - 1
     walks = graph.multiply(signs.to(graph.affinity))
-    returns = torch.segment_reduce(graph.affinity.square(), "sum", lengths=graph.ends.diff())
+    returns = graph.returns()
     diagonal = alpha**2 * returns
     for length in range(4, _LONGEST_WALK + 1, 2):
         walks = graph.multiply(walks)

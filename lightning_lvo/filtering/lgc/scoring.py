@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
 from lightning_lvo.filtering.lgc.batches import in_float32, remove_in_batches
-from lightning_lvo.filtering.lgc.graph import Graph
 from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, remove_one_by_one
 from lightning_lvo.filtering.lgc.propagation import submatrix
 from lightning_lvo.filtering.options import Options

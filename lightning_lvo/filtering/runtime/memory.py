@@ -8,11 +8,8 @@ import psutil
 import torch
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.classes.graph_vote import N_CANDIDATES
-from lightning_lvo.filtering.graph.backends import choose_backend
-from lightning_lvo.filtering.graph.points import MAX_AXES, MAX_SEARCH_AXES
-from lightning_lvo.filtering.lgc.propagation import COLUMNS
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.runtime.blocks import COLUMNS, MAX_AXES, MAX_SEARCH_AXES, N_CANDIDATES
 
 _Result = TypeVar("_Result")
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -75,30 +72,6 @@ def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: s
     torch.cuda.empty_cache()
     warn("The GPU ran out of memory, so the label filter continues on the CPU.")
     return work("faiss-cpu" if backend == "faiss-gpu" else backend, torch.device("cpu"))
-
-
-def _on_host(features: torch.Tensor) -> torch.Tensor:
-    """``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
-    if not features.is_cuda:
-        return features
-    span = 1 + sum((size - 1) * stride for size, stride in zip(features.shape, features.stride(), strict=True))
-    return features.as_strided((span,), (1,)).cpu().as_strided(features.shape, features.stride(), 0)
-
-
-def on_best_device(
-    work: Callable[[torch.Tensor, str, torch.device], _Result],
-    features: torch.Tensor,
-    n_classes: int,
-    options: Options,
-    n_rows: int | None = None,
-) -> _Result:
-    """``work(features, backend, device)`` with the best backend, if ``n_rows`` of them fit in memory."""
-    require_memory(n_rows or len(features), features.shape[1], n_classes, options)
-
-    def attempt(backend: str, device: torch.device) -> _Result:
-        return work(_on_host(features) if device.type == "cpu" else features, backend, device)
-
-    return falling_back_to_cpu(attempt, *choose_backend(options.backend, features.device, options.n_neighbors))
 
 
 def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:

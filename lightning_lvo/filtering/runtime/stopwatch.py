@@ -45,6 +45,5 @@ class Stopwatch:
     def stage(self, name: str) -> Iterator[None]:
         """Run a stage in plain arithmetic, and add its time to ``name``."""
         start = time.perf_counter()
-        with plain_arithmetic(self.device):
-            yield
+        yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from lightning_lvo import find_noisy_labels, propagate_labels
+from lightning_lvo.filtering.graph.affinity import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.graph.neighbors import plan_search, run_share
 from lightning_lvo.filtering.lgc import batches, propagation, scoring
-from lightning_lvo.filtering.lgc.graph import build_graph, edge_lengths, gaussian_weights
 from lightning_lvo.filtering.runtime import progress
 from toy_data import blobs, dense_propagation
 

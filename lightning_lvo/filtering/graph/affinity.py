@@ -36,6 +36,10 @@ class Graph:
     def __len__(self) -> int:
         return len(self.degrees)
 
+    def returns(self) -> Tensor:
+        """Return the diagonal of S @ S, shape (m,): how much of a point's vote is back at it after two steps."""
+        return torch.segment_reduce(self.affinity.square(), "sum", lengths=self.ends.diff())
+
     def multiply(self, values: Tensor) -> Tensor:
         """S @ values, for (m, c) values."""
         # This kernel computes the sparse product, in float32 several times faster than torch's sparse tensors do.
@@ -91,3 +95,8 @@ def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
     weights *= scale.index_select(0, sources)
     weights *= scale.index_select(0, targets)
     return Graph(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)).int(), targets, weights, degrees, neighbors)
+
+
+def is_sparse(n_labels: int, n_points: int) -> bool:
+    """Whether most points have no label. The graph must then be in float64."""
+    return n_labels < n_points / 2

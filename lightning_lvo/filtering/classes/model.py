@@ -17,7 +17,6 @@ from lightning_lvo.filtering.classes.graph_vote import Votes
 from lightning_lvo.filtering.classes.matrix import Predictions, Transitions
 from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.label_scores import LOOPrediction
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
@@ -48,6 +47,25 @@ class LabelContext:
     prior_scores: Tensor | None
     focus: Tensor | None
     keeps_rare_uses: bool = False
+
+
+@dataclass(frozen=True)
+class LOOPrediction:
+    """What all the other labels predict at each of l labels, without that label.
+
+    Attributes:
+        classes: The most probable class, or -1 where no other label arrives.
+        probability: The probability of that class.
+        confidence_rank: The share of the labels with the same prediction that are surer of it.
+        error_probability: The probability of any class but the given one.
+        agreement: How much more often than chance two of the labels around it agree.
+    """
+
+    classes: Tensor
+    probability: Tensor
+    confidence_rank: Tensor
+    error_probability: Tensor
+    agreement: Tensor
 
 
 @dataclass(frozen=True)

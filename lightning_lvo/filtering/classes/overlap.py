@@ -7,9 +7,9 @@ prediction gets surer.
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.classes.model import LOOPrediction
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.label_scores import LOOPrediction
 
 _DEEP = 0.2
 # The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.graph_vote import Votes
-from lightning_lvo.filtering.classes.model import LabelContext, labels_predict_each_other
+from lightning_lvo.filtering.classes.model import LabelContext, fit_noise_model, labels_predict_each_other
 from lightning_lvo.filtering.classes.patterns import find_patterns
-from lightning_lvo.filtering.classes.scoring import by_noise_model
+from lightning_lvo.filtering.classes.scoring import posterior_result
 from lightning_lvo.filtering.classes.view_stats import kappa
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.groups import MANY_COPIES, find_sources, group_of_rows, share_with_copies
@@ -20,7 +20,6 @@ from lightning_lvo.filtering.graph.neighbors import Runner, run_share
 from lightning_lvo.filtering.graph.outliers import outlier_scores
 from lightning_lvo.filtering.graph.points import Points
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels, unique_labels
-from lightning_lvo.filtering.label_scores import LabelScores
 from lightning_lvo.filtering.lgc.propagation import leading_class, strongest_classes
 from lightning_lvo.filtering.lgc.scoring import at_needed_precision, by_algorithm_1
 from lightning_lvo.filtering.options import Options
@@ -45,7 +44,6 @@ def detect_classes(
 def _detect(
     labels: Labels, trusted_rows: np.ndarray, context: DetectionContext, features: Tensor, builder: GraphBuilder
 ) -> DetectionResult:
-    options = builder.options
     n_classes = len(labels.classes)
     points = builder.points(features, labels.codes)
     codes, trusted = builder.tensor(labels.codes), builder.tensor(trusted_rows)
@@ -57,27 +55,16 @@ def _detect(
         sources, targets = find_sources(points, near.neighbors, near.lengths, codes, known)
         groups = group_of_rows(points, sources) if context.groups is None else context.groups
 
-    def judge(among: Neighborhood) -> tuple[UniqueLabels, Graph, LabelScores]:
-        unique = unique_labels(among.points.of_row, codes, trusted, n_classes)
-        graph = builder.graph(among, len(unique))
-        with builder.stage("judge"):
-            return unique, graph, _scores(graph, among, unique, options, context)
+    def judge(among: Neighborhood) -> DetectionResult:
+        return _judge(
+            builder, among, unique_labels(among.points.of_row, codes, trusted, n_classes), labels.codes, context
+        )
 
-    judged = near if builder.follows_paper else _without_copies(builder, near, targets, context.groups)
-    unique, graph, scored = judge(judged)
-    if not builder.follows_paper and known is None and _are_parts_of_classes(sources, unique, scored):
-        judged = near
-        unique, graph, scored = judge(near)
-    with builder.stage("judge"):
-        detection = DetectionResult.of(scored, unique, _neighbor_rows(judged, unique), n_classes)
-        # Between two classes, every disagreement is a border, and so no sign of an outlier.
-        agreement = scored.loo.agreement if scored.loo is not None and unique.n_classes > 2 else None
-        outliers = outlier_scores(judged, unique.rows, agreement)
-        patterns = find_patterns(points, near.neighbors, codes, trusted, n_classes)
-        if (labels.codes < 0).any() and scored.informative:
-            _predict_unlabeled(detection, labels.codes, graph, judged.points, unique, options.alpha)
-    detection = replace(detection, patterns=patterns, groups=groups, outlier_scores=outliers)
-    return replace(detection, search=judged.search, seconds=builder.seconds)
+    result = judge(near if builder.follows_paper else _without_copies(builder, near, targets, context.groups))
+    if not builder.follows_paper and known is None and _are_parts_of_classes(sources, result, labels.codes):
+        result = judge(near)
+    patterns = find_patterns(points, near.neighbors, codes, trusted, n_classes)
+    return replace(result, patterns=patterns, groups=groups, seconds=builder.seconds)
 
 
 def _without_copies(
@@ -91,32 +78,43 @@ def _without_copies(
     return builder.search(near.points.merged(targets), groups)
 
 
-def _are_parts_of_classes(sources: Tensor, labels: UniqueLabels, scored: LabelScores) -> bool:
-    """Return whether the data consists of clusters that, each left out in ``scored``, say little about each other.
+def _are_parts_of_classes(sources: Tensor, result: DetectionResult, codes: np.ndarray) -> bool:
+    """Return whether the data consists of clusters that, each left out in ``result``, say little about each other.
 
     Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
     judge its labels.
     """
     if share_with_copies(sources) <= MANY_COPIES:
         return False
-    if scored.loo is None:
-        return True
-    heard = scored.loo.classes >= 0
-    given = labels.given[labels.of_rows]
-    return kappa(scored.loo.classes[heard].cpu().numpy(), given[heard].cpu().numpy()) < _MIN_KAPPA
+    heard = (codes >= 0) & (result.predicted >= 0)
+    return not heard.any() or kappa(result.predicted[heard], codes[heard]) < _MIN_KAPPA
 
 
-def _scores(
-    graph: Graph, near: Neighborhood, labels: UniqueLabels, options: Options, context: DetectionContext
-) -> LabelScores:
-    """Score the labels by the noise model, or by Algorithm 1 if the options ask for it."""
-    if options.uses_noise_model:
-        folds = None if near.folds is None else near.folds[labels.points]
-        prior_scores, focus = labels.highest(context.prior_scores), labels.highest(context.focus)
-        known = LabelContext(folds, prior_scores, focus, context.keeps_rare_uses)
-        return by_noise_model(graph, near.points.full, labels, options, known)
-    graph = at_needed_precision(graph, labels)
-    return by_algorithm_1(graph, labels, options, labels_predict_each_other(Votes(graph, labels, options.alpha)))
+def _judge(
+    builder: GraphBuilder, near: Neighborhood, labels: UniqueLabels, codes: np.ndarray, context: DetectionContext
+) -> DetectionResult:
+    """Score the labels on the graph of ``near``: by the noise model, or by Algorithm 1 if the options ask for it."""
+    options = builder.options
+    graph = builder.graph(near, len(labels))
+    with builder.stage("judge"):
+        agreement = None
+        if builder.follows_paper:
+            rough = at_needed_precision(graph, labels)
+            informative = labels_predict_each_other(Votes(rough, labels, options.alpha))
+            result = replace(by_algorithm_1(rough, labels, options), informative=informative)
+        else:
+            folds = None if near.folds is None else near.folds[labels.points]
+            prior_scores, focus = labels.highest(context.prior_scores), labels.highest(context.focus)
+            known = LabelContext(folds, prior_scores, focus, context.keeps_rare_uses)
+            posterior = fit_noise_model(Votes(graph, labels, options.alpha), near.points.full, known)
+            result = posterior_result(posterior, graph, labels, options.noise_rate)
+            # With two classes, labels that disagree mark their border, and so are no sign of an outlier.
+            if posterior.loo is not None and labels.n_classes > 2:
+                agreement = posterior.loo.agreement[labels.of_rows]
+        if (codes < 0).any() and result.informative:
+            _predict_unlabeled(result, codes, graph, near.points, labels, options.alpha)
+        outliers = outlier_scores(near, labels.rows, agreement)
+        return replace(result, neighbors=_neighbor_rows(near, labels), outlier_scores=outliers, search=near.search)
 
 
 def _predict_unlabeled(

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
-from lightning_lvo.filtering.classes.graph_vote import Votes
-from lightning_lvo.filtering.classes.model import LabelContext, Posterior, fit_noise_model
+from lightning_lvo.filtering.classes.model import Posterior
 from lightning_lvo.filtering.classes.overlap import discounted_if_backed, measure_overlap
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
-from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # Identical rows that agree, where such rows often do not.
@@ -70,12 +68,10 @@ def _settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> Poster
     return settled
 
 
-def by_noise_model(
-    graph: Graph, coordinates: Tensor, labels: UniqueLabels, options: Options, context: LabelContext
-) -> LabelScores:
-    """Judge every label by the probability that it is wrong."""
-    votes = Votes(graph, labels, options.alpha)
-    posterior = fit_noise_model(votes, coordinates, context)
+def posterior_result(
+    posterior: Posterior, graph: Graph, labels: UniqueLabels, noise_rate: float | None
+) -> DetectionResult:
+    """Return the flags and scores of all rows. If ``noise_rate`` is given, that share of the labels is flagged."""
     is_overlap, is_proven = (False, True) if posterior.loo is None else measure_overlap(posterior.loo, labels)
     cut = best_cut(posterior.scores.cpu().numpy(), is_proven)
     if is_overlap:
@@ -84,16 +80,24 @@ def by_noise_model(
 
     scores = posterior.scores[labels.of_rows]
     is_open = ((posterior.suggested >= 0) & (posterior.scores > 0))[labels.of_rows]
-    flagged = flagged_rows(scores.cpu().numpy(), is_open.cpu().numpy(), options.noise_rate, cut)
-    return LabelScores(
-        flagged=torch.from_numpy(flagged),
-        scores=scores,
-        suggested=posterior.suggested[labels.of_rows],
-        confidence=posterior.confidence[labels.of_rows],
-        pair_counts=PairCounts(
-            posterior.candidates, labels.given[:, None], posterior.probabilities * labels.copies[:, None]
-        ),
+    flagged = flagged_rows(scores.cpu().numpy(), is_open.cpu().numpy(), noise_rate, cut)
+    amounts = posterior.probabilities * labels.copies[:, None]
+    result = replace(
+        labels.result(posterior.candidates, labels.given[:, None], amounts),
+        flagged=labels.rows.cpu().numpy()[flagged],
+        scores=labels.on_all_rows(scores, 0.0),
+        suggested=labels.as_codes(posterior.suggested[labels.of_rows]),
+        confidence=labels.on_all_rows(posterior.confidence[labels.of_rows], 0.0),
         informative=posterior.informative,
         strength=posterior.strength,
-        loo=posterior.loo and posterior.loo.at(labels.of_rows),
+    )
+    if (loo := posterior.loo) is None:
+        return result
+    disagreement = loo.error_probability.double().maximum((loo.classes >= 0) & (loo.classes != labels.given))
+    return replace(
+        result,
+        predicted=labels.as_codes(loo.classes[labels.of_rows]),
+        predicted_probability=labels.on_all_rows(loo.probability[labels.of_rows], 0.0),
+        confidence_rank=labels.on_all_rows(loo.confidence_rank[labels.of_rows], 1.0),
+        noise_rate_upper=max(result.noise_rate, float(disagreement[labels.of_rows].mean())),
     )

@@ -1,11 +1,12 @@
 """The labels as the graph sees them: one for each distinct pair of a point and a class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.result import DetectionResult, row_shares
 from lightning_lvo.filtering.runtime.blocks import maxima_by
 
 
@@ -22,6 +23,8 @@ class UniqueLabels:
         rows: (r,) the labeled rows that have a point, sorted by label.
         of_rows: (r,) the label of each of ``rows``.
         codes: (c,) the original code of each renumbered class.
+        n_rows: The number of all rows, labeled or not.
+        n_codes: The number of original codes, some of which may not occur.
     """
 
     points: Tensor
@@ -32,6 +35,8 @@ class UniqueLabels:
     rows: Tensor
     of_rows: Tensor
     codes: Tensor
+    n_rows: int
+    n_codes: int
 
     def __len__(self) -> int:
         return len(self.points)
@@ -52,6 +57,25 @@ class UniqueLabels:
             return None
         of_rows = torch.tensor(values, dtype=torch.float64, device=self.rows.device)[self.rows]
         return maxima_by(self.of_rows, of_rows, len(self))
+
+    def on_all_rows(self, values: Tensor, rest: float) -> np.ndarray:
+        """Return an (n,) array that holds the (r,) ``values`` at ``rows``, and ``rest`` at the other rows."""
+        spread = np.full(self.n_rows, rest)
+        spread[self.rows.cpu().numpy()] = values.cpu().numpy()
+        return spread
+
+    def as_codes(self, classes: Tensor) -> np.ndarray:
+        """Return the original codes of the (r,) renumbered ``classes``, shape (n,), with -1 for none."""
+        return self.on_all_rows(torch.where(classes >= 0, self.codes[classes], -1), -1)
+
+    def result(self, true: Tensor, given: Tensor, amounts: Tensor) -> DetectionResult:
+        """Return a result without flags, whose noise matrix has ``amounts`` of rows in each pair of classes."""
+        pairs = self.codes[true] * self.n_codes + self.codes[given]
+        counts = np.bincount(pairs.flatten().cpu(), amounts.flatten().cpu().double(), self.n_codes**2)
+        counts = counts.reshape(self.n_codes, self.n_codes)
+        rate = max(0.0, 1 - float(np.trace(counts) / counts.sum()))
+        empty = DetectionResult.empty(self.n_rows, 0, informative=True)
+        return replace(empty, noise_rate=rate, noise_rate_upper=rate, noise_matrix=row_shares(counts))
 
     def class_at(self, n_points: int) -> Tensor:
         """(m,) the majority class of each point; -1 for none."""
@@ -81,4 +105,6 @@ def unique_labels(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes:
     by_appearance = earliness.argsort(descending=True)
     renumbered = by_appearance.argsort()[given]
     used_codes = by_appearance[: int((earliness >= 0).sum())]
-    return UniqueLabels(points, renumbered, copies, is_trusted, majority_label, rows, of_rows, used_codes)
+    return UniqueLabels(
+        points, renumbered, copies, is_trusted, majority_label, rows, of_rows, used_codes, len(codes), n_codes
+    )

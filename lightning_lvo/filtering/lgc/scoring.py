@@ -1,15 +1,17 @@
 """From Algorithm 1's removals to a score for each row."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.label_scores import LabelScores, PairCounts
 from lightning_lvo.filtering.lgc.batches import in_float32, remove_in_batches
 from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, remove_one_by_one
 from lightning_lvo.filtering.lgc.propagation import submatrix
 from lightning_lvo.filtering.options import Options
+from lightning_lvo.filtering.result import DetectionResult
 
 # The submatrix takes one solve for each label, so it is formed only up to this many labels, and labels x points.
 _MAX_EXACT_LABELS, _MAX_EXACT_WORK = 2000, 2e8
@@ -35,7 +37,7 @@ def _remove_labels(
     return remove_one_by_one(propagation, given, trusted, budget, threshold)
 
 
-def by_algorithm_1(graph: Graph, labels: UniqueLabels, options: Options, informative: bool) -> LabelScores:
+def by_algorithm_1(graph: Graph, labels: UniqueLabels, options: Options) -> DetectionResult:
     """Judge every label by the paper's filter."""
     points = labels.points[labels.of_rows]
     given = labels.given[labels.of_rows]
@@ -44,11 +46,10 @@ def by_algorithm_1(graph: Graph, labels: UniqueLabels, options: Options, informa
     removed, loo_scores = _remove_labels(graph, points, given, trusted, options.alpha, budget, options.threshold or 0.0)
     true = given.clone()
     true[removed] = loo_scores.suggested[removed]
-    return LabelScores(
-        flagged=removed,
-        scores=loo_scores.scores * ~trusted,
-        suggested=loo_scores.suggested,
-        confidence=loo_scores.confidence,
-        pair_counts=PairCounts(true, given, torch.ones_like(given)),
-        informative=informative,
+    return replace(
+        labels.result(true, given, torch.ones_like(given)),
+        flagged=labels.rows[removed].cpu().numpy(),
+        scores=labels.on_all_rows(loo_scores.scores * ~trusted, 0.0),
+        suggested=labels.as_codes(loo_scores.suggested),
+        confidence=labels.on_all_rows(loo_scores.confidence, 0.0),
     )

@@ -15,7 +15,7 @@ _TALL = 200
 
 def linear_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, candidates: Tensor) -> Tensor:
     """(l, K) each candidate's one-hot target, as predicted by a weighted fit to all the other claims."""
-    ridge = Ridge(coordinates, labels.points, weights, _PENALTY)
+    ridge = Ridge(coordinates, labels.points, weights, _PENALTY, 1e-12)
     width = len(ridge.inverse)
     class_sums = coordinates.new_zeros(labels.n_classes, width)
     for rows in ridge.blocks:

@@ -40,13 +40,13 @@ class LabelContext:
         folds: No label gets a vote from its own fold.
         prior_scores: Earlier scores. They replace the first round, or weigh the labels out of focus.
         focus: Above 0 for the labels to judge, and to fit the noise to.
-        keeps_rare_uses: Whether each is that of a token.
+        are_tokens: Whether each is that of a token.
     """
 
     folds: Tensor | None
     prior_scores: Tensor | None
     focus: Tensor | None
-    keeps_rare_uses: bool = False
+    are_tokens: bool = False
 
 
 @dataclass(frozen=True)
@@ -163,10 +163,9 @@ class _NoiseModel:
         self.weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
         self.evidence = self.gather_evidence(self.weights)
         self.judged = slice(None) if context.focus is None else context.focus > 0
-        self.reached = torch.zeros_like(labels.trusted)
-        self.reached[self.judged] = self.evidence[0, self.judged].amax(1) > math.log(
-            1.5 * VOTE_FLOOR / labels.n_classes
-        )
+        self.reached = self.evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
+        if context.focus is not None:
+            self.reached &= context.focus > 0
         self.coefficients = self.least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(self.evidence)])
         self.rarity = coordinates.new_ones(labels.n_classes)
 
@@ -261,7 +260,7 @@ def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) ->
         model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
-        if number == 2 or (context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()):
+        if number == 2 or (context.are_tokens and model.transitions.rate < 1 - model.accuracy()):
             break
         # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
         wins = (model.logits().argmax(1) == votes.own[:, 0]) | (model.scores == 0)

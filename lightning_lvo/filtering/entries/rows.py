@@ -97,3 +97,11 @@ def _with_scores(
         entries=posterior.entries,
         stats=stats,
     )
+
+
+def detect_rows(
+    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
+) -> DetectionResult:
+    """Judge tags or numbers, as the task says."""
+    model = detect_numbers if labels.task.name == "regression" else detect_tags
+    return model(features, labels, trusted, options, runner, context)

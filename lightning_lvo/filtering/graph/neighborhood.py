@@ -40,13 +40,13 @@ class DetectionContext:
         groups: Their sources, as the first row of each.
         prior_scores: The scores of an earlier pass.
         focus: Which of them to judge. The others only vote, and their noise says nothing of these rows' noise.
-        keeps_rare_uses: Whether each is a token of a sequence.
+        are_tokens: Whether each is a token of a sequence.
     """
 
     groups: np.ndarray | None = None
     prior_scores: np.ndarray | None = None
     focus: np.ndarray | None = None
-    keeps_rare_uses: bool = False
+    are_tokens: bool = False
 
     def at(self, rows: np.ndarray) -> "DetectionContext":
         """What is known of some rows."""
@@ -54,7 +54,7 @@ class DetectionContext:
             None if self.groups is None else first_of_each(self.groups[rows]),
             None if self.prior_scores is None else self.prior_scores[rows],
             None if self.focus is None else self.focus[rows],
-            self.keeps_rare_uses,
+            self.are_tokens,
         )
 
 

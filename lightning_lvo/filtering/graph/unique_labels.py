@@ -1,12 +1,12 @@
 """The labels as the graph sees them: one for each distinct pair of a point and a class."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.result import DetectionResult, row_shares
 from lightning_lvo.filtering.runtime.blocks import maxima_by
 
 
@@ -68,8 +68,10 @@ class UniqueLabels:
         """Return the original codes of the (r,) renumbered ``classes``, shape (n,), with -1 for none."""
         return self.on_all_rows(torch.where(classes >= 0, self.codes[classes], -1), -1)
 
-    def result(self, true: Tensor, given: Tensor, amounts: Tensor) -> DetectionResult:
+    def result(self, true: Tensor, given: Tensor, amounts: Tensor) -> Any:
         """Return a result without flags, whose noise matrix has ``amounts`` of rows in each pair of classes."""
+        from lightning_lvo.filtering.result import DetectionResult, row_shares
+
         pairs = self.codes[true] * self.n_codes + self.codes[given]
         counts = np.bincount(pairs.flatten().cpu(), amounts.flatten().cpu().double(), self.n_codes**2)
         counts = counts.reshape(self.n_codes, self.n_codes)

@@ -1,1 +1,1 @@
-"""Pictures and texts to vectors, through a pretrained model. It knows nothing of Lightning."""
+"""This package turns pictures and texts into vectors with a pretrained model. It knows nothing of Lightning."""

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -19,6 +20,7 @@ _TEXTS_AT_ONCE = 512
 
 
 def _vectors(encoder: Encoder, samples: list[Any]) -> np.ndarray:
+    """Encode one batch. If the device runs out of memory, encode each half of it by itself."""
     try:
         with torch.no_grad():
             output = encoder(samples)
@@ -26,7 +28,7 @@ def _vectors(encoder: Encoder, samples: list[Any]) -> np.ndarray:
         if len(samples) == 1:
             raise
         output = None
-    if output is None and len(samples) > 1:  # Outside the handler, whose traceback holds the memory.
+    if output is None and len(samples) > 1:  # The handler's traceback would keep the memory in use.
         half = len(samples) // 2
         return np.concatenate([_vectors(encoder, samples[:half]), _vectors(encoder, samples[half:])])
     vectors = np.asarray(output.float().cpu() if isinstance(output, torch.Tensor) else output, dtype=np.float32)
@@ -38,17 +40,20 @@ def _vectors(encoder: Encoder, samples: list[Any]) -> np.ndarray:
     return vectors
 
 
-def _through_cache(encoder: Encoder, cache: VectorCache, samples: list[Any]) -> np.ndarray:
+def through_cache(
+    encode: Callable[[list[Any]], Iterable[np.ndarray]], cache: VectorCache, samples: list[Any]
+) -> list[np.ndarray]:
+    """Return each sample's vectors. Only the samples that the cache lacks are passed to ``encode``, in batches."""
     keys = list(map(key_of, samples))
     known = cache.get(keys)
     missing = {key: sample for key, sample in zip(keys, samples, strict=True) if key not in known}
     waiting = sorted(missing, key=lambda key: len(missing[key]) if isinstance(missing[key], str) else 0)
     for start in range(0, len(waiting), _BATCH_SIZE):
         batch = waiting[start : start + _BATCH_SIZE]
-        new = dict(zip(batch, _vectors(encoder, [missing[key] for key in batch]), strict=True))
+        new = dict(zip(batch, encode([missing[key] for key in batch]), strict=True))
         cache.put(new)
         known |= new
-    return np.stack([known[key] for key in keys])
+    return [known[key] for key in keys]
 
 
 def encode_all(
@@ -57,7 +62,14 @@ def encode_all(
     device: torch.device,
     advance: Callable[[int], object],
 ) -> np.ndarray:
-    """(n, d) float32 vectors of at least one sample. ``advance`` gets the number of samples as they are done."""
+    """Return one float32 vector for each sample, shape (n_samples, width).
+
+    Args:
+        encoder: A model's name on the Hugging Face hub, its folder, or a function from a list of samples to vectors.
+        samples: At least one text or PIL image. They are read a few at a time.
+        device: Where a Hugging Face model runs.
+        advance: Is called with the number of samples that have just been finished.
+    """
     remaining = iter(samples)
     first = next(remaining)
     remaining = chain([first], remaining)
@@ -68,7 +80,7 @@ def encode_all(
 
     def parts() -> Iterator[np.ndarray]:
         while chunk := list(islice(remaining, _TEXTS_AT_ONCE if for_texts else _BATCH_SIZE)):
-            yield _through_cache(model, cache, chunk)
+            yield np.stack(through_cache(partial(_vectors, model), cache, chunk))
             advance(len(chunk))
 
     return stacked(parts())

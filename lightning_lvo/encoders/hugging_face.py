@@ -1,4 +1,4 @@
-"""A model from the Hugging Face hub or a folder, with its own preprocessing."""
+"""Loads a model from the Hugging Face hub or from a folder, together with its own preprocessing."""
 
 import sys
 from pathlib import Path
@@ -27,7 +27,7 @@ def _announce_download(name: str) -> None:
 
 
 def _files_of(name: str) -> str:
-    """Text that changes with the model's files. A hub model's folder is named by its commit."""
+    """Return text that changes whenever the model's files do. A hub model's folder is named after its commit."""
     from huggingface_hub import try_to_load_from_cache
 
     folder = Path(name) if Path(name).is_dir() else Path(str(try_to_load_from_cache(name, "config.json"))).parent
@@ -58,7 +58,7 @@ class HuggingFaceEncoder:
                 f"Cannot load encoder={name!r} as a model for {kind}. Give the name of such a model on the Hugging "
                 f"Face hub, or its folder. ({cause})"
             ) from error
-        model = getattr(model, "text_model" if for_texts else "vision_model", model)  # As CLIP has both.
+        model = getattr(model, "text_model" if for_texts else "vision_model", model)  # CLIP has one for each.
         if getattr(model.config, "is_encoder_decoder", False):
             model = model.get_encoder()
         self.model = model.to(device=device, dtype=torch.float32).eval()
@@ -69,17 +69,17 @@ class HuggingFaceEncoder:
             self.preprocess.pad_token = self.preprocess.eos_token
 
     def __call__(self, samples: list[Any]) -> Tensor:
-        """(b, d) vectors."""
+        """Return one vector for each sample, shape (n_samples, width)."""
         return self._texts(samples) if self.for_texts else self._pictures(samples)
 
     @property
     def max_tokens(self) -> int:
-        """The most tokens of a text that are read."""
+        """The number of tokens at which a text is cut."""
         positions = getattr(self.model.config, "max_position_embeddings", _MAX_TOKENS)
         return int(min(_MAX_TOKENS, positions, self.preprocess.model_max_length))
 
     def states(self, inputs: Any) -> Tensor:
-        """(b, t, d) for tokenized texts."""
+        """Return the last hidden states of tokenized texts, shape (n_texts, n_tokens, width)."""
         ids, mask = inputs["input_ids"].to(self.device), inputs["attention_mask"].to(self.device)
         states: Tensor = self.model(input_ids=ids, attention_mask=mask).last_hidden_state
         return states
@@ -92,6 +92,6 @@ class HuggingFaceEncoder:
 
     def _pictures(self, pictures: list[Any]) -> Tensor:
         inputs = self.preprocess([picture.convert("RGB") for picture in pictures], return_tensors="pt")
-        # Not the model's pooler, whose weights a classifier's checkpoint lacks.
+        # The model's pooler is not used, because a classifier's checkpoint lacks its weights.
         states: Tensor = self.model(pixel_values=inputs["pixel_values"].to(self.device)).last_hidden_state
         return states.mean((2, 3)) if states.ndim == 4 else torch.cat([states[:, 0], states.mean(1)], 1)

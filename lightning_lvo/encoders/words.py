@@ -1,19 +1,20 @@
-"""One vector for each word of a sentence, from a Hugging Face text model."""
+"""Gives each word of a sentence its own vector, from a Hugging Face text model."""
 
-import json
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 
-from lightning_lvo.encoders.cache import VectorCache, key_of
+from lightning_lvo.encoders.cache import VectorCache
+from lightning_lvo.encoders.encoding import through_cache
 from lightning_lvo.encoders.hugging_face import HuggingFaceEncoder
 
 _BATCH_SIZE = 32
 
 
 def _first_pieces(encoder: HuggingFaceEncoder, sentences: list[list[str]]) -> list[np.ndarray]:
-    """The state of each word's first piece. A sentence beyond the model's limit is read in parts."""
+    """Return the hidden state of each word's first token. A sentence beyond the model's limit is read in parts."""
     inputs = encoder.preprocess(
         sentences,
         is_split_into_words=True,
@@ -36,24 +37,24 @@ def _first_pieces(encoder: HuggingFaceEncoder, sentences: list[list[str]]) -> li
 def encode_words(
     name: str, sentences: Sequence[list[str]], device: torch.device, advance: Callable[[int], object]
 ) -> list[np.ndarray]:
-    """A (words, d) array for each sentence. ``advance`` gets the number of sentences as they are done."""
+    """Return an array of the shape (n_words, width) for each sentence.
+
+    Args:
+        name: A text model's name on the Hugging Face hub, or its folder.
+        sentences: The words of each sentence.
+        device: Where the model runs.
+        advance: Is called with the number of sentences that have just been finished.
+    """
     encoder = HuggingFaceEncoder(name, True, device)
     if getattr(encoder.preprocess, "add_prefix_space", True) is False:
         encoder.preprocess = type(encoder.preprocess).from_pretrained(name, add_prefix_space=True)
     cache = VectorCache(f"words {encoder.identity}")
-    keys = [key_of(json.dumps(words)) for words in sentences]
     order = sorted((row for row, words in enumerate(sentences) if words), key=lambda row: sum(map(len, sentences[row])))
-    known: dict[bytes, np.ndarray] = {}
+    vectors = [np.zeros((0, 0), dtype=np.float32)] * len(sentences)
     for start in range(0, len(order), _BATCH_SIZE):
         rows = order[start : start + _BATCH_SIZE]
-        known |= cache.get([keys[row] for row in rows])
-        missing = {keys[row]: sentences[row] for row in rows if keys[row] not in known}
-        if missing:
-            new = dict(zip(missing, _first_pieces(encoder, list(missing.values())), strict=True))
-            cache.put(new)
-            known |= new
+        found = through_cache(partial(_first_pieces, encoder), cache, [sentences[row] for row in rows])
+        for row, states in zip(rows, found, strict=True):
+            vectors[row] = states.reshape(len(sentences[row]), -1)
         advance(len(rows))
-    return [
-        known[key].reshape(len(words), -1) if words else np.zeros((0, 0), dtype=np.float32)
-        for key, words in zip(keys, sentences, strict=True)
-    ]
+    return vectors

@@ -1,8 +1,9 @@
-"""The ``doctor`` command: what is installed, which backend runs and why, and whether each gives the right answer."""
+"""The ``doctor`` command prints what is installed and which backend runs, and tries each backend on made-up data."""
 
 import platform
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -24,15 +25,13 @@ _FILTERS: dict[str, dict[str, Any]] = {"filter": {}, "IVF": {"search": "ivf"}, "
 def _versions() -> str:
     found = [f"lightning-lvo {lightning_lvo.__version__}", f"Python {platform.python_version()}"]
     for package in _PACKAGES:
-        try:
+        with suppress(PackageNotFoundError):
             found.append(f"{package} {version(package)}")
-        except PackageNotFoundError:
-            continue
     return f"{', '.join(found)}; {platform.system()} {platform.machine()}"
 
 
 def _trial_data() -> tuple[torch.Tensor, np.ndarray]:
-    """Separate classes, with the first tenth of the labels wrong."""
+    """Return the features and labels of well-separated classes. The first tenth of the labels are wrong."""
     truth = np.arange(_ROWS) % _CLASSES
     features = np.eye(32)[truth] + 0.1 * np.random.default_rng(0).normal(size=(_ROWS, 32))
     shifts = np.where(np.arange(_ROWS) < _ROWS // 10, 1 + np.arange(_ROWS) // _CLASSES % (_CLASSES - 1), 0)
@@ -40,6 +39,7 @@ def _trial_data() -> tuple[torch.Tensor, np.ndarray]:
 
 
 def _answers(backend: str, device: torch.device) -> dict[str, set[int]]:
+    """Return the pairs of neighbors that the backend finds, and the rows that each filter flags with it."""
     features, labels = _trial_data()
     features = features.to(device)
     with plain_arithmetic(device):
@@ -52,10 +52,11 @@ def _answers(backend: str, device: torch.device) -> dict[str, set[int]]:
 
 
 def _checked(backend: str, device: torch.device, expected: dict[str, set[int]]) -> tuple[str, bool]:
+    """Return a line on how well the backend's answers agree with the ``expected`` ones, and whether it passes."""
     started = time.perf_counter()
     try:
         answers = _answers(backend, device)
-    except Exception as error:  # Telling what went wrong is the point.
+    except Exception as error:  # The user wants to see whatever goes wrong.
         return f"FAILED with {type(error).__name__}: {error}", False
     agreement = {name: len(answers[name] & rows) / len(answers[name] | rows) for name, rows in expected.items()}
     is_right = min(agreement.values()) >= _MIN_AGREEMENT
@@ -64,7 +65,7 @@ def _checked(backend: str, device: torch.device, expected: dict[str, set[int]]) 
 
 
 def examine() -> Iterator[tuple[str, bool]]:
-    """The lines to print as they come, each with whether it is good news."""
+    """Yield each line of the command's output, together with False if the line reports a failure."""
     yield _versions(), True
     cpu = torch.device("cpu")
     best = torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else cpu
@@ -77,7 +78,7 @@ def examine() -> Iterator[tuple[str, bool]]:
     exact = torch.cdist(features, features).fill_diagonal_(torch.inf).topk(_NEIGHBORS, largest=False).indices
     expected = {"search": set((exact + _ROWS * torch.arange(_ROWS)[:, None]).flatten().tolist())}
     expected |= {name: set(range(_ROWS // 10)) for name in _FILTERS}
-    yield "Agreement with the exact neighbors, and with the wrong labels of a trial:", True
+    yield "How well each backend finds the exact neighbors and the wrong labels of a small made-up data set:", True
     for backend, device in dict.fromkeys([("torch", cpu), ("faiss-cpu", cpu), ("torch", best), ("faiss-gpu", best)]):
         reason = unavailable_reason(backend, device, _NEIGHBORS)
         if backend == "faiss-cpu" and platform.system() == "Darwin":

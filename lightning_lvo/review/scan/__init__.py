@@ -1,1 +1,1 @@
-"""The ``scan`` command: from a folder of pictures or a table to a log, with no training."""
+"""The ``scan`` command finds the wrong labels in a folder of pictures or in a table, with no training."""

@@ -1,4 +1,4 @@
-"""Several annotators' answers, from a table with one to a line or from Label Studio's export."""
+"""Reads several annotators' answers, from a table with one answer to a line or from Label Studio's export."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from lightning_lvo.tasks.annotations import ANNOTATOR_NAMES, ANSWER_NAMES, SAMPL
 
 @dataclass(frozen=True)
 class Answered:
-    """A table with one row for each of the ``samples``, their ``annotations``, and the columns that were read."""
+    """Holds a table with one row for each sample, the answers, and the names of the columns that were read."""
 
     samples: Table
     annotations: Annotations
@@ -29,7 +29,7 @@ class Answered:
 
 
 def from_label_studio(path: Path) -> Answered:
-    """A task's data are its columns."""
+    """Read an export. Each task becomes a row, and the keys of its data become columns."""
     export = read_export(path)
     lines = [
         (row, who, choices) for row, answers in enumerate(export.answers) for who, choices in answers if choices != []
@@ -48,7 +48,7 @@ def from_label_studio(path: Path) -> Answered:
 def from_long_table(
     table: Table, sample: str | None, annotator: str | None, label: str | None, unlabeled: str | None
 ) -> Answered | None:
-    """None unless the table has several answers for a sample, or the user has named the ``annotator`` column."""
+    """Return the answers, or None if no sample repeats and the user has not named an ``annotator`` column."""
     wanted = zip((sample, annotator, label), (SAMPLE_NAMES, ANNOTATOR_NAMES, ANSWER_NAMES), strict=True)
     names = [named_column(table, name) if name else first_named(table.names, usual) for name, usual in wanted]
     if None in names:

@@ -31,7 +31,7 @@ _NUMBER_WITH_UNIT = re.compile(r"[-+]?\d[\d.,\s]*\S*")
 
 @dataclass(frozen=True)
 class Choice:
-    """The ``columns`` that describe a sample, and their ``kind``. ``shown`` is the text for the page."""
+    """Names the ``columns`` that describe a sample and their ``kind``, and the text columns that are ``shown``."""
 
     kind: str
     columns: list[str]
@@ -39,7 +39,7 @@ class Choice:
 
 
 def named_column(table: Table, wanted: str) -> str:
-    """The column that the user means."""
+    """Return the column that is spelled as ``wanted``, or else differs from it only in letter case."""
     name: str | None = wanted if wanted in table.names else first_named(table.names, [folded(wanted)])
     if name is None:
         raise RecordError(f"{table.path} has no column {wanted!r}. Its columns are {table.names[:20]}.")
@@ -47,7 +47,7 @@ def named_column(table: Table, wanted: str) -> str:
 
 
 def id_column(table: Table, label: str, wanted: str | None) -> str | None:
-    """The column that ``wanted`` names, or else the first whose name and values are an id's."""
+    """Return the column that ``wanted`` names, or else the first one whose name and values look like ids."""
     if wanted is not None:
         name = named_column(table, wanted)
         if not are_ids(table.column(name)):
@@ -85,7 +85,7 @@ def embedding_column(table: Table, name: str) -> np.ndarray:
 
 
 def _kind(table: Table, name: str, is_named: bool) -> str | None:
-    """None for a column of lists or records that are of no use, such as token ids."""
+    """Return what the column holds, or None if it cannot describe a sample, as lists of token ids cannot."""
     cells = [cell for cell in table.column(name, CELLS_TO_SEE) if not is_blank(cell)]
     if not cells:
         return None
@@ -111,25 +111,19 @@ def _copies_the_label(table: Table, name: str, label: str) -> bool:
 
 
 def choose_columns(table: Table, label: str, sample_id: str | None, wanted: list[str] | None, has_root: bool) -> Choice:
-    """An embedding if there is one; else pictures; else texts; else numbers and categories."""
+    """Choose a column of vectors if there is one, or else pictures, or else texts, or else numbers and categories."""
     names = [named_column(table, name) for name in wanted] if wanted else [n for n in table.names if n != label]
     if label in names:
         raise RecordError(f"The label column {label!r} cannot be a feature too. Leave it out of --columns.")
     kinds = {name: _kind(table, name, bool(wanted)) for name in names}
     of_kind = {kind: [name for name in names if kinds[name] == kind] for kind in (EMBEDDING, PICTURES, TEXT, PLAIN)}
-    texts = of_kind[TEXT]
-    if not wanted:
-        texts = [name for name in texts if name != sample_id and not is_label_name(name)]
+    texts = [name for name in of_kind[TEXT] if wanted or (name != sample_id and not is_label_name(name))]
     if has_root and not of_kind[PICTURES] and (wanted or sample_id):
         return Choice(PICTURES, names[:1] if wanted else [str(sample_id)], [])
     for kind in (EMBEDDING, PICTURES):
         if of_kind[kind]:
             return Choice(kind, of_kind[kind][:1], texts)
-    plain = (
-        of_kind[PLAIN]
-        if wanted
-        else [name for name in of_kind[PLAIN] if _may_be_feature(table, name, label, sample_id)]
-    )
+    plain = [name for name in of_kind[PLAIN] if wanted or _may_be_feature(table, name, label, sample_id)]
     is_short = sum(text_length(table.column(name, CELLS_TO_SEE)) for name in texts) < _SHORT_TEXT
     if texts and (wanted or not (is_short and len(plain) >= _MANY_COLUMNS)):
         return Choice(TEXT, texts, texts)

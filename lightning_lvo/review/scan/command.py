@@ -1,8 +1,9 @@
-"""Reads the samples, turns them into vectors, and runs the filter."""
+"""Carries out the ``scan`` command: it reads the samples, turns them into vectors, and runs the filter."""
 
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,13 @@ from lightning_lvo.tasks import MULTICLASS, Token
 
 TEXT_ENCODER, PICTURE_ENCODER = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
 WORD_ENCODER = "google-bert/bert-base-cased"
+#: The samples' vectors, what the page shows of a row, and each row's file.
+Described = tuple[Any, Content | None, list[str] | None]
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The command's arguments. ``tell`` prints what was chosen."""
+    """Holds the command's arguments. ``tell`` prints a line about a choice that was made for the user."""
 
     path: Path
     output: Path
@@ -55,7 +58,7 @@ class Scan:
     tell: Callable[[str], None]
 
     def run(self) -> Path:
-        """Return the folder of the new log."""
+        """Scan the data, and return the folder of the new log."""
         if self.noise_rate is not None and not 0 <= self.noise_rate < 1:
             raise RecordError(f"--noise-rate must be a share from 0 to 1, such as 0.2, but got {self.noise_rate}.")
         if self.path.is_dir() and not (is_saved_dataset(self.path) or is_parquet_folder(self.path)):
@@ -68,13 +71,7 @@ class Scan:
         return self._table(table) if answered is None else self._answers(answered, table.part)
 
     def _log(
-        self,
-        features: Any,
-        labels: Any,
-        content: Content | None,
-        names: list[str] | None,
-        task: str = MULTICLASS.name,
-        **known: Any,
+        self, features: Any, labels: Any, content: Content | None, names: list[str] | None, task: str, **known: Any
     ) -> Path:
         options = {"noise_rate": self.noise_rate, "unlabeled": None, "task": task}
         return log_one_pass(features, labels, self.output, options, content, names, **known)
@@ -103,12 +100,9 @@ class Scan:
             )
         paths, labels, names = pictures_by_class(self.path)
         self.tell(f"{len(paths):,} pictures in {len(names):,} class folders")
-
-        def picture(row: int) -> Any:
-            return open_picture(paths[row])
-
+        picture = partial(_picture, paths)
         features = self._encoded(picture, len(paths), PICTURE_ENCODER)
-        return self._log(features, labels, picture, names, paths=paths, root=root)
+        return self._log(features, labels, picture, names, MULTICLASS.name, paths=paths, root=root)
 
     def _table(self, table: Table) -> Path:
         label = label_column(table, self.label)
@@ -117,20 +111,16 @@ class Scan:
         sample_id = id_column(table, label, self.id)
         part = f" of {table.part!r}" if table.part else ""
         id_words = "the row number" if sample_id is None else repr(sample_id)
-        self.tell(
-            f"{table.n_rows:,} rows{part}; label: {label!r}; id: {id_words} (choose others with --label and --id)"
-        )
-
+        chosen = f"label: {label!r}; id: {id_words} (choose others with --label and --id)"
+        self.tell(f"{table.n_rows:,} rows{part}; {chosen}")
         self.tell(f"task: {task} (choose another with --task)")
         if None in labels:
             first = table.where(labels.index(None), label)
             warn(f"{labels.count(None):,} row(s) have no label, and are kept as they are. The first is {first}.")
 
-        content: Content | None
-        if task == Token.name:
-            features, content, paths = *self._words(table, label), None
-        else:
-            features, content, paths = self._features(table, label, sample_id)
+        features, content, paths = (
+            self._words(table, label) if task == Token.name else self._features(table, label, sample_id)
+        )
         ids = None if sample_id is None else table.column(sample_id)
         source = {"path": os.path.abspath(table.path), "part": table.part, "encoding": self.encoding}
         source |= {"label": label, "id": sample_id, "unlabeled": self.unlabeled}
@@ -148,18 +138,15 @@ class Scan:
         known = {"ids": table.column(answered.id), "paths": paths, "table": source}
         return log_consensus(features, given, self.output, self.noise_rate, content, **known)
 
-    def _words(self, table: Table, label: str) -> tuple[Any, Content]:
+    def _words(self, table: Table, label: str) -> Described:
         name = named_column(table, self.columns[0]) if self.columns else words_column(table, label)
         if name is None:
             raise RecordError(f"{table.path} has no column with a word for each tag. Name it with --columns.")
         self._tell_columns("words", [name])
         sentences = [list(map(str, parts_of(cell, " ") or ())) for cell in table.column(name)]
-        return self._encoded(sentences.__getitem__, table.n_rows, WORD_ENCODER), sentences.__getitem__
+        return self._encoded(sentences.__getitem__, table.n_rows, WORD_ENCODER), sentences.__getitem__, None
 
-    def _features(
-        self, table: Table, label: str, sample_id: str | None
-    ) -> tuple[Any, Content | None, list[str] | None]:
-        """The vectors, what the page shows of a row, and each row's file."""
+    def _features(self, table: Table, label: str, sample_id: str | None) -> Described:
         choice = choose_columns(table, label, sample_id, self.columns, self.root is not None)
         if choice.kind not in (EMBEDDING, PICTURES, TEXT):
             parts = {name: part for name in choice.columns if (part := column_features(table, name)) is not None}
@@ -171,7 +158,9 @@ class Scan:
             return np.hstack(list(parts.values())), _joined(table, list(parts), with_names=True), None
         self._tell_columns(choice.kind, choice.columns)
         if choice.kind == PICTURES:
-            content, paths = self._pictures(table, choice.columns[0])
+            stored = [cell.get("bytes") if isinstance(cell, dict) else cell for cell in table.column(choice.columns[0])]
+            paths = None if isinstance(stored[0], bytes) else files_in_column(table, choice.columns[0], self.root)
+            content = partial(_picture, paths or stored)
             return self._encoded(content, table.n_rows, PICTURE_ENCODER), content, paths
         texts = _joined(table, choice.shown)
         if choice.kind == EMBEDDING:
@@ -182,14 +171,13 @@ class Scan:
         more = f" and {len(names) - 12} more" if len(names) > 12 else ""
         self.tell(f"{kind}: {', '.join(map(repr, names[:12]))}{more} (choose others with --columns)")
 
-    def _pictures(self, table: Table, name: str) -> tuple[Content, list[str] | None]:
-        stored = [cell.get("bytes") if isinstance(cell, dict) else cell for cell in table.column(name)]
-        paths = None if isinstance(stored[0], bytes) else files_in_column(table, name, self.root)
-        return lambda row: open_picture((paths or stored)[row]), paths
+
+def _picture(sources: list[Any], row: int) -> Any:
+    return open_picture(sources[row])
 
 
 def _joined(table: Table, names: list[str], with_names: bool = False) -> Content:
-    """A row's cells in some columns, one on each line."""
+    """Return a function that gives a row's cells in the named columns as one text, with a line for each."""
     columns = {f"{name}: " if with_names else str(at): table.column(name) for at, name in enumerate(names)}
 
     def text(row: int) -> str:

@@ -1,4 +1,4 @@
-"""A table's labels, and the task that they are for."""
+"""Reads a table's labels, and works out which task they are for."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from lightning_lvo.tasks.inference import infer_task
 
 
 def words_column(table: Table, label: str) -> str | None:
-    """The column that has a word for each of a row's tags."""
+    """Return the column that has one word for each tag in the column ``label``, if there is one."""
     lengths = [len(parts_of(cell, " ") or ()) for cell in table.column(label, CELLS_TO_SEE)]
 
     def has_them(name: str) -> bool:
@@ -27,7 +27,7 @@ def words_column(table: Table, label: str) -> str | None:
 
 
 def _are_tags(cells: list[Any]) -> bool:
-    """Whether the cells are made of parts that also come in other company. A class's name may hold a ';' too."""
+    """Return whether the parts of the cells recur in other combinations, since a class name may hold a mark too."""
     for mark in ";|,":
         parts = [part for cell in set(map(str, cells)) for part in set(parts_of(cell, mark) or ())]
         if len(parts) > len(set(map(str, cells))) > len(set(parts)):
@@ -36,7 +36,7 @@ def _are_tags(cells: list[Any]) -> bool:
 
 
 def task_of_column(table: Table, name: str) -> str:
-    """What the cells plainly are."""
+    """Return the name of the task that the column's cells look like."""
     cells = [cell for cell in table.column(name, 100 * CELLS_TO_SEE) if not is_blank(cell)]
     if any(is_list(cell) or " " in str(cell) for cell in cells) and words_column(table, name):
         return Token.name
@@ -50,7 +50,7 @@ def task_of_column(table: Table, name: str) -> str:
 
 
 def read_table_labels(table: Table, name: str, task: str, unlabeled: str | None) -> list[Any]:
-    """One for each row; None for no label."""
+    """Return each row's label, or None where it has none. ``unlabeled`` is the user's spelling of no label."""
     if task != MULTICLASS.name:
         return read_lists(table, name, task, unlabeled)
     if any(map(is_list, table.column(name, 10))):

@@ -1,4 +1,4 @@
-"""Pictures from a folder with one subfolder for each class, or from a table's column."""
+"""Reads pictures from a folder with one subfolder for each class, or from a table's column."""
 
 import io
 import os
@@ -14,22 +14,16 @@ from lightning_lvo.records.tables import Table
 _SPLIT_NAMES = {"train", "val", "valid", "validation", "test"}
 
 
-def is_picture_file(name: str) -> bool:
-    """Whether the name says so. A hidden file, as macOS leaves beside each picture, is none."""
-    return name.lower().endswith(PICTURE_ENDINGS) and not name.startswith(".")
-
-
 def pictures_by_class(root: Path) -> tuple[list[str], list[int], list[str]]:
-    """The files, their class ids and the class names, in the order of torchvision's ``ImageFolder``."""
+    """Return the files, their class ids and the class names, in the order of torchvision's ``ImageFolder``."""
     paths: list[str] = []
     labels: list[int] = []
     names: list[str] = []
     for folder in sorted(entry.name for entry in os.scandir(root) if entry.is_dir() and not entry.name.startswith(".")):
         walk = sorted(os.walk(os.path.join(os.path.abspath(root), folder), followlinks=True))
-        files = [
-            os.path.join(parent, name) for parent, _, found in walk for name in sorted(found) if is_picture_file(name)
-        ]
-        if files:
+        # macOS leaves a hidden file beside each picture.
+        visible = (os.path.join(parent, name) for parent, _, found in walk for name in sorted(found) if name[0] != ".")
+        if files := [path for path in visible if path.lower().endswith(PICTURE_ENDINGS)]:
             paths += files
             labels += [len(names)] * len(files)
             names.append(folder)
@@ -41,7 +35,7 @@ def pictures_by_class(root: Path) -> tuple[list[str], list[int], list[str]]:
 
 
 def files_in_column(table: Table, name: str, root: Path | None) -> list[str]:
-    """The files that a column names: from ``root``, or else from the table's folder or one inside it."""
+    """Return the files that a column names. They lie under ``root``, or else in or just below the table's folder."""
     cells = [str(cell.get("path") if isinstance(cell, dict) else cell).strip() for cell in table.column(name)]
     cells = [cell.replace("\\", "/") for cell in cells]
     home = table.path.parent
@@ -56,7 +50,7 @@ def files_in_column(table: Table, name: str, root: Path | None) -> list[str]:
 
 
 def open_picture(source: Any) -> Image.Image:
-    """A picture from its path or its bytes, turned upright."""
+    """Return the upright RGB picture in ``source``, which is a path or a file's bytes."""
     try:
         with Image.open(io.BytesIO(source) if isinstance(source, bytes) else source) as picture:
             return ImageOps.exif_transpose(picture).convert("RGB")

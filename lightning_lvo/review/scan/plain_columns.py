@@ -1,4 +1,4 @@
-"""Columns of numbers and categories, as features on one scale."""
+"""Turns columns of numbers and categories into features on one scale."""
 
 from collections import Counter
 from typing import Any
@@ -17,7 +17,7 @@ _CLIPPED_SHARE = 0.005
 
 
 def _scaled(values: np.ndarray) -> np.ndarray:
-    """(n, 1) with unit variance; a missing value becomes the median."""
+    """Return the values with unit variance, shape (n_rows, 1). A missing value becomes the median."""
     known = values[np.isfinite(values)]
     low, middle, high = np.quantile(known, [_CLIPPED_SHARE, 0.5, 1 - _CLIPPED_SHARE])
     margin = (high - low) / 2  # A value that is merely large may explain a large target.
@@ -27,7 +27,7 @@ def _scaled(values: np.ndarray) -> np.ndarray:
 
 
 def _one_hot(cells: list[str]) -> np.ndarray | None:
-    """None where most values are a row's own, as names and dates are."""
+    """Return a 0/1 column for each category, or None if most rows have a value of their own, as with names."""
     counts = Counter(cells)
     if 2 * len(counts) > len(cells):
         return None
@@ -42,13 +42,13 @@ def _as_text(cell: Any) -> str:
 
 
 def _looks_numeric(cell: str) -> bool:
-    """Whether it is an amount in any notation. A date or a time is none."""
+    """Return whether the cell is an amount in any notation. A date or a time is not."""
     digits = cell.strip("$€£+-()")
     return digits[:1].isdigit() and not set(digits) & set("-/:")
 
 
 def column_features(table: Table, name: str) -> np.ndarray | None:
-    """(n, w) features of one column; None if it holds nothing of use."""
+    """Return the features of one column, shape (n_rows, width), or None if it holds nothing of use."""
     cells = list(map(_as_text, table.column(name)))
     if len(set(cells)) < 2:
         return None

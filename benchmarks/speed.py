@@ -54,7 +54,7 @@ def _timed(data: Data, repeats: int, **options: Any) -> float:
     for _ in range(repeats):
         start, labels = time.perf_counter(), MULTICLASS.read(given)
         result = detect(as_features(x), labels, np.zeros(len(x), dtype=bool), Options(**options))
-        flagged = result.report(labels).indices
+        flagged = result.flagged
         runs.append((time.perf_counter() - start, _stages(result.seconds)))
     seconds, stages = sorted(runs)[len(runs) // 2]
     score = f1(np.isin(np.arange(len(x)), flagged), given != truth)

@@ -1,5 +1,5 @@
 """The filter. Features and labels come in as arrays, and a LabelReport goes out.
 
-``detection.py`` picks the model for a task, and ``pipeline.py`` is the method for classes from top to bottom. This
-package knows nothing of Lightning. It imports ``tasks``, and ``api.py`` asks ``records`` to open a path.
+``detection.py`` picks the model for a task. Every model returns the ``DetectionResult`` of ``result.py``, and
+``report.py`` builds the public report from that. This package knows nothing of Lightning.
 """

@@ -11,49 +11,24 @@ from torch import Tensor
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.classes.pipeline import classify
-from lightning_lvo.filtering.detection import detect
+from lightning_lvo.filtering.detection import detect, read_features
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
-from lightning_lvo.filtering.inputs import (
-    are_sequences,
-    as_features,
-    as_groups,
-    as_mask,
-    pandas_index,
-    token_features,
-    warn_of_unscaled_columns,
-)
+from lightning_lvo.filtering.inputs import are_sequences, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.report import LabelReport, build_report
 from lightning_lvo.records.tables.arrays import read_vectors
-from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, Token, task_for
+from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, task_for
 
 
 def _checked(features: Any, labels: Any, unlabeled: Any, task: str | None) -> tuple[Tensor, Labels]:
     if isinstance(features, (str, os.PathLike)):
         features = read_vectors(Path(features))
     markers = () if unlabeled is None else (unlabeled,)
-    is_padded = len(getattr(features, "shape", ())) == 3 and getattr(labels, "shape", None) == features.shape[:2]
-    if task == Token.name or (
-        task is None and (is_padded or (are_sequences(features) and np.ndim(next(iter(labels)))))
-    ):
-        encoded = Token().read(labels, markers)
-        return token_features(features, encoded), encoded
-    table = as_features(features)
-    encoded = task_for(task, labels).read(labels, markers)
-    if isinstance(encoded.task, Token):
-        return token_features(features, encoded), encoded
-    if (
-        task is None
-        and encoded.classes.dtype.kind in "iu"
-        and 2 * len(encoded.classes) > max(40, (encoded.codes >= 0).sum())
-    ):
+    encoded = task_for(task or ("token" if are_sequences(features, labels) else None), labels).read(labels, markers)
+    n_distinct = len(encoded.classes)
+    if task is None and encoded.classes.dtype.kind in "iu" and 2 * n_distinct > max(40, (encoded.codes >= 0).sum()):
         warn("Most labels differ, and each is read as a class. If they are amounts, pass `task='regression'`.", 3)
-    if len(table) != len(encoded.codes):
-        raise ValueError(
-            f"`features` has {len(table)} rows but `labels` has {len(encoded.codes)}. Give one label for each row, "
-            "and -1 where there is none."
-        )
-    return table, encoded
+    return read_features(features, encoded), encoded
 
 
 def find_noisy_labels(
@@ -119,13 +94,8 @@ def find_noisy_labels(
     known = as_groups(groups, len(encoded.codes))
     if known is not None:
         options.require_room_for_groups()
-    detection = detect(
-        table,
-        encoded,
-        as_mask(trusted, len(encoded.codes)),
-        options,
-        context=DetectionContext(None if known is None else known.codes),
-    )
+    context = DetectionContext(None if known is None else known.codes)
+    detection = detect(table, encoded, as_mask(trusted, len(encoded.codes)), options, context=context)
     if options.uses_noise_model and not detection.informative:
         warn(
             "The features predict the labels little or no better than chance, so flags are few or unreliable. "
@@ -133,13 +103,11 @@ def find_noisy_labels(
         )
     for pattern in detection.patterns:
         warn(pattern.message(encoded.classes.tolist()))
-    report = detection.report(encoded)
+    if noise_rate is not None:
+        detection = replace(detection, noise_rate=float(noise_rate))
+    report = build_report(detection, encoded, doubts=detection.doubts(encoded.codes))
     if (index := pandas_index(features, labels)) is not None:
         report = replace(report, ids=np.asarray(index), _index=index)
-    if noise_rate is not None:
-        report = replace(
-            report, noise_rate=float(noise_rate), noise_rate_upper=max(noise_rate, report.noise_rate_upper)
-        )
     return report if known is None else replace(report, groups=known.values)
 
 

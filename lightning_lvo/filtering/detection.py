@@ -1,6 +1,9 @@
-"""The one way into the filter: it splits a large set into shards, and picks the model for the task."""
+"""The one way into the filter: it picks the model for the task, and splits a large set into shards."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
@@ -10,32 +13,42 @@ from lightning_lvo.filtering.entries.rows import detect_rows
 from lightning_lvo.filtering.entries.tokens import by_sequence
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
+from lightning_lvo.filtering.inputs import row_features, token_features
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.filtering.runtime.shards import deal, features_at, joined, n_shards
-from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels, Token
+from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels
+
+#: A function that judges labels. It takes the arguments of :func:`detect`.
+Detector = Callable[[Tensor, Labels, np.ndarray, Options, Runner, DetectionContext], DetectionResult]
 
 
-def detect(
+@dataclass(frozen=True)
+class Model:
+    """What the filter needs for one kind of label.
+
+    Attributes:
+        detect: The function that judges the labels.
+        read_features: Checks the user's features against the labels, and returns the vectors that ``detect`` takes.
+        has_algorithm_1: Whether the paper's Algorithm 1 can take the place of the noise model.
+    """
+
+    detect: Detector
+    read_features: Callable[[Any, Labels], Tensor] = row_features
+    has_algorithm_1: bool = False
+
+
+def _in_shards(
+    on_one_graph: Detector,
     features: Tensor,
     labels: Labels,
     trusted: np.ndarray,
     options: Options,
-    runner: Runner = run_share,
-    context: DetectionContext | None = None,
+    runner: Runner,
+    context: DetectionContext,
 ) -> DetectionResult:
-    """Judge every label. ``runner`` carries out the neighbor search, and may share it with other processes.
-
-    ``features`` has a row for each sample; under the token task, for each token that has a label.
-    """
-    context = context or DetectionContext()
-    task = labels.task
-    if isinstance(task, EntryTask):
-        options.require_noise_model(f"`task={task.name!r}`")
-    if isinstance(task, Token):
-        return _detect_tokens(features, labels, task, trusted, options, runner, context)
-    on_one_graph = detect_rows if isinstance(task, EntryTask) else detect_classes
+    """Judge each shard of a large set ``on_one_graph``, and join the results. A small set is one shard."""
     count = n_shards(labels, options)
     if count == 1:
         return on_one_graph(features, labels, trusted, options, runner, context)
@@ -53,18 +66,51 @@ def detect(
 
 
 def _detect_tokens(
-    features: Tensor,
-    labels: Labels,
-    task: Token,
-    trusted: np.ndarray,
-    options: Options,
-    runner: Runner,
-    context: DetectionContext,
+    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
 ) -> DetectionResult:
-    """Each token is a sample with a class, and its sequence is its group, so that no sequence votes on itself."""
+    """Judge each token as a sample with a class. Its sequence is its group, so that no sequence votes on itself."""
+    task = cast(EntryTask, labels.task)
     tokens = task.entries(labels)
     groups = np.arange(len(labels.codes)) if context.groups is None else context.groups
     classes = Labels(tokens.values.astype(np.int64), np.arange(len(task.tags)), MULTICLASS)
     of_tokens = DetectionContext(groups, are_tokens=True).at(tokens.rows)
     result = detect(features, classes, trusted[tokens.rows], options, runner, of_tokens)
     return replace(by_sequence(result, tokens, len(groups)), groups=groups)
+
+
+#: The model for each task's name.
+MODELS = {
+    "multiclass": Model(partial(_in_shards, detect_classes), has_algorithm_1=True),
+    "multilabel": Model(partial(_in_shards, detect_rows)),
+    "regression": Model(partial(_in_shards, detect_rows)),
+    "token": Model(_detect_tokens, token_features),
+}
+
+
+def read_features(features: Any, labels: Labels) -> Tensor:
+    """Return the user's ``features``, checked against ``labels``, as the vectors that :func:`detect` takes."""
+    return MODELS[labels.task.name].read_features(features, labels)
+
+
+def detect(
+    features: Tensor,
+    labels: Labels,
+    trusted: np.ndarray,
+    options: Options,
+    runner: Runner = run_share,
+    context: DetectionContext | None = None,
+) -> DetectionResult:
+    """Return the scores and flags of all the labels.
+
+    Args:
+        features: One vector for each sample, or for each token that has a label.
+        labels: The labels of n samples.
+        trusted: (n,) whether each label is known to be right.
+        options: The filter's options.
+        runner: Carries out the neighbor search, which it may share with other processes.
+        context: What else is known of the samples.
+    """
+    model = MODELS[labels.task.name]
+    if not model.has_algorithm_1:
+        options.require_noise_model(f"`task={labels.task.name!r}`")
+    return model.detect(features, labels, trusted, options, runner, context or DetectionContext())

@@ -1,4 +1,4 @@
-"""What users pass in, turned into clean arrays. Nothing here writes to its arguments."""
+"""Turns what users pass in into clean arrays. Nothing here writes to its arguments."""
 
 import warnings
 from dataclasses import dataclass
@@ -12,11 +12,12 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks import Labels
 from lightning_lvo.tasks.values import as_array, has_masked_values, is_missing
 
+# Columns are on different scales if this few of them hold this share of the variance.
 _FEW_COLUMNS, _NEARLY_ALL = 3, 0.995
 
 
 def as_features(features: Any) -> Tensor:
-    """An (n, d) tensor that shares the input's memory where it can."""
+    """Return ``features`` as an (n, d) tensor, which shares the input's memory where it can."""
     if not isinstance(features, Tensor):
         if hasattr(features, "toarray"):
             raise ValueError("`features` is a sparse matrix. Pass a dense one: `features.toarray()`.")
@@ -42,14 +43,28 @@ def as_features(features: Any) -> Tensor:
     return result if result.is_cuda else result.cpu()  # Other accelerators lack float64.
 
 
-def are_sequences(features: Any) -> bool:
-    """Whether ``features`` is a list with a table for each sequence."""
+def row_features(features: Any, labels: Labels) -> Tensor:
+    """Return ``features`` as a tensor with one row for each of ``labels``."""
+    table = as_features(features)
+    if len(table) != len(labels.codes):
+        raise ValueError(
+            f"`features` has {len(table)} rows but `labels` has {len(labels.codes)}. Give one label for each row, "
+            "and -1 where there is none."
+        )
+    return table
+
+
+def are_sequences(features: Any, labels: Any) -> bool:
+    """Return whether each sample has a table of ``features`` and a row of ``labels``, padded or not."""
+    if len(getattr(features, "shape", ())) == 3:
+        return bool(getattr(labels, "shape", None) == features.shape[:2])
     is_list = isinstance(features, (list, tuple)) or str(getattr(features, "dtype", "")) == "object"
-    return is_list and len(features) > 0 and len(getattr(next(iter(features)), "shape", ())) == 2
+    has_tables = is_list and len(features) > 0 and len(getattr(next(iter(features)), "shape", ())) == 2
+    return has_tables and np.ndim(next(iter(labels))) > 0
 
 
 def token_features(features: Any, labels: Labels) -> Tensor:
-    """(t, d) the features of the tokens that have a label, from one table for each sequence."""
+    """Return one vector for each token that has a label, from a table of ``features`` for each sequence."""
     if len(features) != len(labels.codes):
         raise ValueError(
             f"`features` has {len(features)} sequences but `labels` has {len(labels.codes)}. They must match."
@@ -70,7 +85,7 @@ def token_features(features: Any, labels: Labels) -> Tensor:
 
 
 def warn_of_unscaled_columns(features: Tensor) -> None:
-    """A few columns that hold nearly all the variance decide every distance alone."""
+    """Warn if a few columns hold nearly all the variance, because those then decide every distance alone."""
     if features.is_cuda:  # Those come from a network, and the GPU may have no room for a copy.
         return
     n_largest = min(_FEW_COLUMNS, features.shape[1] // 3)
@@ -86,7 +101,7 @@ def warn_of_unscaled_columns(features: Tensor) -> None:
 
 
 def pandas_index(features: Any, labels: Any) -> Any:
-    """The index of the labels, or else of the features, if they are pandas objects."""
+    """Return the pandas index of the labels, or else that of the features. None if neither has one."""
     indexes = [one.index for one in (labels, features) if hasattr(one, "iloc")]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]) and set(indexes[0]) == set(indexes[1]):
         warn(
@@ -99,21 +114,26 @@ def pandas_index(features: Any, labels: Any) -> Any:
 
 @dataclass(frozen=True)
 class Groups:
-    """Known sources: (n,) ``values`` as the user gave them, and as ``codes``, the first row of each one's group."""
+    """The source of each of n rows, such as its video or its patient.
+
+    Attributes:
+        values: The ids as the user gave them.
+        codes: The first row of each row's group.
+    """
 
     values: np.ndarray
     codes: np.ndarray
 
 
 def first_of_each(ids: np.ndarray) -> np.ndarray:
-    """(n,) for each row, the first row with the same id."""
+    """Return, for each row, the first row that has the same one of ``ids``."""
     _, first, inverse = np.unique(ids, return_index=True, return_inverse=True)
     rows: np.ndarray = first[inverse]
     return rows
 
 
 def as_groups(groups: Any, length: int) -> Groups | None:
-    """One source id for each row. A row whose id is None or NaN is a group of its own."""
+    """Check that ``groups`` has an id for each of ``length`` rows. A row with None or NaN is a group of its own."""
     if groups is None:
         return None
     values = np.ravel(as_array(groups))
@@ -128,7 +148,7 @@ def as_groups(groups: Any, length: int) -> Groups | None:
 
 
 def as_mask(trusted: Any, length: int) -> np.ndarray:
-    """``trusted``, given as row numbers or as booleans, as an (n,) mask."""
+    """Return ``trusted``, which holds row numbers or booleans, as one boolean for each of ``length`` rows."""
     mask = np.zeros(length, dtype=bool)
     if trusted is None:
         return mask

@@ -7,29 +7,29 @@ from typing import Any
 
 
 def require(holds: bool, name: str, expected: str, value: object) -> None:
-    """Raise the error for an option that is out of range."""
+    """Raise a ValueError unless the condition ``holds``: the option ``name`` must be ``expected``, not ``value``."""
     if not holds:
         raise ValueError(f"`{name}` must be {expected}, but got {value!r}.")
 
 
 def require_choice(name: str, value: object, *choices: str) -> None:
-    """Raise unless ``value`` is one of ``choices``."""
+    """Raise a ValueError unless the ``value`` of the option ``name`` is one of ``choices``."""
     require(isinstance(value, str) and value in choices, name, "one of " + ", ".join(map(repr, choices)), value)
 
 
 def is_count(value: Any, least: int) -> bool:
-    """Whether ``value`` is an integer of at least ``least``."""
+    """Return whether ``value`` is an integer of at least ``least``."""
     return not isinstance(value, bool) and isinstance(value, Integral) and int(value) >= least
 
 
 def is_number(value: Any) -> bool:
-    """Whether ``value`` is a finite real number."""
+    """Return whether ``value`` is a finite real number."""
     return not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value)
 
 
 @dataclass(frozen=True)
 class Options:
-    """See :func:`lightning_lvo.find_noisy_labels` for the meaning of each."""
+    """The options of :func:`lightning_lvo.find_noisy_labels`, which explains each of them."""
 
     budget: int | float | None = None
     threshold: float | None = None
@@ -69,23 +69,19 @@ class Options:
         return self.budget is None and self.threshold is None
 
     def require_room_for_groups(self) -> None:
-        """Refuse ``groups`` beside Algorithm 1."""
-        if not self.uses_noise_model:
-            raise ValueError(
-                "`groups` cannot go with `budget` or `threshold`: Algorithm 1 leaves out one label at a time. To set "
-                "the number of flags, use `noise_rate`."
-            )
+        """Refuse ``groups`` if Algorithm 1 is to run."""
+        self.require_noise_model("`groups`", "leaves out one label at a time")
 
-    def require_noise_model(self, what: str) -> None:
-        """Refuse Algorithm 1 beside something that it is not made for."""
+    def require_noise_model(self, argument: str, reason: str = "is for one class for each sample") -> None:
+        """Refuse the user's ``argument`` if Algorithm 1 is to run. ``reason`` ends the sentence "Algorithm 1 ..."."""
         if not self.uses_noise_model:
             raise ValueError(
-                f"{what} cannot go with `budget` or `threshold`: Algorithm 1 is for one class for each sample. To set "
-                "the number of flags, use `noise_rate`."
+                f"{argument} cannot go with `budget` or `threshold`: Algorithm 1 {reason}. To set the number of flags, "
+                "use `noise_rate`."
             )
 
     def most_removals(self, n_labels: int) -> int:
-        """The budget as a count."""
+        """Return how many of ``n_labels`` labels the budget allows Algorithm 1 to remove."""
         if self.budget is None:
             return n_labels
         return self.budget if isinstance(self.budget, int) else round(self.budget * n_labels)

@@ -1,4 +1,4 @@
-"""Where one more label gains most."""
+"""Ranks the rows by how much one more label for each is expected to gain."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _POWER = -0.15
 
 
 def _components(first: np.ndarray, second: np.ndarray, n_rows: int) -> np.ndarray:
-    """(n,) the lowest row that the edges join each row to."""
+    """Return, for each row, the lowest row that the edges between ``first`` and ``second`` connect it to."""
     lowest = np.arange(n_rows)
     while (lowest[first] != lowest[second]).any():
         ends = np.sort([lowest[first], lowest[second]], 0)
@@ -20,7 +20,12 @@ def _components(first: np.ndarray, second: np.ndarray, n_rows: int) -> np.ndarra
 
 
 def spread_out(doubts: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """(n,) priorities from the probability that each row's label is wrong, and its (n, k) ``neighbors``."""
+    """Return each row's priority: its doubt, lowered where more doubtful rows lie in the same cluster.
+
+    Args:
+        doubts: (n,) the probability that each row's label is wrong.
+        neighbors: (n, k) each row's nearest rows, with -1 where there are fewer.
+    """
     order = np.argsort(-doubts, kind="stable")
     is_doubtful = np.zeros(len(doubts) + 1, dtype=bool)  # The last stands for no neighbor.
     is_doubtful[order[: int(_DOUBTFUL_SHARE * len(doubts))]] = True

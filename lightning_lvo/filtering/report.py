@@ -1,18 +1,21 @@
-"""What the filter found."""
+"""The public report, and the one function that builds it from the filter's result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from lightning_lvo.filtering.priority import spread_out
-from lightning_lvo.tasks import EntryTask, Labels, stored_task
+from lightning_lvo.filtering.result import DetectionResult
+from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels, stored_task
 from lightning_lvo.tasks.entries import EntryScores
 
 _UNSET: Any = None
 #: The neighbors that a report keeps of every row, for the page's map.
 GRAPH_NEIGHBORS = 5
+# A row with at least this outlier score is an outlier.
+_OUTLIER_CUT = 0.5
 _PICKLED = (
     *("indices", "suggested", "scores", "noise_rate", "noise_matrix", "classes", "confidence", "neighbors"),
     *("groups", "outliers", "outlier_scores", "noise_rate_upper", "_given", "ids", "_graph", "_index"),
@@ -94,34 +97,34 @@ class LabelReport:
 
         With one label for each row it is ``scores``. It is built when first read.
         """
-        if self._entries is None:
-            return self.scores
         labels, entries = entries_of(self)
-        return cast(EntryTask, labels.task).label_scores(entries, labels)
+        return labels.task.label_scores(entries, labels)
 
     @cached_property
     def priority(self) -> np.ndarray:
-        """(n,) what one more label is expected to gain, also where there is none yet. Ask for the highest first."""
+        """What one more label is expected to gain in each row, also in one that has none. Ask for the highest first."""
         doubts = self.scores.copy()
         if self._unlabeled_doubts is not None:
             doubts[self._given < 0] = self._unlabeled_doubts
         return spread_out(doubts, self._graph)
 
+    @property
+    def _flagged_entries(self) -> EntryScores:
+        """The entries that the suggestions change. A log keeps these."""
+        return entries_of(self)[1][(self._entries or {}).get("flagged", slice(0))]
+
     def _label_columns(self) -> dict[str, tuple[Any, np.ndarray]]:
-        """Each column's values, and the rows that have them."""
-        labeled = np.flatnonzero(self._given >= 0)
-        if self._entries is None:
-            given = self.classes[self._given[labeled]]
-            return {"given_label": (given, labeled), "suggested_label": (self.suggested, self.indices)}
-        labels, _ = entries_of(self)
-        task = cast(EntryTask, labels.task)
-        given = task.decode(labels.codes[labeled], labels.classes)
-        columns = {"given_label": (list(given), labeled), "suggested_label": (list(self.suggested), self.indices)}
-        changes = task.changes_of(labels.classes[labels.codes[self.indices]], self.indices, flagged_entries(self))
-        return columns | {name: (cells, self.indices) for name, cells in changes.items()}
+        """Return the values of each column that shows labels, and the rows that have those values."""
+        labels, rows = entries_of(self)[0], self.indices
+        labeled = np.flatnonzero(labels.codes >= 0)
+        given = labels.task.as_input(labels.codes[labeled], labels.classes.tolist(), None)
+        suggested = self.suggested if self.suggested.ndim == 1 else list(self.suggested)
+        columns = {"given_label": (given, labeled), "suggested_label": (suggested, rows)}
+        changes = labels.task.changes_of(labels.classes[labels.codes[rows]], rows, self._flagged_entries)
+        return columns | {name: (cells, rows) for name, cells in changes.items()}
 
     def to_frame(self) -> Any:
-        """A pandas frame with one row for each sample. A value that a row lacks, such as a suggestion, is missing.
+        """Return a pandas frame with one row for each sample. A value that a row lacks is missing.
 
         It has the index of the pandas labels or features that were passed, so that it can be joined to them.
         """
@@ -147,7 +150,7 @@ class LabelReport:
         return frame if np.array_equal(self.ids, index) else frame.assign(id=self.ids)
 
     def __repr__(self) -> str:
-        kind = f"{len(self.classes)} classes" if self._entries is None else self.task
+        kind = {MULTICLASS.name: f"{len(self.classes)} classes"}.get(self.task, self.task)
         return (
             f"LabelReport({len(self.indices)} of {len(self.scores)} samples flagged, {kind}, "
             f"noise_rate={self.noise_rate:.3f}, noise_rate_upper={self.noise_rate_upper:.3f}, "
@@ -155,24 +158,75 @@ class LabelReport:
         )
 
 
-def given_codes(report: LabelReport) -> np.ndarray:
-    """(n,) the position in ``classes`` of each label that was judged; -1 for none."""
-    return report._given
+def build_report(
+    result: DetectionResult, labels: Labels, ids: np.ndarray = _UNSET, doubts: np.ndarray | None = None
+) -> LabelReport:
+    """Return the public view of ``result``, in the user's own label values.
+
+    Args:
+        result: The scores of n rows.
+        labels: The n labels that were judged.
+        ids: Each row's lasting id. By default it is the row's number.
+        doubts: For each unlabeled row, the probability that its prediction is wrong.
+    """
+    rows = result.flagged
+    outliers = np.flatnonzero(result.outlier_scores >= _OUTLIER_CUT)
+    report = LabelReport(
+        indices=rows,
+        suggested=labels.classes[result.suggested[rows]],
+        scores=result.scores,
+        noise_rate=result.noise_rate,
+        noise_matrix=result.noise_matrix,
+        classes=labels.classes,
+        confidence=result.confidence[rows],
+        neighbors=result.neighbors[rows].astype(np.int64),
+        groups=result.groups,
+        outliers=outliers[np.argsort(-result.outlier_scores[outliers], kind="stable")],
+        outlier_scores=result.outlier_scores,
+        noise_rate_upper=max(result.noise_rate, result.noise_rate_upper),
+        ids=ids,
+        task=labels.task.name,
+        _given=labels.codes,
+        _graph=result.neighbors[:, :GRAPH_NEIGHBORS].copy(),
+        _unlabeled_doubts=doubts,
+    )
+    return report if result.entries is None else _with_entries(report, result.entries, labels)
+
+
+def _with_entries(report: LabelReport, entries: EntryScores, labels: Labels) -> LabelReport:
+    """Return ``report`` with the suggestions that ``entries`` make for its flagged rows."""
+    task, rows = cast(EntryTask, labels.task), report.indices
+    entries, is_changed = task.entries_to_change(entries, rows, labels)
+    changed = entries[is_changed]
+    confidence = np.ones(len(labels.codes))
+    np.multiply.at(confidence, changed.rows, changed.scores * changed.shares)
+    suggestions = task.suggestions(labels.classes[labels.codes[rows]], rows, changed)
+    stored = {"task": task.to_stored(), "labels": labels.classes, "scores": entries.to_stored(), "flagged": is_changed}
+    return replace(
+        report,
+        suggested=task.decode(np.arange(len(rows)), task.class_array(suggestions)),
+        confidence=confidence[rows],
+        classes=np.array(task.tags),
+        noise_matrix=task.noise_matrix(entries, labels),
+        intervals=task.intervals(entries, rows),
+        _entries=stored,
+    )
 
 
 def neighbor_graph(report: LabelReport) -> np.ndarray:
-    """(n, k) the nearest few rows of every row; -1 where there are fewer."""
+    """Return the nearest few rows of every row, shape (n, k), with -1 where there are fewer."""
     return report._graph
 
 
 def entries_of(report: LabelReport) -> tuple[Labels, EntryScores]:
-    """The labels and their entries' scores, of a report on tags, outputs or tokens."""
-    stored = report._entries
-    assert stored is not None
-    return Labels(report._given, stored["labels"], stored_task(stored["task"])), EntryScores(**stored["scores"])
+    """Return the labels that ``report`` judges, and the scores of their entries. A plain class is one entry."""
+    if stored := report._entries:
+        return Labels(report._given, stored["labels"], stored_task(stored["task"])), EntryScores(**stored["scores"])
+    rows, zeros = np.arange(len(report.scores)), np.zeros(len(report.scores))
+    entries = EntryScores(rows, 0 * rows, zeros, report.scores, zeros, np.zeros((len(rows), 0)))
+    return Labels(report._given, report.classes, MULTICLASS), entries
 
 
 def flagged_entries(report: LabelReport) -> EntryScores:
-    """The entries that the suggestions of such a report change."""
-    assert report._entries is not None
-    return entries_of(report)[1][report._entries["flagged"]]
+    """Return the tags, outputs or tokens that the suggestions of ``report`` change. Plain classes have none."""
+    return report._flagged_entries

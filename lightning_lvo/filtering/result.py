@@ -1,47 +1,60 @@
-"""The filter's full result, of which a LabelReport shows the public part."""
+"""The one result that every model of the filter returns. It needs only NumPy, so a log can be read back into it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.classes.patterns import Pattern
 from lightning_lvo.filtering.classes.view_stats import ViewStats
-from lightning_lvo.filtering.entries.report import with_entries
-from lightning_lvo.filtering.graph.outliers import worst_outliers
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
-from lightning_lvo.filtering.report import GRAPH_NEIGHBORS, LabelReport
-from lightning_lvo.tasks import Labels
 from lightning_lvo.tasks.entries import EntryScores
+
+if TYPE_CHECKING:
+    from lightning_lvo.filtering.classes.patterns import Pattern
+
+# Wrong labels contradict even the most confident fifth of each class's predictions, and those that are all but
+# certain. Hard samples do not.
+_CONFIDENT_SHARE, _CERTAIN = 0.2, 0.99
+#: The fields that hold one value for each row, and no row numbers.
+PER_ROW = (
+    "scores",
+    "suggested",
+    "confidence",
+    "predicted",
+    "predicted_probability",
+    "confidence_rank",
+    "outlier_scores",
+)
 
 
 @dataclass(frozen=True)
 class DetectionResult:
-    """The scores of every row, with classes as codes.
+    """The scores of n rows in c classes, f of which are flagged. Classes are given as codes.
 
     Attributes:
-        flagged: (f,) rows, worst first.
-        scores: (n,) float64.
-        suggested: (n,) the strongest class other than the given one; -1 where there is none.
+        flagged: (f,) the flagged rows, worst first.
+        scores: (n,) how suspect each label is, from 0 to 1, as float64.
+        suggested: (n,) the most probable class other than the given one, or -1 where there is none.
         confidence: (n,) the probability of that class.
         noise_rate: The estimated share of wrong labels.
-        noise_matrix: (c, c), true class by given class.
-        neighbors: (n, k) rows, -1 where there are fewer.
-        predicted: (n,) the class that all the other labels predict; -1 where there is no prediction.
+        noise_matrix: (c, c) the share of each true class that has each given class.
+        neighbors: (n, k) the nearest rows to each row, with -1 where there are fewer.
+        predicted: (n,) the class that all the other labels predict, or -1 where there is no prediction.
         predicted_probability: (n,) the probability of that class.
-        confidence_rank: (n,) the share of the rows with the same prediction which are surer of it.
+        confidence_rank: (n,) the share of the rows with the same prediction that are surer of it.
         groups: (n,) the first row of each row's group.
-        outlier_scores: (n,) from 0 to 1.
+        outlier_scores: (n,) how far each row lies from every class, from 0 to 1.
         noise_rate_upper: The share of wrong labels if every disagreement with the prediction is one.
         informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
-        search: The backend and kind of search, in words.
-        seconds: The time of each stage.
+        search: The backend and the kind of search, in words.
+        seconds: The time that each stage took.
         patterns: Errors of a whole batch of data, which the scores do not show.
-        entries: The scores of a row's tags, outputs or tokens. Such a row's ``suggested`` is 0.
-        stats: Those of a model that does not predict one class for each row.
+        entries: The scores of the rows' tags, outputs or tokens. The suggestions are then theirs, not ``suggested``.
+        stats: The statistics of a model that does not predict one class for each row.
     """
 
     flagged: np.ndarray
@@ -61,13 +74,13 @@ class DetectionResult:
     strength: float = 1.0
     search: str = "none"
     seconds: dict[str, float] = field(default_factory=dict)
-    patterns: list[Pattern] = field(default_factory=list)
+    patterns: "list[Pattern]" = field(default_factory=list)
     entries: EntryScores | None = None
     stats: ViewStats | None = None
 
     @classmethod
     def empty(cls, n_rows: int, n_classes: int, informative: bool) -> "DetectionResult":
-        """No row is flagged."""
+        """Return a result in which no row is suspect. Callers fill in what they know with ``replace``."""
         return cls(
             flagged=np.zeros(0, dtype=np.int64),
             scores=np.zeros(n_rows),
@@ -121,34 +134,31 @@ class DetectionResult:
             strength=scored.strength,
         )
 
-    def report(self, labels: Labels) -> LabelReport:
-        """The public view, in the user's label values."""
-        rows = self.flagged
-        classes = labels.classes
-        report = LabelReport(
-            indices=rows,
-            suggested=classes[self.suggested[rows]],
-            scores=self.scores,
-            noise_rate=self.noise_rate,
-            noise_matrix=self.noise_matrix,
-            classes=classes,
-            confidence=self.confidence[rows],
-            neighbors=self.neighbors[rows].astype(np.int64),
-            groups=self.groups,
-            outliers=worst_outliers(self.outlier_scores),
-            outlier_scores=self.outlier_scores,
-            noise_rate_upper=self.noise_rate_upper,
-            _given=labels.codes,
-            _graph=self.neighbors[:, :GRAPH_NEIGHBORS].copy(),
-            _unlabeled_doubts=doubts_of_unlabeled(self.predicted_probability, labels.codes),
-        )
-        return report if self.entries is None else with_entries(report, self.entries, labels)
+    def moved(self, rows: np.ndarray, n_rows: int) -> "DetectionResult":
+        """Return this result as part of a set of ``n_rows``, in which its row i is ``rows[i]``.
 
+        The other rows of that set are not suspect, and have no neighbors.
+        """
+        whole = DetectionResult.empty(n_rows, 0, self.informative)
+        for name in PER_ROW:
+            getattr(whole, name)[rows] = getattr(self, name)
+        whole.groups[rows] = rows[self.groups]
+        neighbors = np.full((n_rows, self.neighbors.shape[1]), -1, dtype=np.int32)
+        neighbors[rows] = np.append(rows, -1)[self.neighbors]
+        per_row: dict[str, Any] = {name: getattr(whole, name) for name in (*PER_ROW, "groups")}
+        entries = self.entries and self.entries.moved(rows)
+        return replace(self, **per_row, flagged=rows[self.flagged], neighbors=neighbors, entries=entries)
 
-def doubts_of_unlabeled(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """For each unlabeled row, the probability that its prediction is wrong."""
-    doubts: np.ndarray = (1 - probabilities[codes < 0]).astype(np.float32)
-    return doubts
+    def view_stats(self, codes: np.ndarray) -> ViewStats:
+        """Return what this result, which must be informative, says about the (n,) labels ``codes`` as a whole."""
+        is_confident = (self.confidence_rank < _CONFIDENT_SHARE) | (self.predicted_probability > _CERTAIN)
+        rates = (float(self.scores[codes >= 0].mean()), self.noise_rate_upper, self.strength)
+        return self.stats or ViewStats.of_predictions(codes, self.predicted, is_confident, rates)
+
+    def doubts(self, codes: np.ndarray) -> np.ndarray:
+        """Return, for each row that has no label in ``codes``, the probability that its prediction is wrong."""
+        doubts: np.ndarray = (1 - self.predicted_probability[codes < 0]).astype(np.float32)
+        return doubts
 
 
 def _counts(pair_counts: PairCounts, codes: Tensor, n_classes: int) -> np.ndarray:
@@ -159,8 +169,16 @@ def _counts(pair_counts: PairCounts, codes: Tensor, n_classes: int) -> np.ndarra
 
 
 def row_shares(counts: np.ndarray) -> np.ndarray:
-    """Counts of true class by given class, turned in place into a noise matrix. An empty class counts as clean."""
+    """Turn (c, c) counts of true class by given class into a noise matrix, in place. An empty class counts as clean."""
     empty = np.flatnonzero(counts.sum(1) == 0)
     counts[empty, empty] = 1
     counts /= counts.sum(1, keepdims=True)
     return counts
+
+
+def implied_noise_matrix(given: np.ndarray, suggested: np.ndarray, scores: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the noise matrix if each ``given`` label is of its ``suggested`` class as often as its score says."""
+    counts = np.zeros((n_classes, n_classes))
+    np.add.at(counts, (given, given), 1 - scores)
+    np.add.at(counts, (suggested, given), scores)
+    return row_shares(counts)

@@ -1,4 +1,4 @@
-"""The files that users keep. Run logs, corrections and label files come in and go out, as NumPy arrays.
+"""The files that users keep: run logs, corrections and tables. They are read into NumPy arrays and written from them.
 
-Of the other packages it imports only ``tasks``. It does not import torch, so that the command line starts at once.
+This package imports only ``common`` and ``tasks``. It does not import torch, so that the command line starts at once.
 """

@@ -1,4 +1,4 @@
-"""What is printed once a log is complete."""
+"""The lines that are printed once a log is complete."""
 
 import os
 import shlex
@@ -7,12 +7,12 @@ from pathlib import Path
 
 
 def quoted(path: Path | str | None) -> str:
-    """A path as this system's shell needs it."""
+    """Return ``path`` quoted as this system's shell needs it."""
     return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
 
 
 def next_step(n_flagged: int, noise_rate: float, folder: Path | str | None) -> str:
-    """What was found, and the command that shows it."""
+    """Return a line that says what was found, and which command shows the log in ``folder``."""
     return (
         f"LVO: {n_flagged:,} labels are flagged, and about {noise_rate:.1%} look wrong. To review them, run: "
         f"lightning-lvo report {quoted(folder)}"

@@ -1,4 +1,4 @@
-"""The samples' files: where they are, and which sample a path in a corrections file means."""
+"""Finds the samples' files, and the sample that a path in a corrections file means."""
 
 import os
 import unicodedata
@@ -10,7 +10,7 @@ from lightning_lvo.records.schema import Samples
 
 
 def _key(path: str) -> str:
-    """One spelling for the ways in which systems and our own CSV files write a path."""
+    """Return one spelling for all the ways in which systems and our own CSV files write ``path``."""
     text = unicodedata.normalize("NFC", spelled_out(path)).replace("\\", "/")
     return PurePosixPath(os.path.normpath(text).replace("\\", "/")).as_posix()
 
@@ -30,7 +30,7 @@ class Files:
         self.root = samples.root or os.path.commonpath([os.path.dirname(path) for path in self.absolute if path])
 
     def portable(self, row: int) -> str:
-        """A sample's path from the root, which stays right when the dataset is moved."""
+        """Return the path of ``row`` from the root, which stays right when the dataset is moved."""
         path = self.absolute[row]
         prefix = os.path.join(self.root, "")
         return path[len(prefix) :].replace(os.sep, "/") if path.startswith(prefix) else path
@@ -46,7 +46,7 @@ class Files:
         return lookups
 
     def rows_of(self, path: str) -> list[int]:
-        """The samples that ``path`` means: as it is, from the root, or from where the root once was."""
+        """Return the rows that ``path`` means. It may be as logged, from the root, or from where the root once was."""
         for key in (_key(path), _key(os.path.abspath(path)), _key(path.strip())):
             for lookup in self._lookups:
                 if key in lookup:
@@ -58,6 +58,6 @@ class Files:
         return next((self._lookups[0][ending] for ending in endings if ending in self._lookups[0]), [])
 
     def is_under_root(self, path: str) -> bool:
-        """Whether ``path`` is a file in the dataset's folder, as one of another split is."""
+        """Return whether ``path`` is a file in the dataset's folder, as the file of another split is."""
         places = (os.path.abspath(path), os.path.normpath(os.path.join(self.root, path)))
         return any(place.startswith(os.path.join(self.root, "")) and os.path.isfile(place) for place in places)

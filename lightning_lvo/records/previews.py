@@ -18,7 +18,7 @@ _IN_A_GROUP = 4
 
 
 def as_preview(content: Any) -> dict[str, str]:
-    """A text or a PIL image, as the log stores it. The tokens of a list are joined so that each is one word."""
+    """Return a text, a PIL image or a list of tokens as the log stores it. Each token becomes one word."""
     if isinstance(content, list):
         return {"text": " ".join("_".join(str(token).split()) or "_" for token in content)[: 4 * _TEXT_LENGTH]}
     if isinstance(content, str):
@@ -32,7 +32,10 @@ def as_preview(content: Any) -> dict[str, str]:
 
 
 def rows_to_preview(found: PassRecord, codes: np.ndarray, most: int) -> list[int]:
-    """The ``most`` worst flags with their neighbors, and a few of the other rows that the page shows."""
+    """Return the rows that the page shows: the ``most`` worst flags with their neighbors, and a few others.
+
+    ``found`` is the pass's record, and ``codes`` are the labels of all the rows.
+    """
     few = min(most // _OTHERS_SHARE, _MAX_OTHERS)
     copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
     others = [found.outliers[:few], found.leaks[:few, 0], found.unflagged_examples(codes, few), *copies]

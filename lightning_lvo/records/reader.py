@@ -1,4 +1,4 @@
-"""Finding and reading a run log, also while its run still writes."""
+"""Finds and reads a run log, also while its run is still writing."""
 
 import json
 import zipfile
@@ -26,9 +26,11 @@ from lightning_lvo.records.schema import (
     Samples,
     pass_file,
 )
-from lightning_lvo.tasks import EntryTask, stored_task
+from lightning_lvo.tasks import stored_task
 from lightning_lvo.tasks.annotations import Annotations
 
+# What parsing or checking a damaged file may raise.
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _PASS_FIELDS = {
     **dict.fromkeys(("epoch", "step", "judged", "flagged", "new", "restored", "masked", "relabeled"), (int,)),
     **dict.fromkeys(("noise_rate", "seconds"), (int, float)),
@@ -38,22 +40,14 @@ _PASS_FIELDS = {
 
 @contextmanager
 def _reading(path: Path) -> Iterator[Path]:
+    """Turn any error from reading or checking the file at ``path`` into a message that names the file."""
     try:
         yield path
     except RecordError:
         raise
     except OSError as error:
         raise RecordError(f"Cannot read {path}: {error.strerror or error}. Copy the whole log folder again.") from None
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).partition("\n")[0][:80]
         raise RecordError(f"{path} is damaged ({cause}). Restore it from a copy, or run again.") from None
 
@@ -84,7 +78,7 @@ def _annotations(arrays: dict[str, np.ndarray], n_rows: int, classes: list[Any])
 
 
 def logs_under(folder: Path) -> list[Path]:
-    """The log folders below ``folder``, the most recently written last."""
+    """Return the log folders below ``folder``, the most recently written last."""
     found = [path for depth in range(1, SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
     logs = [path for path in found if path.with_name(SAMPLES).exists() and path.parent.name not in AUDITS.values()]
     logs = [path for path in logs if not (path.parent.parent.name == WINDOWS and (path.parents[2] / SUMMARY).exists())]
@@ -92,7 +86,7 @@ def logs_under(folder: Path) -> list[Path]:
 
 
 def find_log(folder: Path) -> Path:
-    """``folder`` if it is a log, else the latest log below it."""
+    """Return ``folder`` if it is a log, or else the latest log below it."""
     if not folder.is_dir():
         raise RecordError(f"{folder} is not a folder. Give the log folder, or the trainer's log directory.")
     if (folder / SAMPLES).exists():
@@ -108,13 +102,13 @@ def find_log(folder: Path) -> Path:
 
 
 def all_passes(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """The entries of the pass before training, if there was one, and of those after each epoch."""
+    """Return the summary's entry for the pass before training, if there was one, and for every later pass."""
     initial = summary.get("initial_pass")
     return [*([initial] if initial else []), *summary["passes"]]
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """The checked content of the summary."""
+    """Return the checked content of the summary in ``folder``."""
     with _reading(folder / SUMMARY) as path:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         version = summary["format_version"]
@@ -153,7 +147,7 @@ class RunLog:
             paths = json.loads(arrays["paths"].tobytes())
             _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
             task, names = stored_task(self.summary.get("task")), self.summary["class_names"]
-            if isinstance(task, EntryTask):
+            if "labels" in arrays:  # The summary then lists the tags that these labels are made of.
                 classes, names = list(map(tuple, json.loads(arrays["labels"].tobytes()))), None
             annotations = _annotations(arrays, len(given), classes)
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
@@ -186,7 +180,7 @@ class RunLog:
         return next((split for split in AUDITS if self.summary["run_id"].endswith(f"-{split}")), "train")
 
     def entry(self, epoch: int | None = None, step: int | None = None) -> dict[str, Any]:
-        """The summary's entry for the latest pass; of those in ``epoch`` and at ``step``, where these are given."""
+        """Return the summary's entry for the latest pass, or for the latest one in ``epoch`` or at ``step``."""
         if not self.passes:
             raise RecordError(f"{self.folder} holds no finished pass yet. Try again after the first epoch.")
         matches: list[dict[str, Any]] = [
@@ -201,7 +195,7 @@ class RunLog:
         return matches[-1]
 
     def record(self, entry: dict[str, Any]) -> PassRecord:
-        """What the pass with this ``entry`` found."""
+        """Return what the pass with this ``entry`` found."""
         with _reading(self.folder / pass_file(entry, "npz")):
             return self._stored_record(entry).with_suggestions(self.samples)
 
@@ -220,7 +214,7 @@ class RunLog:
         return found
 
     def times_flagged(self, last: dict[str, Any]) -> np.ndarray:
-        """(n,) the number of passes up to the entry ``last`` that flagged each sample."""
+        """Return, for each sample, how many passes up to the entry ``last`` flagged it."""
         counts = np.zeros(len(self.samples.given), dtype=np.int64)
         for entry in self.passes[: self.passes.index(last) + 1]:
             if entry["epoch"] >= min(0, last["epoch"]):
@@ -228,12 +222,12 @@ class RunLog:
         return counts
 
     def annotators(self, last: dict[str, Any]) -> list[dict[str, Any]]:
-        """What the latest pass up to the entry ``last`` that judged the annotators says of each."""
+        """Return the table of annotators from the latest pass, up to the entry ``last``, that has one."""
         tables = (entry.get("annotators") for entry in reversed(self.passes[: self.passes.index(last) + 1]))
         return next(filter(None, tables), [])
 
     def previews(self) -> dict[int, dict[str, str]]:
-        """For some rows, a ``picture`` as a data URL, or a ``text``."""
+        """Return the previews by row. Each holds a ``picture`` as a data URL, or a ``text``."""
         if not (self.folder / PREVIEWS).exists():
             return {}
         try:
@@ -245,7 +239,7 @@ class RunLog:
             return {}
 
     def graph(self) -> np.ndarray | None:
-        """(n, k) the nearest rows of every row, -1 where there are fewer; None if the log has none."""
+        """Return the (n, k) nearest rows of every row, with -1 where there are fewer. None if the log has none."""
         if not (self.folder / GRAPH).exists():
             return None
         try:
@@ -259,7 +253,7 @@ class RunLog:
         return neighbors
 
     def audits(self) -> dict[str, "RunLog"]:
-        """The finished audits of the other splits."""
+        """Return the finished audits of the other splits, by the name of the split."""
         found = {}
         for split, name in AUDITS.items():
             try:

@@ -21,7 +21,7 @@ SEARCH_DEPTH = 4
 
 
 def is_remote(place: object) -> bool:
-    """Whether fsspec must reach it."""
+    """Return whether ``place`` is a URL, which fsspec must reach."""
     return "://" in str(place)
 
 
@@ -35,7 +35,7 @@ def _retried(work: Callable[[], Any]) -> Any:
 
 
 class Mirror:
-    """A ``local`` folder that stands for the one at ``url``, and is deleted with this object."""
+    """A ``local`` folder that stands for the one at ``url``. It is deleted when this object is."""
 
     def __init__(self, url: str) -> None:
         from fsspec.core import url_to_fs
@@ -53,11 +53,11 @@ class Mirror:
         self._uploaded: dict[Path, tuple[int, int]] = {}
 
     def url_of(self, folder: Path) -> str:
-        """Of a folder inside ``local``."""
+        """Return the URL of a ``folder`` inside ``local``."""
         return "/".join([self.url, *folder.relative_to(self.local).parts])
 
     def _files(self, folder: str, depth: int | None) -> list[str]:
-        """Their names from the root."""
+        """Return the names, from the root, of the remote files in ``folder`` and up to ``depth`` levels below it."""
         self.storage.invalidate_cache()
         found = self.storage.find(f"{self.root}/{folder}".rstrip("/"), maxdepth=depth)
         names = (str(name).lstrip("/").removeprefix(self.root.lstrip("/")).lstrip("/") for name in found)
@@ -71,9 +71,8 @@ class Mirror:
 
     def list_logs(self) -> None:
         """Download each log's summary, the oldest first, so that the folders look as they do there."""
-        names = [
-            name for name in _retried(lambda: self._files("", SEARCH_DEPTH + 1)) if PurePosixPath(name).name == SUMMARY
-        ]
+        files = _retried(partial(self._files, "", SEARCH_DEPTH + 1))
+        names = [name for name in files if PurePosixPath(name).name == SUMMARY]
         for name in sorted(names, key=lambda name: self.storage.modified(f"{self.root}/{name}")):
             self._download(name)
             (samples := (self.local / name).with_name(SAMPLES)).touch()
@@ -81,19 +80,17 @@ class Mirror:
             time.sleep(0.01)  # File times are coarse.
 
     def download(self, folder: Path) -> None:
-        """All of one log. Its summary came earlier, so whatever that lists is there."""
+        """Download the whole log of a local ``folder``. Its summary came earlier, so every file it lists is there."""
         prefix = "/".join(folder.relative_to(self.local).parts)
         for name in _retried(lambda: self._files(prefix, None)):
-            if self.local / name != folder / SUMMARY and not (self.local / name).relative_to(folder).parts[
-                0
-            ].startswith("run_"):
+            first = (self.local / name).relative_to(folder).parts[0]
+            if first != SUMMARY and not first.startswith("run_"):
                 _retried(partial(self._download, name))
 
     def upload(self) -> None:
-        """What has changed, with each summary after its files. What fails goes with the next upload."""
-        changed = [
-            path for path in self.local.rglob("*") if path.is_file() and self._uploaded.get(path) != _version(path)
-        ]
+        """Upload the files that have changed, each summary after its files. What fails goes with the next upload."""
+        files = filter(Path.is_file, self.local.rglob("*"))
+        changed = [path for path in files if self._uploaded.get(path) != _version(path)]
         try:
             for path in sorted(changed, key=lambda path: (path.name == SUMMARY, -len(path.parts))):
                 _retried(partial(self._upload, path))
@@ -109,13 +106,13 @@ class Mirror:
 
 
 def _version(path: Path) -> tuple[int, int]:
-    """A file is never changed in place, so a new version has a new inode or a new time."""
+    """Return what identifies a file's content. Files are replaced whole, which changes their inode or their time."""
     status = path.stat()
     return status.st_ino, status.st_mtime_ns
 
 
 def for_writing(url: str) -> Mirror:
-    """A mirror that shows which folders are taken. If that cannot be learned, one of a folder that surely is not."""
+    """Return a mirror that shows which folders at ``url`` are taken. If it cannot be listed, use a new folder."""
     mirror = Mirror(url)
     try:
         mirror.list_logs()
@@ -126,7 +123,7 @@ def for_writing(url: str) -> Mirror:
 
 
 def for_reading(url: str) -> Mirror:
-    """A mirror that shows the logs at ``url``."""
+    """Return a mirror that holds the summaries of the logs at ``url``."""
     mirror = Mirror(url)
     try:
         mirror.list_logs()

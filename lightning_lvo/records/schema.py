@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.records.quotas import rank_in_class
-from lightning_lvo.tasks import MULTICLASS, EntryTask, Task
+from lightning_lvo.tasks import MULTICLASS, Task
 from lightning_lvo.tasks.annotations import Annotations
 from lightning_lvo.tasks.entries import EntryScores
-from lightning_lvo.tasks.entry_task import LabelTable
 
 FORMAT_VERSION = 3
 #: The epoch of the pass before the first step.
@@ -30,6 +29,7 @@ FLAG, MASK, RELABEL = range(3)
 N_NEIGHBORS = 3
 # The noise matrix keeps its largest entries only, so that thousands of classes stay cheap.
 _MAX_PAIRS = 10_000
+_NONE = np.zeros(0, dtype=np.int64)
 # The name of each array in a pass's file, and the field of ``PassRecord`` that holds it.
 _STORED_ARRAYS = {
     "indices": "indices",
@@ -51,12 +51,8 @@ _STORED_ARRAYS = {
 }
 
 
-def _no_rows() -> np.ndarray:
-    return np.zeros(0, dtype=np.int64)
-
-
 def _first_rows(groups: np.ndarray) -> np.ndarray:
-    """(n,) the first row with each row's id. The user's ids may be of any kind."""
+    """Return, for each row, the first row with the same id. The user's ids may be of any type."""
     if groups.dtype.kind in "iuU":
         _, first, inverse = np.unique(groups, return_index=True, return_inverse=True)
         return np.asarray(first[inverse], dtype=np.int32)
@@ -66,7 +62,7 @@ def _first_rows(groups: np.ndarray) -> np.ndarray:
 
 
 def pass_file(entry: Mapping[str, Any], suffix: str) -> str:
-    """The name of one of the files of the pass that has this ``entry`` in the summary."""
+    """Return the name of the file with this ``suffix`` for the pass that has this ``entry`` in the summary."""
     if entry["epoch"] == BEFORE_TRAINING:
         return f"initial.{suffix}"
     step = f"_step_{entry['step']:07d}" if entry.get("by_step") else ""
@@ -110,16 +106,16 @@ class Samples:
 
     @property
     def no_label(self) -> int | str:
-        """What stands for no label in a CSV file."""
-        return "" if isinstance(self.task, EntryTask) or -1 in self.classes or "-1" in self.classes else -1
+        """The cell that stands for no label in a CSV file."""
+        return self.task.no_label_cell(self.classes)
 
     @property
     def has_names(self) -> bool:
         """Whether :meth:`shown` says more than :meth:`values`."""
-        return bool(self.task.names if isinstance(self.task, EntryTask) else self.names)
+        return bool(self.task.vocabulary(self.classes, self.names)[1])
 
     def row_check(self, count: int | None = None) -> str:
-        """A word that changes if any of the first ``count`` rows moves. Rows added after them leave it alone."""
+        """Return a checksum that changes if one of the first ``count`` rows moves, but not if rows are appended."""
         count = len(self.given) if count is None else count
         content = ascii(self.values(self.given[:count]))
         if self.origins is not None and (self.origins != np.arange(len(self.origins))).any():
@@ -127,7 +123,7 @@ class Samples:
         return f"n{count}x{hashlib.sha256(content.encode()).hexdigest()[:8]}"
 
     def source_columns(self, rows: np.ndarray) -> dict[str, list[Any]]:
-        """The columns that lead from ``rows`` back to the user's data, as far as they are known."""
+        """Return the columns that lead from ``rows`` back to the user's data, as far as they are known."""
         columns: dict[str, list[Any]] = {}
         if self.ids:
             columns["id"] = [self.ids[row] for row in rows.tolist()]
@@ -138,46 +134,46 @@ class Samples:
         return columns
 
     def lasting_ids(self) -> np.ndarray:
-        """(n,) the best that is known of each sample: its id, its path, its row before any split, or its row."""
+        """Return each sample's id, or else its path, or else its row before any split."""
         if self.ids or self.paths:
             return np.array(self.ids or self.paths, dtype=object)
         return np.arange(len(self.given)) if self.origins is None else self.origins
 
     def labels(self, rows: np.ndarray) -> list[Any]:
-        """The corrected labels of ``rows``, which must have one."""
+        """Return the corrected labels of ``rows``, each of which must have a label."""
         return [self.classes[code] for code in self.corrected[rows].tolist()]
 
     def values(self, codes: np.ndarray) -> list[Any]:
-        """The label value of each code; -1 for none."""
+        """Return the label of each code as a table's cell, with ``no_label`` where there is none."""
         return self.task.cells(codes, self.classes, self.no_label)
 
     def shown(self, codes: np.ndarray) -> list[str]:
-        """The name of each code, or else its value as text; empty for none."""
+        """Return the name of each code's label, or else its value as text. No label is shown as empty."""
         return self.task.shown(codes, self.classes, self.names)
 
 
 @dataclass(frozen=True)
 class PassRecord:
-    """One pass over n samples, f of them flagged.
+    """What the log keeps of one pass over n samples, f of which are flagged.
 
     Attributes:
-        indices: (f,) worst first.
-        suggested: (f,) class codes.
-        confidence: (f,)
-        actions: (f,) positions in ``ACTIONS``.
-        neighbors: (f, N_WITNESSES) near samples with another label, -1 where there are fewer.
-        scores: (n,)
+        indices: (f,) the flagged rows, worst first.
+        suggested: (f,) the code of the label that is suggested for each.
+        confidence: (f,) the probability of that suggestion.
+        actions: (f,) what training did with each, as a position in ``ACTIONS``.
+        neighbors: (f, N_NEIGHBORS) the near samples that explain each flag, with -1 where there are fewer.
+        scores: (n,) how suspect each label is.
         judged: (n,) whether the sample's label was open to doubt in this pass.
-        pairs: (p, 2) the true and given class of the largest entries of the noise matrix.
-        shares: (p,) those entries.
-        also_masked: Rows that are masked though not flagged: their scores are uncertain.
-        groups: (n,) the first row of each sample's group. Empty in format 1, as are the next two.
+        pairs: (p, 2) the true and the given class of the largest entries of the noise matrix.
+        shares: (p,) the values of those entries.
+        also_masked: The rows that are masked although they are not flagged, because their scores are uncertain.
+        groups: (n,) the first row of each sample's group. It is empty in format 1, as are the next two.
         outliers: The rows that are far from every class, worst first.
-        outlier_scores: (n,)
-        leaks: In an audit, (m, 2) a sample and a training sample that is a near copy of it.
-        priority: (n,) as in the report; empty before format 3.
-        entries: The flagged tags, outputs or tokens. ``suggested`` then holds once :meth:`with_suggestions` has set it.
-        pseudo_labels: (p, 2) an unlabeled row, and the class that the model's prediction gave it.
+        outlier_scores: (n,) how far each row is from every class.
+        leaks: In an audit, (m, 2) pairs of a sample and a training sample that is a near copy of it.
+        priority: (n,) the report's ``priority``. It is empty before format 3.
+        entries: The flagged tags, outputs or tokens, from which :meth:`with_suggestions` fills in ``suggested``.
+        pseudo_labels: (p, 2) pairs of an unlabeled row and the class that the model's prediction gave it.
     """
 
     indices: np.ndarray
@@ -189,14 +185,14 @@ class PassRecord:
     judged: np.ndarray
     pairs: np.ndarray
     shares: np.ndarray
-    also_masked: np.ndarray = field(default_factory=_no_rows)
-    groups: np.ndarray = field(default_factory=_no_rows)
-    outliers: np.ndarray = field(default_factory=_no_rows)
-    outlier_scores: np.ndarray = field(default_factory=_no_rows)
-    leaks: np.ndarray = field(default_factory=lambda: _no_rows().reshape(0, 2))
-    priority: np.ndarray = field(default_factory=_no_rows)
-    entries: EntryScores | None = None
-    pseudo_labels: np.ndarray = field(default_factory=lambda: _no_rows().reshape(0, 2))
+    also_masked: np.ndarray = field(default_factory=_NONE.copy)
+    groups: np.ndarray = field(default_factory=_NONE.copy)
+    outliers: np.ndarray = field(default_factory=_NONE.copy)
+    outlier_scores: np.ndarray = field(default_factory=_NONE.copy)
+    leaks: np.ndarray = field(default_factory=lambda: _NONE.reshape(0, 2))
+    priority: np.ndarray = field(default_factory=_NONE.copy)
+    entries: EntryScores = field(default_factory=lambda: EntryScores.empty(0))
+    pseudo_labels: np.ndarray = field(default_factory=lambda: _NONE.reshape(0, 2))
 
     @classmethod
     def of(
@@ -204,26 +200,27 @@ class PassRecord:
         report: Any,
         samples: Samples,
         judged: np.ndarray,
-        changed: np.ndarray,
-        codes: np.ndarray,
-        entries: EntryScores | None = None,
+        changed: np.ndarray = _NONE,
+        codes: np.ndarray = _NONE,
+        _entries: object = None,
     ) -> "PassRecord":
-        """What the log keeps of a ``LabelReport`` whose classes are those of ``samples``.
+        """Return what the log keeps of a pass.
 
-        The rows ``changed`` are served with the classes ``codes``, or masked where those are -1. ``entries`` are the
-        report's flagged ones.
+        Args:
+            report: The pass's ``LabelReport``, whose classes are those of ``samples``.
+            samples: The samples of the run.
+            judged: Whether each sample's label was open to doubt.
+            changed: The rows that training does not serve with their own label.
+            codes: The class that each of those is served with, or -1 if it is masked.
         """
         actions = np.full(len(judged), FLAG, dtype=np.int8)
         actions[changed] = np.where(codes < 0, MASK, RELABEL)
-        suggested = np.searchsorted(report.classes, report.suggested) if entries is None else 0 * report.indices
+        suggested = samples.task.suggested_codes(report.suggested, report.classes)
         near = np.pad(report.neighbors, ((0, 0), (0, N_NEIGHBORS)), constant_values=-1)
         theirs = np.where(near >= 0, samples.corrected[near], -1)
-        dissents = (theirs >= 0) & (theirs != samples.corrected[report.indices, None])
-        dissents = dissents if entries is None else theirs >= 0
-        # Those that carry the suggested label first, each group nearest first.
-        is_other = (theirs != suggested[:, None]) & (entries is None)
-        order = np.argsort(2 * ~dissents + is_other, axis=1, kind="stable")[:, :N_NEIGHBORS]
-        neighbors = np.take_along_axis(np.where(dissents, near, -1), order, 1)
+        ranks = samples.task.neighbor_ranks(theirs, samples.corrected[report.indices, None], suggested[:, None])
+        order = np.argsort(ranks, axis=1, kind="stable")[:, :N_NEIGHBORS]
+        neighbors = np.take_along_axis(np.where(ranks < 2, near, -1), order, 1)
         matrix = report.noise_matrix
         matrix = matrix[:, (1, 0), (0, 1)] if matrix.ndim == 3 else matrix  # How often each tag is missed, and added.
         pairs = np.argwhere(matrix >= 1e-4)
@@ -244,37 +241,34 @@ class PassRecord:
             outliers=report.outliers,
             outlier_scores=report.outlier_scores.astype(np.float32),
             priority=report.priority.astype(np.float32),
-            entries=entries,
+            entries=report._flagged_entries,
         )
 
     @classmethod
     def from_stored(cls, arrays: dict[str, np.ndarray]) -> "PassRecord":
-        """From the arrays of a pass's file, of any format."""
+        """Return the record that the ``arrays`` of a pass's file hold, in any format."""
         entries = {key.removeprefix("entry_"): values for key, values in arrays.items() if key.startswith("entry_")}
         plain: dict[str, Any] = {name: arrays[key] for key, name in _STORED_ARRAYS.items() if key in arrays}
-        return cls(**plain, entries=EntryScores(**entries) if entries else None)
+        return cls(**plain, entries=EntryScores(**entries) if entries else EntryScores.empty(0))
 
     def to_stored(self) -> dict[str, Any]:
-        """The arrays of the pass's file."""
-        entries = {} if self.entries is None else self.entries.to_stored()
+        """Return the arrays of the pass's file, by name."""
+        entries = self.entries.to_stored() if len(self.entries) else {}
         plain = {key: getattr(self, name) for key, name in _STORED_ARRAYS.items()}
         return plain | {f"entry_{key}": values for key, values in entries.items()}
 
     def with_suggestions(self, samples: Samples) -> "PassRecord":
-        """With the code of each label that the ``entries`` suggest. New labels join ``samples.classes``."""
-        if self.entries is None or not isinstance(samples.task, EntryTask):
-            return self
-        labels = samples.task.suggestions(samples.labels(self.indices), self.indices, self.entries)
-        return replace(self, suggested=np.fromiter(map(LabelTable(samples.classes).code, labels), np.int64))
+        """Return the record with the labels that its ``entries`` suggest. New labels join ``samples.classes``."""
+        given = samples.corrected[self.indices]
+        codes = samples.task.logged_suggestions(self.suggested, given, samples.classes, self.indices, self.entries)
+        return replace(self, suggested=codes)
 
     def changes(self, samples: Samples) -> dict[str, list[str]]:
-        """What the ``entries`` of each flag say, by heading."""
-        if self.entries is None or not isinstance(samples.task, EntryTask):
-            return {}
+        """Return columns that say in words what the ``entries`` of each flag change."""
         return samples.task.changes_of(samples.labels(self.indices), self.indices, self.entries)
 
     def counts(self, flagged_before: np.ndarray) -> dict[str, int]:
-        """The pass's counts, given the rows that the one before it flagged."""
+        """Return the counts for the pass's entry in the summary, given the rows that the pass before it flagged."""
         new = int((~np.isin(self.indices, flagged_before)).sum())
         return {
             "judged": int(self.judged.sum()),
@@ -287,18 +281,18 @@ class PassRecord:
         }
 
     def unflagged_examples(self, codes: np.ndarray, most: int) -> np.ndarray:
-        """Up to ``most`` labeled rows that are not flagged, evenly from the classes. The choice is seeded."""
+        """Return a seeded choice of up to ``most`` unflagged rows, evenly from the classes of the labels ``codes``."""
         rows = np.random.default_rng(0).permutation(len(codes))
         rows = rows[(codes[rows] >= 0) & ~np.isin(rows, self.indices)]
         return rows[np.argsort(rank_in_class(rows, codes), kind="stable")[:most]]
 
     def largest_groups(self, most: int) -> list[np.ndarray]:
-        """The rows of the groups that have several, largest first."""
+        """Return the rows of up to ``most`` groups that have several rows, the largest group first."""
         sizes = np.bincount(self.groups)
         firsts = np.argsort(-sizes, kind="stable")[:most]
         return [np.flatnonzero(self.groups == first) for first in firsts[sizes[firsts] > 1]]
 
     def group_counts(self) -> dict[str, int]:
-        """How many groups have several rows, and how many rows those hold."""
+        """Return how many groups have several rows, and how many rows those hold."""
         sizes = np.bincount(self.groups)
         return {"groups": int((sizes > 1).sum()), "rows": int(sizes[sizes > 1].sum())}

@@ -1,4 +1,4 @@
-"""Vectors that arrive in chunks and may not fit in memory."""
+"""Collects vectors that arrive in chunks and may not fit in memory."""
 
 import tempfile
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ MAX_BYTES_IN_MEMORY = 2**29
 
 
 def stacked(chunks: Iterable[np.ndarray]) -> np.ndarray:
-    """(n, d) float32 from at least one chunk. A large one is memory-mapped, and its file goes when it does."""
+    """Return one or more ``chunks`` as one float32 array. A large one is mapped from a temporary file."""
     remaining = (np.ascontiguousarray(chunk, dtype=np.float32) for chunk in chunks)
     kept: list[np.ndarray] = []
     n_bytes = 0

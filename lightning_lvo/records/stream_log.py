@@ -1,4 +1,4 @@
-"""A stream's log, read as one dataset: every sample that was judged, once, with the result of its latest window."""
+"""Reads a stream's log as one dataset: every sample that was judged, with the result of its latest window."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +12,7 @@ from lightning_lvo.records.schema import N_NEIGHBORS, WINDOWS, PassRecord, Sampl
 
 
 class StreamLog(RunLog):
-    """The counts of its passes are those of all the samples so far."""
+    """The log of a stream. The counts of each pass are those of all the samples that were seen until then."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
@@ -26,11 +26,8 @@ class StreamLog(RunLog):
                     raise RecordError(f"{folder} is damaged (bad window). Restore it from a copy, or run again.")
                 window = RunLog(folder / WINDOWS / name)
                 rows = [row_of_id.setdefault(one, len(row_of_id)) for one in window.samples.ids or ()]
-                labels.update(
-                    zip(
-                        rows, window.samples.task.cells(window.samples.given, window.samples.classes, None), strict=True
-                    )
-                )
+                cells = window.samples.task.cells(window.samples.given, window.samples.classes, None)
+                labels.update(zip(rows, cells, strict=True))
                 self._windows[-1].append((window, np.array(rows)))
         classes = sorted(set(labels.values()) - {None})
         self._code_of = {None: -1} | {value: code for code, value in enumerate(classes)}
@@ -47,7 +44,7 @@ class StreamLog(RunLog):
             entry |= {"flagged": int(is_flagged.sum()), "judged": int(is_judged.sum())}
 
     def _records(self, last: dict[str, Any]) -> Iterator[tuple[PassRecord, np.ndarray, np.ndarray]]:
-        """Each window's up to the entry ``last``, with its rows and the codes of its classes."""
+        """Yield each window's record up to the entry ``last``, with its rows and classes in the whole stream."""
         for windows in self._windows[: self.passes.index(last) + 1]:
             for window, rows in windows:
                 codes = np.array([self._code_of.get(value, -1) for value in window.samples.classes])
@@ -82,5 +79,5 @@ class StreamLog(RunLog):
 
 
 def open_log(folder: Path) -> RunLog:
-    """The log in ``folder``, of a dataset or of a stream."""
+    """Return the log in ``folder``, whether it is of a dataset or of a stream."""
     return (StreamLog if read_summary(folder)["settings"].get("stream") else RunLog)(folder)

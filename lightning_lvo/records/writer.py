@@ -1,12 +1,12 @@
-"""Writing a run log. The summary goes last, so whatever it lists is complete."""
+"""Writes a run log. The summary is written last, so every file that it lists is complete."""
 
 import json
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -30,22 +30,15 @@ from lightning_lvo.records.schema import (
     Samples,
     pass_file,
 )
-from lightning_lvo.tasks import EntryTask
 
 
 def _as_bytes(values: Any) -> np.ndarray:
     return np.frombuffer(json.dumps(values, default=str).encode(), dtype=np.uint8)
 
 
-def _places(dirpath: Path) -> Iterator[Path]:
-    yield dirpath
-    for number in count(2):
-        yield dirpath / f"run_{number}"
-
-
 def _claim(dirpath: Path) -> Path:
-    """``dirpath``, or the first free folder in it. Creating a file exclusively settles a race between two runs."""
-    for folder in _places(dirpath):
+    """Return ``dirpath`` if it holds no log, or else a free folder in it. Two runs never get the same folder."""
+    for folder in chain([dirpath], (dirpath / f"run_{number}" for number in count(2))):
         folder.mkdir(parents=True, exist_ok=True)
         if not any(any(folder.glob(name)) for name in (SUMMARY, PREVIEWS, "epoch_*.csv", "epoch_*.npz", "initial.*")):
             with suppress(FileExistsError), (folder / SAMPLES).open("x"):
@@ -54,6 +47,7 @@ def _claim(dirpath: Path) -> Path:
 
 
 def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
+    """Return the passes of the log in ``folder``, or None if that is not the log of ``run_id``."""
     with suppress(RecordError):
         summary = read_summary(folder)
         if summary["run_id"] == run_id:
@@ -62,7 +56,7 @@ def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
 
 
 class LogWriter:
-    """One run's log. With a ``mirror``, its folder is inside that, and each change is uploaded."""
+    """Writes one run's log. If it has a ``mirror``, its folder is inside that, and each change is uploaded."""
 
     mirror: Mirror | None = None
 
@@ -82,7 +76,7 @@ class LogWriter:
             "ids": _as_bytes(samples.ids),
             "origins": samples.origins,
         }
-        if isinstance(samples.task, EntryTask):
+        if samples.task.vocabulary(samples.classes, None)[0] != samples.classes:  # Else the summary lists them.
             arrays["labels"] = _as_bytes(samples.classes)
         if samples.annotations is not None:
             answers = samples.annotations
@@ -94,14 +88,23 @@ class LogWriter:
 
     @classmethod
     def start(cls, dirpath: Path, samples: Samples, settings: Mapping[str, Any]) -> "LogWriter":
-        """A new log, which leaves any other in ``dirpath`` alone."""
+        """Return a new log of ``samples`` and ``settings``. Any other log in ``dirpath`` is left alone."""
         return cls(_claim(dirpath), uuid.uuid4().hex, [], samples, settings)
 
     @classmethod
     def open(
         cls, dirpath: str, samples: Samples, settings: Mapping[str, Any], old: str, run_id: str, last: list[int]
     ) -> "LogWriter":
-        """:meth:`resume` if there is a ``run_id``, or else :meth:`start`. Either folder may be a URL."""
+        """Return the log for a training run, resumed if there is a ``run_id`` and else new.
+
+        Args:
+            dirpath: The folder or URL to write to.
+            samples: The run's samples.
+            settings: The callback's settings.
+            old: The folder or URL at which a checkpoint says that its log was.
+            run_id: The id of that log, or an empty string.
+            last: The epoch and the step of the checkpoint's last pass.
+        """
         mirror = for_writing(dirpath) if is_remote(dirpath) else None
         folder = mirror.local if mirror else Path(dirpath).expanduser().absolute()
         if run_id:
@@ -120,7 +123,7 @@ class LogWriter:
 
     @property
     def place(self) -> str:
-        """The folder, or its URL."""
+        """The log's folder as the user knows it, which is a URL for a remote log."""
         return self.mirror.url_of(self.folder) if self.mirror else str(self.folder)
 
     def upload(self) -> None:
@@ -129,7 +132,7 @@ class LogWriter:
             self.mirror.upload()
 
     def for_audit(self, split: str, samples: Samples) -> "LogWriter":
-        """A log inside this one for the audit of ``split``. It takes the place of an earlier audit."""
+        """Return a log inside this one for the audit of ``split``. It takes the place of an earlier audit."""
         folder = self.folder / AUDITS[split]
         folder.mkdir(exist_ok=True)
         run_id = f"{self.run_id}-{split}"
@@ -180,15 +183,15 @@ class LogWriter:
         self._write_summary()
 
     def _write_summary(self) -> None:
-        task = self.samples.task
+        classes, names = self.samples.task.vocabulary(self.samples.classes, self.samples.names)
         summary = {
             "format_version": FORMAT_VERSION,
             "run_id": self.run_id,
             "settings": dict(self.settings),
             "n_samples": len(self.samples.given),
-            "task": task.to_stored(),
-            "classes": list(task.tags) if isinstance(task, EntryTask) else self.samples.classes,
-            "class_names": task.names if isinstance(task, EntryTask) else self.samples.names,
+            "task": self.samples.task.to_stored(),
+            "classes": classes,
+            "class_names": names,
             "root": self.samples.root,
             "working_dir": self.samples.working_dir,
             "table": self.samples.table,
@@ -218,7 +221,13 @@ class LogWriter:
     def add_pass(
         self, entry: dict[str, Any], found: PassRecord | None, previews: Mapping[int, Mapping[str, str]]
     ) -> None:
-        """Record a pass; one that was skipped has no record. It replaces an earlier pass of the same name."""
+        """Record a pass, in place of any earlier one of the same epoch and step.
+
+        Args:
+            entry: The pass's entry in the summary.
+            found: Its record, or None if it was skipped.
+            previews: All the previews by row, or nothing to keep those that the log has.
+        """
         if found is not None:
             self._write_table(pass_file(entry, "csv"), found)
             with replacing(self.folder / pass_file(entry, "npz")) as file:
@@ -251,7 +260,7 @@ class LogWriter:
     def add_only_pass(
         self, report: Any, found: PassRecord, seconds: float, previews: Mapping[int, Mapping[str, str]], **more: Any
     ) -> None:
-        """Record a ``LabelReport`` that stands alone, as epoch 0."""
+        """Record a ``LabelReport`` that stands alone, as epoch 0. ``more`` goes into its entry in the summary."""
         entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0]), "seconds": seconds}
         entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper, **more}
         self.add_pass(entry, found, previews)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ import lightning_lvo
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels
+from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
 #: From a row to its text or PIL image; None if it has none.
@@ -29,23 +29,20 @@ def log_one_pass(
     **known: Any,
 ) -> Path:
     """Return the folder of the new log. ``known`` are further fields of its ``Samples``."""
-    from lightning_lvo.filtering.report import entries_of, flagged_entries, given_codes, neighbor_graph
+    from lightning_lvo.filtering.report import entries_of, neighbor_graph
 
     find_noisy_labels = lightning_lvo.find_noisy_labels  # This loads torch, which most commands do not need.
     started = time.perf_counter()
     report = find_noisy_labels(features, labels, **options)
     seconds = round(time.perf_counter() - started, 4)
 
-    codes = given_codes(report)
-    samples = Samples(report.classes.tolist(), None, codes, codes, np.zeros(len(codes), dtype=bool), **known)
-    if class_names and set(samples.classes) <= set(range(len(class_names))):
-        samples = replace(samples, names=[class_names[value] for value in samples.classes])
-    entries = None
-    if report.task != MULTICLASS.name:
-        read, entries = entries_of(report)[0], flagged_entries(report)
-        task = cast(EntryTask, read.task).with_names(dict(enumerate(class_names or ())))
-        samples = replace(samples, classes=read.classes.tolist(), names=None, task=task)
-    found = PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0], entries)
+    read = entries_of(report)[0]
+    codes, classes = read.codes, read.classes.tolist()
+    task = read.task.with_class_names(read, dict(enumerate(class_names or ())))[0].task
+    samples = Samples(classes, None, codes, codes, np.zeros(len(codes), dtype=bool), task=task, **known)
+    if class_names and set(classes) <= set(range(len(class_names))):
+        samples = replace(samples, names=[class_names[value] for value in classes])
+    found = PassRecord.of(report, samples, codes >= 0)
     settings = {name: value for name, value in options.items() if name not in ("groups", "unlabeled")}
     log = LogWriter.start(dirpath, samples, {"action": "flag", **settings})
     log.set_graph(neighbor_graph(report))
@@ -62,16 +59,17 @@ def log_consensus(
     from lightning_lvo.filtering.graph.neighbors import run_share
     from lightning_lvo.filtering.inputs import as_features
     from lightning_lvo.filtering.options import Options
+    from lightning_lvo.filtering.report import build_report
 
     started = time.perf_counter()
     consensus = fit_consensus(as_features(features), given, None, Options(), run_share)
     public = consensus_report(consensus, given)
     codes = given.majority()
     nobody = np.zeros(len(codes), dtype=bool)
-    report = as_detection(consensus, codes, nobody, noise_rate).report(Labels(codes, given.classes, MULTICLASS))
+    report = build_report(as_detection(consensus, codes, nobody, noise_rate), Labels(codes, given.classes, MULTICLASS))
     seconds = round(time.perf_counter() - started, 4)
     samples = Samples(given.classes.tolist(), None, codes, codes, nobody, annotations=given, **known)
-    found = PassRecord.of(report, samples, codes >= 0, codes[:0], codes[:0])
+    found = PassRecord.of(report, samples, codes >= 0)
     found = replace(found, priority=public.priority.astype(np.float32))
     log = LogWriter.start(dirpath, samples, {"action": "flag", "noise_rate": noise_rate})
     log.set_graph(consensus.neighbors)

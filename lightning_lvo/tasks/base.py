@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+
+from lightning_lvo.tasks.entries import EntryScores
 
 #: The code of a row that has no label.
 UNLABELED = -1
@@ -179,6 +181,54 @@ class Task(ABC):
     def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
         """Count the flags with each pair of a ``given`` and a ``suggested`` code, if such pairs recur."""
         return Counter(zip(given.tolist(), suggested.tolist(), strict=True))
+
+    def vocabulary(self, classes: Sequence[Any], names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
+        """Return the values that labels are made of, and their names if known: the classes, or else the tags."""
+        return list(classes), None if names is None else list(names)
+
+    def no_label_cell(self, classes: Sequence[Any]) -> int | str:
+        """Return what stands for no label in a CSV file of these ``classes``."""
+        return "" if UNLABELED in classes or str(UNLABELED) in classes else UNLABELED
+
+    # Describing flags
+
+    def suggested_codes(self, suggested: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """Return the codes that a log stores for a report's ``suggested`` labels and ``classes``."""
+        return np.searchsorted(classes, suggested)
+
+    def logged_suggestions(
+        self, stored: np.ndarray, given: np.ndarray, classes: list[Any], rows: np.ndarray, entries: EntryScores
+    ) -> np.ndarray:
+        """Return the code of the label that is suggested for each of ``rows``. A new label is added to ``classes``.
+
+        Args:
+            stored: What :meth:`suggested_codes` returned for those rows.
+            given: The codes of their labels.
+            classes: The distinct labels.
+            rows: The flagged rows.
+            entries: Their flagged entries.
+        """
+        return stored
+
+    def label_scores(self, entries: EntryScores, labels: Labels) -> Any:
+        """Return the score of every one of ``entries``, in the shape of the user's ``labels``."""
+        return entries.scores
+
+    def changes_of(self, labels: Iterable[Any], rows: np.ndarray, entries: EntryScores) -> dict[str, list[str]]:
+        """Return columns that say in words what the flagged ``entries`` change in the ``labels`` of ``rows``."""
+        return {}
+
+    def neighbor_ranks(self, theirs: np.ndarray, given: np.ndarray, suggested: np.ndarray) -> np.ndarray:
+        """Return how well each neighbor explains a flag: 0 for best, 1 for less well, and 2 for not at all.
+
+        Args:
+            theirs: The codes of the neighbors' labels, shape (f, k).
+            given: The code of each flagged label, shape (f, 1).
+            suggested: The code of each suggestion, shape (f, 1).
+        """
+        return np.where((theirs < 0) | (theirs == given), 2, theirs != suggested)
+
+    # Storing
 
     def to_stored(self) -> dict[str, Any]:
         """Return the task as plain values, for a log or a pickle."""

@@ -69,6 +69,12 @@ class EntryScores(Entries):
         whole = cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
         return whole[np.argsort(whole.keys, kind="stable")]
 
+    def highest(self, n_rows: int) -> np.ndarray:
+        """Return the highest score in each of ``n_rows`` rows, as float64."""
+        highest = np.zeros(n_rows)
+        np.maximum.at(highest, self.rows, self.scores)
+        return highest
+
     def moved(self, rows: np.ndarray) -> "EntryScores":
         """Return the same entries with their rows renumbered, so that row i becomes ``rows[i]``."""
         return self.joined([replace(self, rows=rows[self.rows])])

@@ -196,6 +196,51 @@ class EntryTask(Task):
             for label, span in zip(labels, spans, strict=True)
         ]
 
+    def row_scores(self, entries: EntryScores, n_rows: int) -> np.ndarray:
+        """Return the score of each of ``n_rows`` rows: the probability that any of its ``entries`` is wrong."""
+        logs = np.log1p(-entries.scores.astype(np.float64).clip(0, 1 - 1e-7))
+        return np.abs(np.expm1(np.bincount(entries.rows, logs, n_rows)))
+
+    def counted_scores(self, entries: EntryScores, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and the score of everything that a noise rate counts, which by default is a labeled row."""
+        rows = np.flatnonzero(labels.codes >= 0)
+        return rows, self.row_scores(entries, len(labels.codes))[rows]
+
+    def entries_to_change(self, entries: EntryScores, rows: np.ndarray, labels: Labels) -> tuple[EntryScores, Any]:
+        """Return ``entries`` with their final suggestions, and whether the flags on ``rows`` change each of them.
+
+        A flagged row changes its worst entry, and every other one that would have had a row flagged by itself.
+        """
+        highest = entries.highest(len(labels.codes))
+        least = highest[rows].min(initial=1) if self.masks_entries else 0.5
+        return entries, np.isin(entries.rows, rows) & (entries.scores >= np.minimum(highest, least)[entries.rows])
+
+    def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
+        """Return the report's noise matrix if each entry is wrong as often as its score says. It may be empty."""
+        return np.zeros((0, 0))
+
+    def intervals(self, entries: EntryScores, rows: np.ndarray) -> np.ndarray | None:
+        """Return the range of right values for each of ``rows``, or None if labels of this kind have no range."""
+        return None
+
+    def vocabulary(self, classes: Sequence[Any], names: Sequence[str] | None) -> tuple[list[Any], list[str] | None]:
+        return super().vocabulary(self.tags, self.names)
+
+    def no_label_cell(self, classes: Sequence[Any]) -> int | str:
+        return ""
+
+    def suggested_codes(self, suggested: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        return np.zeros(len(suggested), dtype=np.int64)  # The log keeps the entries, from which the labels follow.
+
+    def logged_suggestions(
+        self, stored: np.ndarray, given: np.ndarray, classes: list[Any], rows: np.ndarray, entries: EntryScores
+    ) -> np.ndarray:
+        labels = self.suggestions([classes[code] for code in given.tolist()], rows, entries)
+        return np.fromiter(map(LabelTable(classes).code, labels), np.int64)
+
+    def neighbor_ranks(self, theirs: np.ndarray, given: np.ndarray, suggested: np.ndarray) -> np.ndarray:
+        return np.where(theirs < 0, 2, 0)
+
     def changes_of(self, labels: Iterable[Label], rows: np.ndarray, entries: EntryScores) -> dict[str, list[str]]:
         """Return the result of :meth:`changes` for each of ``rows``, as one column for each heading."""
         pairs = zip(labels, rows.tolist(), strict=True)

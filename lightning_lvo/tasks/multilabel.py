@@ -106,6 +106,16 @@ class Multilabel(EntryTask):
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
         return _EDITS_PER_ROW * len(codes)
 
+    def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
+        n_tags = len(self.tags)
+        n_given = np.bincount(self.entries(labels).positions, minlength=n_tags)
+        missed = np.bincount(entries.positions, entries.scores * entries.values, n_tags)
+        added = np.bincount(entries.positions, entries.scores * (1 - entries.values), n_tags)
+        n_absent = (labels.codes >= 0).sum() - n_given
+        counts = np.stack([n_absent - missed, added, missed, n_given - added], 1).reshape(-1, 2, 2) + 1e-9 * np.eye(2)
+        shares: np.ndarray = counts / counts.sum(2, keepdims=True)
+        return shares
+
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
         def listed(chosen: EntryScores) -> str:
             return ";".join(str((self.names or self.tags)[position]) for position in chosen.positions.tolist())

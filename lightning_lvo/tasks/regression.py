@@ -86,6 +86,7 @@ class Regression(EntryTask):
 
         With several outputs the shape is (n_rows, n_outputs, 2), with NaN for an output that ``entries`` lacks.
         """
+        entries = entries[np.isin(entries.rows, rows)]
         order = np.argsort(rows)
         table = np.full((len(rows), len(self.tags), 2), np.nan)
         table[order[np.searchsorted(rows[order], entries.rows)], entries.positions] = entries.intervals

@@ -143,6 +143,33 @@ class Token(EntryTask):
         scores[(ends - lengths)[entries.rows] + entries.positions] = entries.scores
         return np.split(scores, ends[:-1])
 
+    def row_scores(self, entries: EntryScores, n_rows: int) -> np.ndarray:
+        return entries.highest(n_rows)
+
+    def counted_scores(self, entries: EntryScores, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        unscored = (0, max(0, self.n_vectors(labels) - len(entries)))
+        return np.pad(entries.rows, unscored), np.pad(entries.scores, unscored)
+
+    def entries_to_change(self, entries: EntryScores, rows: np.ndarray, labels: Labels) -> tuple[EntryScores, Any]:
+        _, is_changed = super().entries_to_change(entries, rows, labels)
+        values = entries.values.copy()
+        for row in np.unique(entries.rows[is_changed]).tolist():
+            span = entries.span(row)
+            at = span.start + np.flatnonzero(is_changed[span])
+            label = labels.classes[labels.codes[row]]
+            values[at] = self.as_valid_spans(label, entries.positions[at].tolist(), values[at].tolist())
+        return replace(entries, values=values), is_changed
+
+    def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
+        tokens = self.entries(labels)
+        given = tokens.values.astype(np.int64)
+        scored = given[np.searchsorted(tokens.keys, entries.keys)]
+        counts = np.diag(np.bincount(given, minlength=len(self.tags)) + 1e-9)
+        np.add.at(counts, (scored, scored), -entries.scores)
+        np.add.at(counts, (entries.values.astype(np.int64), scored), entries.scores)
+        shares: np.ndarray = counts / counts.sum(1, keepdims=True)
+        return shares
+
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
         name_of = self.tag_names
         pairs = zip(entries.positions.tolist(), entries.values.tolist(), strict=True)

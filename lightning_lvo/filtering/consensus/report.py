@@ -53,7 +53,7 @@ class ConsensusReport:
 
 
 def consensus_report(consensus: Consensus, annotations: Annotations, ids: Any = None) -> ConsensusReport:
-    """The public view."""
+    """Return the public view of the ``consensus`` on ``annotations``. ``ids`` is the features' pandas index."""
     confidence, codes = (values.numpy() for values in consensus.posterior.double().max(1))
     accuracy, error = (values.double().numpy() for values in accuracies(consensus.counts))
     problems = (problem_of(counts, annotations.classes.tolist()) for counts in consensus.counts.double().numpy())
@@ -73,7 +73,7 @@ def consensus_report(consensus: Consensus, annotations: Annotations, ids: Any = 
 
 
 def annotator_table(report: ConsensusReport, annotations: Annotations) -> list[dict[str, Any]]:
-    """What the log keeps of each annotator who gave an answer."""
+    """Return what the log keeps of each annotator who gave an answer."""
     counts = np.bincount(annotations.annotators, minlength=len(report.annotators)).tolist()
     columns = (
         report.annotators.tolist(),
@@ -97,7 +97,14 @@ def annotator_table(report: ConsensusReport, annotations: Annotations) -> list[d
 def as_detection(
     consensus: Consensus, codes: np.ndarray, trusted: np.ndarray, noise_rate: float | None
 ) -> DetectionResult:
-    """How far the consensus contradicts the (n,) labels ``codes``."""
+    """Return how far the consensus contradicts the labels, as the filter's result.
+
+    Args:
+        consensus: The consensus on n rows.
+        codes: (n,) the labels to judge, which are the majority's.
+        trusted: (n,) whether each label is known to be right.
+        noise_rate: The share to flag, if the user has given it.
+    """
     n_rows, n_classes = consensus.posterior.shape
     rows = np.flatnonzero(codes >= 0)
     given = torch.from_numpy(codes[rows])

@@ -12,44 +12,43 @@ from torch import Tensor
 from lightning_lvo.filtering.graph.points import NotFiniteError
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
-from lightning_lvo.filtering.result import DetectionResult
+from lightning_lvo.filtering.result import PER_ROW, DetectionResult
 from lightning_lvo.filtering.runtime.blocks import blocks
-from lightning_lvo.tasks import EntryTask, Labels
+from lightning_lvo.tasks import Labels
 from lightning_lvo.tasks.entries import EntryScores
 
 #: A set is split once each shard has this many labels, and this many for each class.
 SHARD_SIZE, _LABELS_PER_CLASS = 100_000, 100
 # Fewer labels of a class cannot confirm each other.
 _MIN_IN_A_SHARD = 20
-_PER_ROW = (
-    "scores",
-    "suggested",
-    "confidence",
-    "predicted",
-    "predicted_probability",
-    "confidence_rank",
-    "outlier_scores",
-)
 
 
 def n_shards(labels: Labels, options: Options, size: int | None = None, n_labels: int | None = None) -> int:
-    """How many shards of at least ``size`` labels there is room for. Algorithm 1 runs on one graph."""
+    """Return how many shards the labels fill. Algorithm 1 always runs on one graph.
+
+    Args:
+        labels: The labels to judge.
+        options: The filter's options.
+        size: The least number of labels in a shard. By default it is ``SHARD_SIZE``.
+        n_labels: The number of labels, where ``labels`` are only a part of them.
+    """
     least = max(size or SHARD_SIZE, _LABELS_PER_CLASS * labels.task.n_classes(labels.classes))
     n_labels = n_labels or int((labels.codes >= 0).sum())
     return max(1, n_labels // least) if options.uses_noise_model else 1
 
 
 def _rare_classes(labels: Labels, count: int) -> np.ndarray | None:
-    """(n,) groups in which each class that is too small to be divided is one; None if there is no such class."""
-    if isinstance(labels.task, EntryTask):
-        return None
-    codes = labels.codes
+    """Return a group for each row, such that each class too small to divide is one group. None if no class is."""
+    codes = labels.task.strata(labels.codes)
     is_rare = (np.bincount(codes + 1) < _MIN_IN_A_SHARD * count)[codes + 1] & (codes >= 0)
     return np.where(is_rare, codes, len(labels.classes) + np.arange(len(codes))) if is_rare.any() else None
 
 
 def deal(labels: Labels, count: int, groups: np.ndarray | None) -> list[np.ndarray]:
-    """Up to ``count`` sorted lists of rows, of about one size. A group stays whole; without any, a rare class does."""
+    """Return up to ``count`` sorted arrays of rows, of about one size.
+
+    Each of the (n,) ``groups`` stays in one shard. Without groups, each rare class does.
+    """
     n_rows = len(labels.codes)
     groups = _rare_classes(labels, count) if groups is None else groups
     rng = np.random.default_rng(0)
@@ -66,14 +65,14 @@ def deal(labels: Labels, count: int, groups: np.ndarray | None) -> list[np.ndarr
 
 
 def features_at(features: Tensor, rows: np.ndarray) -> Tensor:
-    """A copy of some rows. Of a memory-mapped file, only those are read."""
+    """Return a copy of the features of ``rows``. Of a memory-mapped file, only those rows are read."""
     part = features.index_select(0, torch.from_numpy(rows).to(features.device))
     require_finite(part, rows)
     return part
 
 
 def require_finite(features: Tensor, rows: np.ndarray) -> None:
-    """Refuse NaN and infinity here, where the row's number in the whole set is known."""
+    """Refuse NaN and infinity in ``features``, and name the row by its number in the whole set, from ``rows``."""
     for part in blocks(len(features), features.shape[1], features.device):
         if len(broken := (~features[part].isfinite()).nonzero()):
             row = rows[part][int(broken[0, 0])]
@@ -81,14 +80,14 @@ def require_finite(features: Tensor, rows: np.ndarray) -> None:
 
 
 def joined(parts: Iterable[tuple[np.ndarray, DetectionResult]], codes: np.ndarray) -> DetectionResult:
-    """One result for the (n,) labels ``codes``, from each shard's rows and result. It keeps few neighbors."""
+    """Return one result for the (n,) labels ``codes``, from each shard's rows and result. It keeps few neighbors."""
     whole = DetectionResult.empty(len(codes), 0, informative=False)
     neighbors = np.full((len(codes), GRAPH_NEIGHBORS), -1, dtype=np.int32)
     flagged, entries = [], []
     seconds: Counter[str] = Counter()
     n_labels = 0
     for rows, part in parts:
-        for name in _PER_ROW:
+        for name in PER_ROW:
             getattr(whole, name)[rows] = getattr(part, name)
         whole.groups[rows] = rows[part.groups]
         nearest = part.neighbors[:, :GRAPH_NEIGHBORS]
@@ -110,7 +109,7 @@ def joined(parts: Iterable[tuple[np.ndarray, DetectionResult]], codes: np.ndarra
 
 
 def _with_totals(whole: DetectionResult, part: DetectionResult, share: float) -> DetectionResult:
-    """The running means, in which ``part`` has this ``share``."""
+    """Return ``whole`` with its rates and statistics moved towards those of ``part``, which has this ``share``."""
 
     def mean(name: str) -> Any:
         so_far, new = getattr(whole, name), getattr(part, name)

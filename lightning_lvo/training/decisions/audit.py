@@ -1,6 +1,7 @@
 """Judges the labels of a validation or test set, with the training rows as evidence."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,16 +10,14 @@ from lightning_lvo.filtering.classes.patterns import renumbered_classes
 from lightning_lvo.filtering.classes.pipeline import detect_classes
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner
-from lightning_lvo.filtering.graph.outliers import worst_outliers
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
-from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.filtering.result import DetectionResult
+from lightning_lvo.filtering.report import LabelReport, build_report
+from lightning_lvo.filtering.result import PER_ROW, DetectionResult, implied_noise_matrix
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.run_report import in_dataset_rows, noise_matrix
 
 
 @dataclass(frozen=True)
@@ -44,27 +43,20 @@ def _in_classes(samples: Samples, training: Samples, classes: np.ndarray) -> Sam
     return replace(samples, classes=classes.tolist(), names=shown, given=codes, corrected=codes)
 
 
-def _report(detection: DetectionResult, labels: Labels, count: int) -> LabelReport:
-    """On the first ``count`` rows alone."""
-    whole = detection.report(labels)
-    is_own = whole.indices < count
+def _own_part(detection: DetectionResult, labels: Labels, count: int) -> DetectionResult:
+    """Return the result on the first ``count`` rows alone, which are those of the audited split."""
+    per_row: dict[str, Any] = {name: getattr(detection, name)[:count] for name in PER_ROW}
     labeled = np.flatnonzero(labels.codes[:count] >= 0)
-    given = labels.codes[labeled]
-    predicted = detection.predicted[labeled]
-    rate = float(whole.scores[labeled].mean())
-    return LabelReport(
-        indices=whole.indices[is_own],
-        suggested=whole.suggested[is_own],
-        scores=whole.scores[:count],
-        noise_rate=rate,
-        noise_matrix=noise_matrix(given, detection.suggested[labeled], whole.scores[labeled], len(labels.classes)),
-        classes=labels.classes,
-        confidence=whole.confidence[is_own],
-        neighbors=np.where(whole.neighbors < count, whole.neighbors, -1)[is_own],
-        groups=first_of_each(whole.groups[:count]),
-        outliers=worst_outliers(whole.outlier_scores[:count]),
-        outlier_scores=whole.outlier_scores[:count],
-        noise_rate_upper=max(rate, float(((predicted != given) & (predicted >= 0)).mean())),
+    given, predicted, scores = labels.codes[labeled], detection.predicted[labeled], detection.scores[labeled]
+    return replace(
+        detection,
+        **per_row,
+        flagged=detection.flagged[detection.flagged < count],
+        noise_rate=float(scores.mean()),
+        noise_matrix=implied_noise_matrix(given, detection.suggested[labeled], scores, len(labels.classes)),
+        neighbors=np.where(detection.neighbors[:count] < count, detection.neighbors[:count], -1),
+        groups=first_of_each(detection.groups[:count]),
+        noise_rate_upper=float(((predicted != given) & (predicted >= 0)).mean()),
     )
 
 
@@ -116,6 +108,7 @@ def audit_split(
     if not detection.informative:
         raise ValueError("it is too small, or the embeddings say nothing about its labels")
 
-    report = in_dataset_rows(_report(detection, labels, count), own.rows, samples)
-    found = PassRecord.of(report, samples, split.codes >= 0, own.rows[:0], own.rows[:0])
+    result = _own_part(detection, labels, count).moved(own.rows, len(samples.given))
+    report = build_report(result, replace(labels, codes=samples.given), samples.lasting_ids())
+    found = PassRecord.of(report, samples, split.codes >= 0)
     return Audit(report, samples, replace(found, leaks=_leaks(detection.groups, own.rows, theirs.rows)))

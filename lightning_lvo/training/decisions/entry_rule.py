@@ -1,4 +1,4 @@
-"""The report and the rule for labels with several entries. A token counts by itself; tags and numbers, by row."""
+"""The rule for labels with several entries. A token counts by itself; tags and numbers, by row."""
 
 from dataclasses import replace
 from typing import cast
@@ -6,14 +6,11 @@ from typing import cast
 import numpy as np
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
-from lightning_lvo.filtering.entries.report import any_in_row, flagged_of, highest_in_row, sequences_of, with_entries
 from lightning_lvo.filtering.report import LabelReport, flagged_entries
-from lightning_lvo.tasks import EntryTask, Labels
-from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.tasks import EntryTask
+from lightning_lvo.tasks.entries import Entries
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.rule import Plan, Policy, count_of, mask_rate
-from lightning_lvo.training.decisions.run_report import report_of_scores
 
 # A flag this sure is acted on without proof of other noise: one placeholder can ruin a regression.
 _CERTAIN = 0.99
@@ -22,27 +19,6 @@ _CERTAIN = 0.99
 def _n_counted(data: TrainData) -> int:
     labeled = np.flatnonzero(data.codes >= 0)
     return data.n_vectors(labeled)
-
-
-def entry_report(posterior: ScoreHistory, data: TrainData, noise_rate: float | None) -> LabelReport:
-    """The report of the run so far."""
-    store = data.labels
-    task = cast(EntryTask, store.task)
-    entries = cast(EntryScores, posterior.entries)
-    entries = entries[((data.codes >= 0) & ~store.trusted)[entries.rows]]
-    is_proven = posterior.stats.noise_lower_bound > 0
-    if task.masks_entries:
-        scores = highest_in_row(entries, len(store))
-        counted = np.pad(entries.scores, (0, max(0, _n_counted(data) - len(entries))))
-        flagged = sequences_of(entries[flagged_of(counted, noise_rate, is_proven)])
-    else:
-        scores = any_in_row(entries, len(store))
-        labeled = np.flatnonzero(data.codes >= 0)
-        counted = scores[labeled]
-        flagged = labeled[flagged_of(counted, noise_rate, is_proven)]
-    rate = float(counted.mean()) if noise_rate is None else noise_rate
-    report = report_of_scores(posterior, store, scores, flagged, rate)
-    return with_entries(report, entries, Labels(store.samples.corrected, store.classes, task))
 
 
 def entry_plan(policy: Policy, report: LabelReport, stats: ViewStats | None, data: TrainData, epoch: int) -> Plan:

@@ -57,7 +57,7 @@ class ScoreHistory:
         groups = np.arange(len(codes), dtype=np.int32)
         groups[rows] = rows[detection.groups]
         return cls(
-            stats=ViewStats.of(detection, codes[rows]),
+            stats=detection.view_stats(codes[rows]),
             weights=spread(1.0, 0, np.float32),
             scores=spread(detection.scores, 0, np.float32),
             alternatives=padded(spread(detection.suggested, -1, np.int32)[:, None], _N_ALTERNATIVES, -1),

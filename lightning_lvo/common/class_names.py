@@ -1,4 +1,4 @@
-"""Which class a cell means, however a person or a spreadsheet has spelled it."""
+"""Finds the class that a cell means, however a person or a spreadsheet has spelled it."""
 
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.sheets import as_integer, as_typed, spelled_out
 
-#: In place of a label: the sample is not to be trained on.
+#: This code stands in place of a label, for a sample that is not to be trained on.
 DROPPED = -1
 
 
@@ -39,7 +39,7 @@ class ClassLookup:
         self.lookups.append((key, codes))
 
     def code(self, cell: str, where: str) -> int:
-        """The position among the classes, or ``DROPPED``. ``where`` names the cell in an error."""
+        """Return the cell's position among the classes, or ``DROPPED``. ``where`` names the cell in an error."""
         if cell not in self.known:
             self.known[cell] = self._look_up(as_typed(cell), where)
         return self.known[cell]

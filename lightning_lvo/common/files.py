@@ -1,4 +1,4 @@
-"""Writes that either finish or leave the old file as it was."""
+"""Writes files so that each write either finishes or leaves the old file as it was."""
 
 import os
 import uuid
@@ -14,7 +14,7 @@ class RecordError(ValueError):
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``path`` once it is complete."""
+    """Yield a new file, which takes the place of ``path`` once the block has ended without an error."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("wb") as file:

@@ -10,13 +10,13 @@ from lightning_lvo.common.files import RecordError
 
 
 def rows_with_ids(wanted: Sequence[Any], ids: Sequence[Any]) -> np.ndarray:
-    """For each of ``wanted``, its position among ``ids``; -1 if it is missing."""
+    """Return the position of each of ``wanted`` among ``ids``, or -1 where it is missing."""
     positions = {id_key(one): position for position, one in enumerate(ids)}
     return np.array([positions.get(id_key(one), -1) for one in wanted], dtype=np.int64)
 
 
 def require_all_found(rows: np.ndarray, wanted: Sequence[Any], place: str) -> None:
-    """Refuse a join that has lost some of ``wanted``. ``place`` is the column that was searched."""
+    """Refuse the ``rows`` of a join if some of ``wanted`` were not found. ``place`` names the searched column."""
     if (rows < 0).any():
         raise RecordError(
             f"{place} lacks {int((rows < 0).sum()):,} of the samples' ids, such as {wanted[int(rows.argmin())]!r}, "

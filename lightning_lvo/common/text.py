@@ -1,16 +1,17 @@
-"""A file's bytes as text, however it was saved."""
+"""Reads a text file in whatever encoding it was saved, also when it is gzipped."""
 
 import codecs
+import gzip
 import re
-from collections.abc import Iterator
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.exceptions import warn
 
-#: Room for a million rows with their paths.
-MAX_MEGABYTES = 128
+#: A text file is held in memory several times over, so a larger one is refused.
+MAX_MEGABYTES = 512
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -41,103 +42,72 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def _raw(path: Path, most_megabytes: int) -> bytes:
-    most = most_megabytes * 2**20
-    try:
-        with path.open("rb") as file:
-            raw = file.read(most + 1) if path.stat().st_size <= most else None
-    except OSError as error:
-        raise RecordError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if raw is None or len(raw) > most:
+def require_size(path: Path, n_bytes: int, most_megabytes: int = MAX_MEGABYTES) -> None:
+    """Refuse the file ``path`` if its text, of ``n_bytes``, is too large."""
+    if n_bytes > most_megabytes * 2**20:
         raise RecordError(
-            f"{path} is larger than the limit of {most_megabytes} MB for a text file. Check that it is the right one, "
-            "or save it as .parquet."
+            f"{path} is larger than the limit of {most_megabytes} MB of text. Check that it is the right file, or "
+            "save it as .parquet."
         )
-    require_text(path, raw)
-    return raw
 
 
-def require_text(path: Path, raw: bytes) -> None:
-    """Refuse the binary formats that are taken for text by their name."""
+def read_bytes(path: Path, most_megabytes: int = MAX_MEGABYTES) -> bytes:
+    """Return a text file's bytes, unpacked if it is gzipped. A binary file under a text file's name is refused."""
+    try:
+        require_size(path, path.stat().st_size, most_megabytes)
+        with path.open("rb") as file:
+            is_packed = file.peek(2)[:2] == b"\x1f\x8b"
+            raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(most_megabytes * 2**20 + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise RecordError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the file.") from None
+    require_size(path, len(raw), most_megabytes)
     if raw.startswith(b"PAR1"):
         raise RecordError(f"{path} is a Parquet file. Give it the ending .parquet.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise RecordError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    return raw
 
 
-def _wide_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark names, or that many zero bytes give away."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 5:
-        return "utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    return encoding
+def _can_decode(raw: bytes, encoding: str) -> bool:
+    with suppress(UnicodeDecodeError):
+        raw.decode(encoding)
+        return True
+    return False
 
 
-def _unicode(path: Path, raw: bytes) -> str | None:
-    """The text, if the file is in a Unicode encoding."""
-    encoding = _wide_encoding(raw)
-    try:
-        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        if encoding:
-            raise RecordError(f"{path} is damaged, or not text. Save it again as CSV in UTF-8.") from None
-        return None
+def possible_encodings(raw: bytes) -> list[str]:
+    """Return the one Unicode encoding of ``raw``, or else every usual code page that can decode it."""
+    marked = [name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)]
+    if marked:
+        return marked[:1]
+    if raw[:200].count(0) > len(raw[:200]) / 5:  # In UTF-16, every other byte of a Latin text is zero.
+        return ["utf-16-be" if raw[0:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"]
+    return ["utf-8"] if _can_decode(raw, "utf-8") else [page for page in _CODE_PAGES if _can_decode(raw, page)]
 
 
-def _readings(raw: bytes) -> Iterator[tuple[str, str]]:
-    for page in _CODE_PAGES:
-        with suppress(UnicodeDecodeError):
-            yield page, raw.decode(page)
+def _likeliest_code_page(raw: bytes, first_page: str) -> str:
+    from charset_normalizer import from_bytes  # Few files need it, and it is slow to import.
+
+    if first_page == _CODE_PAGES[0] and not _NOT_WESTERN.search(raw.decode(first_page)):
+        return first_page
+    guess = from_bytes(raw, cp_isolation=list(_CODE_PAGES)).best()
+    return first_page if guess is None else guess.encoding
 
 
-def decodings(path: Path, most_megabytes: int = MAX_MEGABYTES) -> Iterator[str]:
-    """The file's text: once if its encoding is certain, else under each code page that can read it."""
-    raw = _raw(path, most_megabytes)
-    text = _unicode(path, raw)
-    yield from (reading for _, reading in _readings(raw)) if text is None else [text]
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, str]:
+    """Return a file's text, with any byte-order mark, and the encoding that turns it into the same bytes again.
 
-
-def decoded(path: Path, encoding: str | None) -> str:
-    """The text of a file whose words are not known beforehand, so that they cannot tell its code page."""
-    raw = _raw(path, MAX_MEGABYTES)
-    if encoding is not None:
-        try:
-            return raw.decode(encoding)
-        except (LookupError, UnicodeDecodeError) as error:
-            raise RecordError(f"Cannot read {path} as {encoding}: {error}. Check --encoding.") from None
-    text = _unicode(path, raw)
-    if text is not None:
-        return text
-    page, text = next(_readings(raw))
-    cure = "save it as UTF-8, or name its code page with --encoding"
-    if page == _CODE_PAGES[0] and not _NOT_WESTERN.search(text):
-        warn(f"{path} is not UTF-8, and is read as Western European. If names look wrong, {cure}.")
-        return text
-    line = next(line for line in raw.splitlines() if not line.isascii())[:40]
-    samples = ", ".join(f"{page} gives {reading!r}" for page, reading in list(_readings(line))[:7])
-    raise RecordError(f"{path} is not UTF-8, and its encoding cannot be told ({samples}). Please {cure}.")
-
-
-def text_and_encoding(path: Path, raw: bytes, encoding: str | None) -> tuple[str, str]:
-    """A table's text with any byte-order mark, and the encoding that gives the same bytes again."""
-    if encoding is None and _unicode(path, raw) is not None:
-        encoding = _wide_encoding(raw) or "utf-8"
-    elif encoding is None:
-        encoding = _likeliest_code_page(raw)
+    Without an ``encoding``, a file that is not Unicode is read in the likeliest code page, with a warning.
+    """
+    raw = read_bytes(path)
+    if encoding is None and (encoding := possible_encodings(raw)[0]) in _CODE_PAGES:
+        encoding = _likeliest_code_page(raw, encoding)
         warn(
             f"{path} is not UTF-8, and is read as {encoding}. If texts look wrong, name its code page with --encoding."
         )
     try:
         return raw.decode(encoding), encoding
-    except (LookupError, UnicodeDecodeError) as error:
-        raise RecordError(f"Cannot read {path} as {encoding}: {error}. Check --encoding.") from None
-
-
-def _likeliest_code_page(raw: bytes) -> str:
-    from charset_normalizer import from_bytes  # Few files need it, and it is slow to import.
-
-    page, text = next(_readings(raw))
-    if page == _CODE_PAGES[0] and not _NOT_WESTERN.search(text):
-        return page
-    guess = from_bytes(raw, cp_isolation=list(_CODE_PAGES)).best()
-    return page if guess is None else guess.encoding
+    except (LookupError, UnicodeError) as error:
+        raise RecordError(
+            f"Cannot read {path} as {encoding}: {error}. Save it again in UTF-8, or check --encoding."
+        ) from None

@@ -1,4 +1,4 @@
-"""The ``export`` command: one row for each sample."""
+"""The ``export`` command, which writes one row for each sample."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from lightning_lvo.review.outputs import write_sealed
 
 
 def decided_labels(samples: Samples, corrections: Path | None, split: str) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) the labels and a status for each, from what people have decided: in the run, and in ``corrections``."""
+    """Return each sample's code and status after the decisions, both those of the run and those in ``corrections``."""
     labels = samples.corrected.copy()
     is_decided = samples.settled.copy()
     for row, code in ({} if corrections is None else read_corrections(corrections, samples, split)).items():
@@ -27,12 +27,12 @@ def decided_labels(samples: Samples, corrections: Path | None, split: str) -> tu
 
 
 def is_open(status: np.ndarray) -> np.ndarray:
-    """Which rows have a label that nobody has decided on."""
+    """Return which rows have a label that nobody has decided on."""
     return np.asarray(status == "kept")
 
 
 def _with_flags(log: RunLog, found: PassRecord, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
-    """Every flagged label is taken out or relabeled, and no other. The status says what training did with it."""
+    """Return each sample's code and status, with every undecided flag taken out or relabeled as training did."""
     labels, status = decided_labels(log.samples, corrections, log.split)
     undecided = is_open(status)
     changes = [
@@ -48,7 +48,7 @@ def _with_flags(log: RunLog, found: PassRecord, corrections: Path | None) -> tup
 
 
 def by_priority(log: RunLog, found: PassRecord, count: int, status: np.ndarray) -> np.ndarray:
-    """The rows where one more label gains most, without those that have been decided on."""
+    """Return the ``count`` undecided rows where one more label gains most."""
     if count < 1:
         raise RecordError(f"--top must be at least 1, but got {count}.")
     if not len(found.priority):

@@ -1,4 +1,4 @@
-"""No command replaces a file that it did not write, or one that has been edited since."""
+"""Guards the commands' outputs, so that none replaces a file that it did not write or that was edited since."""
 
 import re
 import zlib
@@ -12,7 +12,7 @@ from lightning_lvo.records.tables.writing import write_columns
 
 # The first row's `check` cell ends with a checksum of the whole file.
 _SEAL = re.compile(rb'("n\d+x[0-9a-f]{8})-([0-9a-f]{8})"')
-# What the first release exported, which has no checksum.
+# This matches the header of the first release's export, which has no checksum.
 _FIRST_EXPORT = re.compile(
     rb"index,given_label,cleaned_label,score,epochs_flagged,suggested_label(,given_name,cleaned_name)?(,path)?\n"
 )
@@ -47,7 +47,7 @@ def _is_ours(path: Path) -> bool:
 
 
 def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: bool) -> None:
-    """Make ready to write ``output``, or refuse. Not even ``force`` replaces an input."""
+    """Make the folder for ``output``, or refuse to write it. Not even ``force`` replaces the log or the corrections."""
     target = output.resolve()
     is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(
         ("epoch_", "initial.", "summary.", "samples.", "previews.", "graph.")

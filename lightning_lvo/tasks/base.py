@@ -10,12 +10,18 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from lightning_lvo.common.cells import Parts, as_numbers
+from lightning_lvo.common.files import RecordError
 from lightning_lvo.tasks.entries import EntryScores
 
 #: The code of a row that has no label.
 UNLABELED = -1
 #: torch's losses ignore this label by default.
 IGNORED = -100
+#: A function from a label, and the parts that stand in its cell, to the parts that should stand there.
+Spelling = Callable[[Any, Any], list[Any]]
+#: The type of a result in Label Studio, and its value.
+Result = tuple[str, Any]
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,8 @@ class Task(ABC):
     """
 
     name: ClassVar[str]
+    #: The marks that may stand between the parts of a table's cell. The first that occurs in a column is its mark.
+    cell_marks: ClassVar[tuple[str, ...]] = (";", "|")
 
     # Reading
 
@@ -227,6 +235,32 @@ class Task(ABC):
             suggested: The code of each suggestion, shape (f, 1).
         """
         return np.where((theirs < 0) | (theirs == given), 2, theirs != suggested)
+
+    # Storing
+
+    def require_fit(self, label: Any, given: Any, where: str) -> None:
+        """Refuse the correction ``label``, found at ``where``, if it cannot stand in place of the ``given`` one."""
+
+    # The user's own files
+
+    def read_parts(self, rows: Parts, unlabeled: str | None, where: Callable[[int], str]) -> Parts:
+        """Return the parts of a column's cells as the values that :meth:`read` takes.
+
+        ``unlabeled`` is the user's word for no label, and ``where`` gives a row's place for an error message.
+        """
+        return as_numbers(rows, unlabeled, where)
+
+    def table_spellings(self, holds_lists: bool) -> list[Spelling]:
+        """Return the ways in which a cell's parts may spell a label. ``holds_lists`` says that the cells are lists."""
+        return [lambda label, old: self.in_form_of(old, label)] if holds_lists else []
+
+    def folder_names(self, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        """Return the name of each class's folder, or refuse labels that folders cannot hold."""
+        raise RecordError("Class folders hold one class for each picture. Give -o a name that ends in .csv.")
+
+    def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
+        """Return a function from a label's code to a result in Label Studio, or refuse labels that have none."""
+        raise RecordError("Tasks for Label Studio hold a class, tags or one number. Export these labels as a table.")
 
     # Storing
 

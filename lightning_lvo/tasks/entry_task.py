@@ -135,9 +135,6 @@ class EntryTask(Task):
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         """Return the label that a cell holds. Raise a ValueError that says what is wrong with the cell."""
 
-    def require_fit(self, label: Label, given: Label | None, where: str) -> None:
-        """Raise a RecordError if the correction ``label`` cannot stand in place of the ``given`` label."""
-
     def n_classes(self, classes: np.ndarray) -> int:
         return 2
 

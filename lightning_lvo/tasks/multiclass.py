@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_lvo.common.class_names import ClassLookup
 from lightning_lvo.exceptions import warn
-from lightning_lvo.tasks.base import UNLABELED, Labels, Task
+from lightning_lvo.tasks.base import UNLABELED, Labels, Result, Task
 from lightning_lvo.tasks.values import as_array, is_missing, is_tensor, plain
 
 # A longer vector is not taken for a one-hot label.
@@ -181,3 +181,11 @@ class Multiclass(Task):
 
     def cell_reader(self, classes: list[Any], names: Sequence[str] | None) -> Callable[[str, str], int]:
         return ClassLookup(classes, names).code
+
+    def folder_names(self, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        width = max(len(str(value)) for value in classes)
+        # Zeros in front keep numbers in their order, since ImageFolder sorts its classes as text.
+        return list(names or (str(value).zfill(width) if isinstance(value, int) else value for value in classes))
+
+    def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
+        return lambda code: ("choices", self.shown(np.array([code]), classes, names))

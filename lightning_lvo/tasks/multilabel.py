@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks.base import UNLABELED, Labels
+from lightning_lvo.common.cells import Parts, as_tags
+from lightning_lvo.tasks.base import UNLABELED, Labels, Result, Spelling
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import (
+    SEPARATORS,
     EntryTask,
     Label,
     as_objects,
@@ -77,6 +79,7 @@ class Multilabel(EntryTask):
     is_multi_hot: bool = False
 
     name = "multilabel"
+    cell_marks = SEPARATORS
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
@@ -177,6 +180,20 @@ class Multilabel(EntryTask):
         if self.is_multi_hot and len(parts) == len(self.tags) > 2 and set(parts) <= {0, 1}:
             parts = np.flatnonzero(parts).tolist()
         return tuple(sorted(set(map(read_tag, parts))))
+
+    def read_parts(self, rows: Parts, unlabeled: str | None, where: Callable[[int], str]) -> Parts:
+        return as_tags(rows, unlabeled)
+
+    def table_spellings(self, holds_lists: bool) -> list[Spelling]:
+        def listed(name_of: dict[Any, Any]) -> Spelling:  # The tags that stay keep their order.
+            return lambda label, old: sorted(
+                (name_of[tag] for tag in label), key=[*(old or ()), *name_of.values()].index
+            )
+
+        return [listed({tag: tag for tag in self.tags}), listed(self.tag_names), *super().table_spellings(True)]
+
+    def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
+        return lambda code: ("choices", [self.tag_names[tag] for tag in classes[code]])
 
     def to_stored(self) -> dict[str, Any]:
         return super().to_stored() | {"is_multi_hot": self.is_multi_hot}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels
+from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels, Result, Spelling
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import EntryTask, Label, encoded, like, rows_of, split_cell
 from lightning_lvo.tasks.values import as_array, is_missing
@@ -128,3 +128,11 @@ class Regression(EntryTask):
         if len(label) != len(self.tags) or all(value is None for value in label):
             raise ValueError(f"the label must be {len(self.tags)} number(s), with ';' between them")
         return label
+
+    def table_spellings(self, holds_lists: bool) -> list[Spelling]:
+        return [lambda label, _: list(label)]
+
+    def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
+        if len(self.tags) > 1:
+            return super().label_studio_writer(names, classes)
+        return lambda code: ("number", classes[code][0])

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.common.cells import Parts, as_tags
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.tasks.base import IGNORED, UNLABELED, EmbeddedBatch, Labels
+from lightning_lvo.tasks.base import IGNORED, UNLABELED, EmbeddedBatch, Labels, Spelling
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import (
     SEPARATORS,
@@ -58,6 +59,7 @@ class Token(EntryTask):
     ignore_index: int = IGNORED
 
     name = "token"
+    cell_marks = (*SEPARATORS, " ")
     masks_entries = True
 
     def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
@@ -219,6 +221,17 @@ class Token(EntryTask):
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         blanks = {NO_TAG, str(IGNORED), str(self.ignore_index), "None"} - set(map(str, self.tags))
         return tuple(None if str(part) in blanks else read_tag(part) for part in split_cell(text, (*SEPARATORS, " ")))
+
+    def read_parts(self, rows: Parts, unlabeled: str | None, where: Callable[[int], str]) -> Parts:
+        return as_tags(rows, unlabeled)
+
+    def table_spellings(self, holds_lists: bool) -> list[Spelling]:
+        def listed(name_of: dict[Any, Any]) -> Spelling:
+            return lambda label, old: [
+                was if tag is None else name_of[tag] for tag, was in zip(label, old, strict=True)
+            ]
+
+        return [listed({tag: tag for tag in self.tags}), listed(self.tag_names)]
 
     def to_stored(self) -> dict[str, Any]:
         return super().to_stored() | {"ignore_index": self.ignore_index}

@@ -62,7 +62,7 @@ def test_an_id_wins_over_a_name_and_exact_case_over_loose():
         (PLAIN + "-1,7\n", "line 5: the index"),
         (PLAIN + "0,8\n", "line 5: index 0 has another label on line 2"),
         (PLAIN + "1,café, au lait\n", "line 5: more cells"),
-        ("index,label,label\n0,7,8\n", "line 1: two columns"),
+        ("index,label,label\n0,7,8\n", "two columns"),
         ("0,7\n", "no header"),
         ("", "no header"),
         (b"PK\x03\x04", "workbook"),

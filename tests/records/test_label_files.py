@@ -3,7 +3,11 @@ from pathlib import Path
 import pytest
 
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.records.tables.label_files import read_labels
+from lightning_lvo.records.tables.label_files import labels_of, open_labels
+
+
+def read_labels(path, n_samples, encoding=None, unlabeled=None):
+    return labels_of(open_labels(path, n_samples, encoding), n_samples, unlabeled)
 
 
 def read(text, encoding="utf-8"):
@@ -45,7 +49,7 @@ def test_words_that_differ_in_case_are_one_class_but_letters_are_not():
         ("index,label\n0,1\n4,1\n", "line 3: the index '4'"),
         ("index,label\n0,1\n0,2\n", "line 3: index 0 has another label on line 2"),
         (",label\n3,1\nx,2\n0,1\n1,1\n", "index column.*not a whole number"),
-        ("a,1\nb,2\nc,1\nd,2\n", "line 1: several columns"),
+        ("a,1\nb,2\nc,1\nd,2\n", "several columns"),
     ],
 )
 def test_a_bad_file_is_refused(text, message):
@@ -76,7 +80,7 @@ def test_such_a_word_can_be_a_class():
         ("개", "cp949"),
     ],
 )
-def test_a_code_page_that_cannot_be_told_is_asked_for(word, page):
-    with pytest.raises(RecordError, match="--encoding"):
+def test_a_code_page_that_is_guessed_is_warned_about(word, page):
+    with pytest.warns(UserWarning, match="--encoding"):
         read(f"label\n{word}\ndog\ndog\n{word}\n", page)
     assert read_labels(Path("labels.csv"), 4, page) == [word, "dog", "dog", word]

@@ -1,45 +1,32 @@
-"""The corrections: a person's final word on some labels, as a file or a dict."""
+"""Reads corrections, which are a person's final decisions on some labels, from a file or a dict."""
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.common.class_names import DROPPED
-from lightning_lvo.common.column_roles import folded, id_key
+from lightning_lvo.common.column_roles import id_key
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import Row, as_integer, as_typed, read_rows, row_index, spelled_out
-from lightning_lvo.common.text import decodings
+from lightning_lvo.common.sheets import Row, as_integer, as_typed, row_index, spelled_out
+from lightning_lvo.common.text import possible_encodings, read_bytes
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.corrections.label_studio import as_corrections, is_export
 from lightning_lvo.records.corrections.renumbering import CHECK, in_todays_ids
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.schema import AUDITS, Samples
-from lightning_lvo.records.tables import format_of, open_table
-from lightning_lvo.records.tables.columns import as_rows, is_parquet, read_columns, text_rows
-from lightning_lvo.tasks import EntryTask
+from lightning_lvo.records.tables import HeaderRule, format_of, read_table
 
-#: A file, or the label for each row number or path.
+#: Corrections are given as a file, or as a dict from a row number or a path to its label.
 Corrections = str | os.PathLike[str] | Mapping[Any, Any]
-_HEADERS = [(sample, label) for label in ("label", "cleaned_label", "name") for sample in ("index", "path", "id")]
-_COLUMNS = (
-    "index",
-    "path",
-    "id",
-    "split",
-    "name",
-    "given_name",
-    "label",
-    "check",
-    "status",
-    "given_label",
-    "cleaned_label",
-    "cleaned_name",
-    "suggested_label",
-)
+_HEADERS = [{sample, label} for label in ("label", "cleaned_label", "name") for sample in ("index", "path", "id")]
+_LABELS = ("label", "name", "given_label", "given_name", "cleaned_label", "cleaned_name", "suggested_label")
+_COLUMNS = ("index", "path", "id", "split", "check", "status", *_LABELS)
+# This leaves room for a million rows with their paths.
+_MAX_MEGABYTES = 128
 
 
 class _Reader:
@@ -51,13 +38,14 @@ class _Reader:
         self.row_of_id = {id_key(one): row for row, one in enumerate(samples.ids or ())}
         self._has_warned = False
         self.samples = samples
+        self.names = list(map(spelled_out, samples.names or []))
         self.read_label = samples.task.cell_reader(samples.classes, samples.names)
         self.files = Files(samples) if samples.paths else None
         self.passed_checks: set[str] = set()
         self._is_foreign = False
 
     def _edited(self, cells: dict[str, str], where: str) -> tuple[int, bool]:
-        """The class in a row of an export, and whether it says more than that the label was left alone."""
+        """Return the class in a row of an edited export, and whether it is a decision and not a label left alone."""
 
         def code(name: str) -> int:
             cell = cells.get(name, "")
@@ -69,11 +57,8 @@ class _Reader:
         is_as_written = chosen == written.get(status, code("given_label"))
         if is_as_written and cells.get("cleaned_name", "").strip():  # The name may be what was edited.
             name = as_typed(cells["cleaned_name"])
-            names = list(map(spelled_out, self.samples.names or []))
-            is_same = 0 <= chosen < len(names) and names[chosen] == name
-            if isinstance(self.samples.task, EntryTask):
-                is_same = chosen >= 0 and name == self.samples.shown(np.array([chosen]))[0]
-            chosen = chosen if is_same else names.index(name) if name in names else code("cleaned_name")
+            is_same = chosen >= 0 and name == spelled_out(self.samples.shown(np.array([chosen]))[0])
+            chosen = chosen if is_same else self._named(cells["cleaned_name"], where)
         return chosen, chosen != code("given_label") or status in (*written, "corrected")
 
     def _require_unmoved(self, cells: dict[str, str], where: str) -> None:
@@ -88,10 +73,9 @@ class _Reader:
             self.passed_checks.add(match[0])
 
     def _label(self, cells: dict[str, str], where: str) -> int:
-        """The class in a row of a corrections file."""
+        """Return the class in the column ``label``, which must agree with any name beside it."""
         code = self.read_label(cells["label"], where)
-        names = list(map(spelled_out, self.samples.names or []))
-        name, typed = as_typed(cells.get("name", "")), cells["label"].strip()
+        names, name, typed = self.names, as_typed(cells.get("name", "")), cells["label"].strip()
         if name in names and code not in (DROPPED, names.index(name)):
             raise RecordError(
                 f"{where}: the label {typed!r} is not the class {name!r} beside it. Clear the name, or fix it."
@@ -106,14 +90,13 @@ class _Reader:
         return code
 
     def _named(self, cell: str, where: str) -> int:
-        """The class in a column of names, where a name wins over an id."""
-        names = list(map(spelled_out, self.samples.names or []))
-        name = as_typed(cell).strip()
-        return names.index(name) if name in names else self.read_label(cell, where)
+        """Return the class in a column of names, where a name wins over an id that looks the same."""
+        name = next((one for one in (as_typed(cell), as_typed(cell).strip()) if one in self.names), None)
+        return self.read_label(cell, where) if name is None else self.names.index(name)
 
     def _rows_of_id(self, sample_id: str, code: int, where: str) -> list[int]:
         row = self.row_of_id.get(id_key(sample_id))
-        # A dropped sample may be gone already, and another split's is none of this dataset's business.
+        # A dropped sample may be gone already, and a dataset that was split does not hold every id.
         if row is None and (self._is_foreign or (code != DROPPED and self.samples.origins is None)):
             raise RecordError(
                 f"{where}: the dataset has no sample with the id {sample_id[:200]!r}. Fix it, or delete the row."
@@ -129,7 +112,7 @@ class _Reader:
             rows = self.files.rows_of(path)
             if len(rows) > 1 and (index := as_integer(cells.get("index", ""))) in rows:
                 return [index]
-            # A file of another split is none of this dataset's business, and a dropped one may be gone already.
+            # A file of another split is passed over, and a dropped one may be gone already.
             if rows or self.files.is_under_root(path) or (code == DROPPED and not self._is_foreign):
                 return rows
             raise RecordError(f"{where}: the dataset has no file {path[:200]!r}. Fix the path, or delete the row.")
@@ -141,13 +124,12 @@ class _Reader:
         return [row_index(where, cells.get("index", ""), len(self.samples.given))]
 
     def _require_fit(self, row: int, code: int, where: str) -> None:
-        samples = self.samples
-        if isinstance(samples.task, EntryTask) and code != DROPPED:
-            given = samples.given[row]
-            samples.task.require_fit(samples.classes[code], samples.classes[given] if given >= 0 else None, where)
+        classes, given = self.samples.classes, self.samples.given[row]
+        if code != DROPPED:
+            self.samples.task.require_fit(classes[code], classes[given] if given >= 0 else None, where)
 
     def _is_for_this_split(self, cells: dict[str, str]) -> bool:
-        """A row of the page's validation or test cards names its split. A file is the same file in any split."""
+        """Return whether a row is for this split: it names the split, or a file that the split holds."""
         split = cells.get("split", "").strip().casefold()
         if (split if split in AUDITS else "train") == self.split:
             return True
@@ -184,13 +166,9 @@ class _Reader:
 def _from_mapping(corrections: Mapping[Any, Any]) -> list[Row]:
     def text(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
-        return (
-            "drop"
-            if value is None
-            else json.dumps(list(value))
-            if isinstance(value, (list, tuple, set))
-            else str(value)
-        )
+        if isinstance(value, (list, tuple, set)):
+            return json.dumps(list(value))
+        return "drop" if value is None else str(value)
 
     def is_path(key: Any) -> bool:
         return isinstance(key, (str, os.PathLike)) and as_integer(str(key)) is None
@@ -201,27 +179,28 @@ def _from_mapping(corrections: Mapping[Any, Any]) -> list[Row]:
     ]
 
 
-def _tables(path: Path) -> Iterator[list[Row] | None]:
-    """The file's rows under each encoding that it may have; None where it has no header."""
+def _rows_in(path: Path, encoding: str | None) -> list[Row]:
     if is_export(path):
-        yield as_corrections(path)
-        return
-    if is_parquet(path):
-        columns = read_columns(path)
-        yield as_rows(columns, _COLUMNS) if any(set(header) <= set(columns) for header in _HEADERS) else None
-        return
-    if format_of(path) in ("xlsx", "jsonl") or path.suffix.lower() == ".gz":
-        table = open_table(path)
-        named = {folded(name): name for name in table.names if folded(name) in _COLUMNS}
-        yield text_rows(table, named) if any(set(header) <= set(named) for header in _HEADERS) else None
-        return
-    for text in decodings(path):
-        tables = (read_rows(path, text, header, _COLUMNS) for header in _HEADERS)
-        yield next((rows for rows in tables if rows is not None), None)
+        return as_corrections(path)
+    table = read_table(path, HeaderRule(_HEADERS), encoding)
+    if not any(header <= set(table.headings) for header in _HEADERS):
+        raise RecordError(
+            f"{path} has no header with the column 'label' and one of 'index', 'path' and 'id'. Add one as its first "
+            "line."
+        )
+    return table.text_rows(_COLUMNS)
 
 
 def read_corrections(corrections: Corrections, samples: Samples, split: str = "train") -> dict[int, int]:
-    """Each corrected row's position in the classes, or ``DROPPED``. Any bad row refuses them all."""
+    """Return the decided label of each corrected row, as a position in ``samples.classes`` or as ``DROPPED``.
+
+    One bad row refuses all the corrections, with a ``RecordError`` that names its line.
+
+    Args:
+        corrections: A table, Label Studio's export, or a dict.
+        samples: The samples that they are for. A new set of tags, number or sequence is added to its ``classes``.
+        split: The split that ``samples`` are. Rows that name another split are passed over.
+    """
     if isinstance(corrections, Mapping):
         return _Reader("`corrections`", samples, split).read(_from_mapping(corrections))
     if not isinstance(corrections, (str, os.PathLike)):
@@ -229,14 +208,11 @@ def read_corrections(corrections: Corrections, samples: Samples, split: str = "t
     path = Path(corrections)
     reader = _Reader(path, samples, split)
     errors = []
-    for rows in _tables(path):
+    is_binary = format_of(path) in ("parquet", "xlsx") or path.is_dir()
+    # Of the code pages that a file may be in, the right one is that in which its class names match.
+    for encoding in [None] if is_binary else possible_encodings(read_bytes(path, _MAX_MEGABYTES)):
         try:
-            if rows is None:
-                raise RecordError(
-                    f"{path} has no header with the column 'label' and one of 'index', 'path' and 'id'. Add one as "
-                    "its first line."
-                )
-            return reader.read(rows)
+            return reader.read(_rows_in(path, encoding))
         except RecordError as error:
             errors.append(error)
     raise errors[0]

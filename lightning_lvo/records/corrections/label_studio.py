@@ -1,4 +1,4 @@
-"""Label Studio's JSON: its export is read as answers or as corrections, and samples are written as its tasks."""
+"""Reads Label Studio's JSON export, as annotators' answers or as corrections."""
 
 import json
 from collections import Counter
@@ -9,11 +9,10 @@ from urllib.parse import unquote
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.sheets import Row
-from lightning_lvo.common.text import decodings
+from lightning_lvo.common.text import read_text
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.tables.base import MAX_MEGABYTES
 
-#: How Label Studio names a file under its document root.
+#: Label Studio puts this before the path of a file under its document root.
 LOCAL_FILES = "/data/local-files/?d="
 #: In a task's data, these start the keys that lead back to the sample.
 OUR_KEYS = "lvo_"
@@ -25,9 +24,9 @@ class Export:
     """The tasks of an export.
 
     Attributes:
-        ids: Each one's id.
-        data: What each shows.
-        answers: For each, pairs of an annotator and their list of choices, or their number.
+        ids: Each task's id.
+        data: What each task shows, by key.
+        answers: For each task, pairs of an annotator and their list of choices, or their number.
         control: The ``from_name`` and the ``to_name`` of those answers.
     """
 
@@ -38,7 +37,7 @@ class Export:
 
 
 def is_export(path: Path) -> bool:
-    """Whether the file is a JSON list, and not JSON Lines."""
+    """Return whether the file is a JSON list, and not JSON Lines."""
     if path.suffix.lower() != ".json" or not path.is_file():
         return False
     with path.open("rb") as file:
@@ -68,9 +67,9 @@ def _parsed(path: Path, tasks: list[Any]) -> Export:
 
 
 def read_export(path: Path) -> Export:
-    """Skipped annotations, drafts and predictions are no answers."""
+    """Return the tasks in an export. Skipped annotations, drafts and predictions do not count as answers."""
     try:
-        return _parsed(path, json.loads(next(decodings(path, MAX_MEGABYTES))))
+        return _parsed(path, json.loads(read_text(path)[0].removeprefix("\ufeff")))
     except RecordError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -81,14 +80,14 @@ def read_export(path: Path) -> Export:
 
 
 def local_name(cell: Any) -> Any:
-    """A picture's path from the folder that Label Studio serves it from; any other cell as it is."""
+    """Return a picture's path from the folder that Label Studio serves it from. Any other cell is returned as it is."""
     if isinstance(cell, str) and cell.startswith((LOCAL_FILES, "/data/upload/")):
         return unquote(cell.removeprefix(LOCAL_FILES) if cell.startswith(LOCAL_FILES) else cell.rpartition("/")[2])
     return cell
 
 
 def as_corrections(path: Path) -> list[Row]:
-    """Each answered task's most frequent answer, as the row of a corrections file. A tie decides nothing."""
+    """Return each answered task's most frequent answer as a row of a corrections file. A tie decides nothing."""
     export = read_export(path)
     rows, n_ties = [], 0
     for number, (task_id, data, answers) in enumerate(zip(export.ids, export.data, export.answers, strict=True), 1):

@@ -1,4 +1,4 @@
-"""Class ids in a corrections file mean the classes of the data that it was written for. A new class shifts them."""
+"""Translates the class ids in a corrections file, which shift when a class is added to the data."""
 
 import re
 from collections.abc import Iterator
@@ -14,15 +14,15 @@ from lightning_lvo.common.sheets import Row, as_integer, as_typed, spelled_out
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.schema import Samples
 
-#: Matches a ``check`` cell, whose group is the number of samples.
+#: This matches a ``check`` cell. Its group is the number of samples that the file was written for.
 CHECK = re.compile(r"n(\d{1,12})x[0-9a-f]{8}")
 _LABEL_COLUMNS = ("label", "given_label", "cleaned_label", "suggested_label")
-# Each try hashes all the labels.
+# Each try hashes all the labels, so only this many guesses at the new classes are tried.
 _MAX_TRIES = 50
 
 
 def _has_moved(cells: dict[str, str], samples: Samples) -> bool:
-    """Whether a row's index now leads to another sample than its id or file name."""
+    """Return whether a row's index now leads to another sample than its id or file name does."""
     index = as_integer(cells.get("index", ""))
     if index is None or not 0 <= index < len(samples.given):
         return False
@@ -37,7 +37,7 @@ def _is_for_other_data(rows: list[Row], samples: Samples) -> re.Match[str] | Non
     match = next(filter(None, matches), None)
     if match is None or samples.row_check(int(match[1])) != match[0]:
         return match
-    # Classes of one size look alike to the check, whichever of them is new.
+    # The check cannot tell which of several equally large classes is new, so look for rows that have moved.
     has_grown = int(match[1]) < len(samples.given)
     return match if has_grown and any(_has_moved(cells, samples) for _, cells in rows) else None
 
@@ -53,7 +53,7 @@ def _names_in_the_file(rows: list[Row]) -> dict[int | None, str]:
 
 
 def _names_before_new_classes(samples: Samples, check: re.Match[str]) -> Iterator[dict[int | None, str]]:
-    """The names of the file's class ids, for each way that today's data less one or two classes fits its check."""
+    """Yield the names of the file's ids, for each way that today's data less one or two classes fits its check."""
     names = list(map(spelled_out, samples.names or []))
     sizes = np.bincount(samples.given[samples.given >= 0], minlength=len(names))
     n_added = len(samples.given) - int(check[1])
@@ -66,7 +66,7 @@ def _names_before_new_classes(samples: Samples, check: re.Match[str]) -> Iterato
 
 
 def in_todays_ids(source: object, rows: list[Row], samples: Samples) -> list[Row]:
-    """``rows`` with the class ids that their classes have in ``samples``."""
+    """Return ``rows`` with the ids that their classes have in ``samples``. ``source`` names the file in messages."""
     check = _is_for_other_data(rows, samples) if samples.names and (samples.paths or samples.ids) else None
     if check is None or samples.names is None:
         return rows

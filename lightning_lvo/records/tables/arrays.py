@@ -11,6 +11,7 @@ import numpy as np
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.tables import open_table
+from lightning_lvo.records.tables.base import as_vector
 
 FEATURE_NAMES = ("features", "embeddings", "x")
 LABEL_NAMES = ("labels", "label", "targets", "y")
@@ -18,7 +19,7 @@ _SUFFIXES = (".npy", ".npz", ".pt", ".pth")
 
 
 def is_array_file(path: Path) -> bool:
-    """Whether the file's name says so."""
+    """Return whether the file's name has the ending of a NumPy or torch file."""
     return path.suffix.lower() in _SUFFIXES
 
 
@@ -53,7 +54,10 @@ def _stored(path: Path) -> Any:
 
 
 def read_array(path: Path, names: tuple[str, ...], dimensions: int) -> np.ndarray:
-    """The file's array. Of several, the one with the first of ``names``, or the only one with these ``dimensions``."""
+    """Return the array in a NumPy or torch file.
+
+    Of several arrays, it is the one with the first of ``names``, or else the only one with that many ``dimensions``.
+    """
     try:
         stored = _stored(path)
     except OSError as error:
@@ -76,13 +80,12 @@ def read_array(path: Path, names: tuple[str, ...], dimensions: int) -> np.ndarra
 
 
 def read_vectors(path: Path) -> np.ndarray:
-    """(n, d) from an array's file, or from the one column of vectors in a Parquet file or a folder of them."""
+    """Return the features in an array's file, or in a table's one column of vectors, shape (n_samples, n_features)."""
     if is_array_file(path):
         return read_array(path, FEATURE_NAMES, 2)
     table = open_table(path)
-    firsts = {name: table.column(name, 1)[0] for name in table.names}
-    names = [name for name, cell in firsts.items() if isinstance(cell, list) and cell and isinstance(cell[0], float)]
-    vectors = table.vectors(names[0]) if len(names) == 1 else None
-    if vectors is None:
+    vectors = {name: as_vector(table.column(name, 1)[0]) for name in table.names}
+    names = [name for name, vector in vectors.items() if vector and isinstance(vector[0], float)]
+    if len(names) != 1:
         raise RecordError(f"{path} must be a .npy file, or Parquet with one column of vectors. Or pass an array.")
-    return vectors
+    return table.vectors(names[0])

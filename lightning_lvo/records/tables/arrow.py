@@ -4,7 +4,8 @@ import json
 import shutil
 import uuid
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,41 +14,33 @@ import numpy as np
 
 from lightning_lvo.common.files import RecordError, replacing
 from lightning_lvo.records.spill import stacked
-from lightning_lvo.records.tables.base import Edits, Table, format_of, needing, require_size
+from lightning_lvo.records.tables.base import Edits, Table, format_of, needing, require_few_rows
 
 _ROWS_AT_ONCE = 16_384
 
 
 def is_saved_dataset(path: Path) -> bool:
-    """Whether ``save_to_disk`` wrote this folder."""
+    """Return whether Hugging Face's ``save_to_disk`` wrote this folder."""
     return (path / "dataset_dict.json").is_file() or all(
         (path / f).is_file() for f in ("state.json", "dataset_info.json")
     )
 
 
-def open_parquet(path: Path) -> Any:
-    """The file, of which only the footer has been read."""
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Open a Parquet file, and turn whatever Arrow raises while it is read into one line."""
     arrow, parquet = needing("pyarrow", path), needing("pyarrow.parquet", path)
     try:
         path.stat()
-        return parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
+        with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
+            yield file
     except (OSError, arrow.ArrowException) as error:
         cause = error.strerror if isinstance(error, FileNotFoundError) else "it is not a whole Parquet file"
         raise RecordError(f"Cannot read {path}: {cause}. Check the path, or write it again.") from None
 
 
-def read_parquet(path: Path) -> Any:
-    """The whole file as an Arrow table."""
-    with open_parquet(path) as file:
-        require_size(path, n_rows=file.metadata.num_rows)
-        try:
-            return file.read()
-        except (OSError, needing("pyarrow", path).ArrowException):
-            raise RecordError(f"Cannot read {path}: it is not a whole Parquet file. Write it again.") from None
-
-
 def save_dataset(dataset: Any, output: Path) -> None:
-    """The folder appears whole or not at all, in place of an earlier saved dataset."""
+    """Save a Hugging Face dataset in place of an earlier one. The folder appears whole or not at all."""
     temporary = output.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         dataset.save_to_disk(str(temporary))
@@ -59,26 +52,12 @@ def save_dataset(dataset: Any, output: Path) -> None:
 
 
 def parquet_files(path: Path) -> list[Path]:
-    """The file itself, or those in a folder, by name."""
+    """Return the Parquet files in the folder ``path``, sorted by name, or ``path`` itself if it is a file."""
     return sorted(one for one in path.glob("*") if format_of(one) == "parquet") if path.is_dir() else [path]
 
 
-def _vectors(batches: Iterable[Any], where: Callable[[int], str]) -> Iterator[np.ndarray]:
-    """From Arrow arrays of lists."""
-    start, width = 0, None
-    for lists in filter(len, batches):
-        lists = lists.combine_chunks() if hasattr(lists, "combine_chunks") else lists
-        lengths = lists.value_lengths().fill_null(0).to_numpy()
-        width = width or max(1, int(lengths[0]))
-        if (lengths != width).any():
-            row = start + int((lengths != width).argmax())
-            raise RecordError(f"{where(row)}: not a list of {width} numbers, as the first row's is. Fix it.")
-        yield lists.flatten().to_numpy(zero_copy_only=False).reshape(-1, width)
-        start += len(lists)
-
-
 def _edited(path: Path, table: Any, edits: Edits, is_kept: np.ndarray, start: int = 0) -> Any:
-    """The Arrow ``table``, which holds the rows from ``start`` on."""
+    """Return the Arrow ``table``, which holds the rows from ``start`` on, with the edits and only the kept rows."""
     pyarrow = needing("pyarrow", path)
     for name, changes in edits.items():
         cells = [changes.get(row, cell) for row, cell in enumerate(table[name].to_pylist(), start)]
@@ -97,24 +76,44 @@ def _edited(path: Path, table: Any, edits: Edits, is_kept: np.ndarray, start: in
 
 
 class _ArrowTable(Table):
-    """Its columns are read in parts, so that one that is never asked for takes no memory."""
+    """A table whose columns are read in parts, so that a column that nobody asks for takes no memory."""
 
     def __init__(self, path: Path, schema: Any, n_rows: int) -> None:
-        require_size(path, n_rows=n_rows)
+        require_few_rows(path, n_rows)
         super().__init__(path, schema.names, n_rows)
         self.schema = schema
 
     @abstractmethod
     def _parts(self, names: list[str]) -> Iterator[Any]:
-        """Arrow tables with those columns, of a few rows each."""
+        """Yield the columns ``names`` as Arrow tables of a few rows each."""
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
         return list(islice((cell for part in self._parts([name]) for cell in part[name][:limit].to_pylist()), limit))
 
-    def vectors(self, name: str) -> np.ndarray | None:
-        if not hasattr(self.schema.field(name).type, "value_field"):
-            return None
-        return stacked(_vectors((part[name] for part in self._parts([name])), lambda row: self.where(row, name)))
+    def numbers(self, names: list[str]) -> np.ndarray:
+        types = needing("pyarrow.types", self.path)
+        for name in names:
+            if types.is_nested(kind := self.schema.field(name).type) or "string" in str(kind):
+                raise RecordError(
+                    f"{self.path}: the column {name!r} does not hold numbers. Leave it out, or use `scan`."
+                )
+        parts = ([column.to_numpy().astype(np.float64) for column in part.columns] for part in self._parts(names))
+        return np.vstack([np.column_stack(columns) for columns in parts])
+
+    def _vector_blocks(self, name: str) -> Iterator[np.ndarray]:
+        start, width = 0, None
+        for part in filter(len, self._parts([name])):
+            lists = part[name].combine_chunks()
+            lengths = lists.value_lengths().fill_null(0).to_numpy()
+            width = width or max(1, int(lengths[0]))
+            if (lengths != width).any():
+                raise self.uneven_vector(start + int((lengths != width).argmax()), name, width)
+            yield lists.flatten().to_numpy(zero_copy_only=False).reshape(-1, width)
+            start += len(lists)
+
+    def vectors(self, name: str) -> np.ndarray:
+        holds_lists = hasattr(self.schema.field(name).type, "value_field")
+        return stacked(self._vector_blocks(name)) if holds_lists else super().vectors(name)
 
     def class_names(self, name: str) -> list[str] | None:
         stored = json.loads((self.schema.metadata or {}).get(b"huggingface", "{}"))
@@ -141,7 +140,7 @@ class ParquetTable(_ArrowTable):
         self.files = parquet_files(path)
         schemas, n_rows = [], 0
         for one in self.files:
-            with open_parquet(one) as file:
+            with _opened(one) as file:
                 schemas.append(file.schema_arrow)
                 n_rows += file.metadata.num_rows
             if not schemas[-1].equals(schemas[0]):
@@ -149,14 +148,10 @@ class ParquetTable(_ArrowTable):
         super().__init__(path, schemas[0], n_rows)
 
     def _parts(self, names: list[str]) -> Iterator[Any]:
-        arrow = needing("pyarrow", self.path)
         for one in self.files:
-            with open_parquet(one) as file:
-                try:
-                    for batch in file.iter_batches(_ROWS_AT_ONCE, columns=names):
-                        yield arrow.Table.from_batches([batch])
-                except (OSError, arrow.ArrowException):
-                    raise RecordError(f"Cannot read {one}: it is not a whole Parquet file. Write it again.") from None
+            with _opened(one) as file:
+                for batch in file.iter_batches(_ROWS_AT_ONCE, columns=names):
+                    yield needing("pyarrow", one).Table.from_batches([batch])
 
     def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
         with replacing(output) as file, needing("pyarrow.parquet", output).ParquetWriter(file, self.schema) as writer:
@@ -165,7 +160,7 @@ class ParquetTable(_ArrowTable):
 
 
 class DatasetTable(_ArrowTable):
-    """A saved ``Dataset``; or one split of a ``DatasetDict``, by default ``train``, whose others are kept."""
+    """A saved ``Dataset``, or one split of a ``DatasetDict``, by default ``train``. The other splits are kept."""
 
     format = "dataset"
 

@@ -1,50 +1,27 @@
-"""CSV and JSON Lines, also gzipped. A record that does not change is written again byte for byte."""
+"""CSV and JSON Lines files, also gzipped. A record that does not change is written again byte for byte."""
 
 import csv
 import gzip
 import io
 import json
-import zlib
 from abc import abstractmethod
 from collections import Counter
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.common.files import RecordError, replacing
-from lightning_lvo.common.text import require_text, text_and_encoding
-from lightning_lvo.records.tables.base import (
-    MAX_MEGABYTES,
-    Edits,
-    Table,
-    column_names,
-    format_of,
-    header_position,
-    is_blank,
-    is_gzipped,
-    require_size,
-)
+from lightning_lvo.common.sheets import is_blank, read_number
+from lightning_lvo.common.text import read_text
+from lightning_lvo.records.tables.base import ROWS_TO_SEE, Edits, HeaderRule, Table, column_names, format_of, is_gzipped
 
 _DELIMITERS = ",;\t|"
 
 
-def _read_text(path: Path, encoding: str | None) -> tuple[str, str]:
-    try:
-        require_size(path, path.stat().st_size)
-        with path.open("rb") as file:
-            is_packed = file.peek(2)[:2] == b"\x1f\x8b"
-            raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(MAX_MEGABYTES * 2**20 + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise RecordError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the file.") from None
-    require_size(path, len(raw))
-    require_text(path, raw)
-    return text_and_encoding(path, raw, encoding)
-
-
 def write_text(output: Path, content: bytes) -> None:
-    """Gzipped if the name says so."""
+    """Write ``content`` whole or not at all, and gzipped if the name ends in ``.gz``."""
     with replacing(output) as file:
         file.write(gzip.compress(content, mtime=0) if is_gzipped(output) else content)
 
@@ -54,21 +31,24 @@ def _line_end(record: str) -> str:
 
 
 class _TextTable(Table):
-    """``records`` are all the pieces of the text, and ``positions`` those that hold a row."""
+    """A table that keeps its file's text.
 
-    def _keep_text(self, records: list[str], positions: list[int], mark: str, encoding: str) -> None:
-        self.records = records
-        self.positions = positions
-        self.mark = mark
-        self.first_lines = np.cumsum([1, *(max(1, record.count("\n")) for record in records)])
-        self.encoding = encoding
+    Attributes:
+        records: The pieces of the text, each with its line end. Joined, they give the file.
+        positions: For each row, its place among the records. The others are the header, a title, or empty.
+    """
+
+    records: list[str]
+    positions: list[int]
+
+    def _read_lines(self, path: Path, encoding: str | None) -> list[str]:
+        text, self.encoding = read_text(path, encoding)
+        self.mark = "\ufeff" * text.startswith("\ufeff")
+        return list(io.StringIO(text[len(self.mark) :], newline=""))
 
     @abstractmethod
     def _rewritten(self, row: int, changes: dict[str, Any]) -> str:
-        """A row's record with new values in some columns, and without its line end."""
-
-    def line_of(self, row: int) -> int:
-        return int(self.first_lines[self.positions[row]])
+        """Return a row's record with new values in some columns, and without its line end."""
 
     def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
         records = list(self.records)
@@ -80,66 +60,67 @@ class _TextTable(Table):
         write_text(output, (self.mark + "".join(records)).encode(self.encoding))
 
 
-def _without_mark(text: str) -> tuple[str, list[str]]:
-    """The byte-order mark if there is one, and the lines with their ends."""
-    mark = "\ufeff" * text.startswith("\ufeff")
-    return mark, list(io.StringIO(text[len(mark) :], newline=""))
+def _delimiter(lines: list[str], rule: HeaderRule) -> str:
+    """Return the delimiter that shows an expected header, or else the one that gives the most rows equal length."""
 
-
-def _delimiter(lines: list[str]) -> str:
-    """The one that gives the most rows the same number of cells."""
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows = islice(csv.reader(lines[:2000], delimiter=delimiter, skipinitialspace=True), 200)
+    def merit(delimiter: str) -> tuple[int, ...]:
+        rows = list(islice(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), ROWS_TO_SEE))
+        if expected := rule.find_expected(rows):
+            return 1, -expected[0], len(rows[expected[1]])
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-        return max(((count, width) for width, count in widths.items()), default=(0, 0))
+        # Between semicolons or tabs, a comma in every row is a decimal one.
+        return 0, *max(((count, delimiter in ";\t", width) for width, count in widths.items()), default=(0,))
 
-    return max(_DELIMITERS, key=merit)
+    best = max(_DELIMITERS, key=merit)
+    last = next(filter(None, map(str.split, reversed(lines))), [])
+    is_from_savetxt = len(last) > 1 and all(read_number(cell, False) is not None for cell in last)
+    return " " if is_from_savetxt and merit(best)[0] == 0 and "\t" not in "".join(lines[-3:]) else best
 
 
 class DelimitedTable(_TextTable):
-    """Every cell is text."""
+    """A CSV or TSV file, in which every cell is text."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        text, encoding = _read_text(path, encoding)
-        mark, lines = _without_mark(text)
-        csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    def __init__(self, path: Path, encoding: str | None, rule: HeaderRule) -> None:
+        lines = self._read_lines(path, encoding)
+        csv.field_size_limit(max(csv.field_size_limit(), sum(map(len, lines))))
         self.format = format_of(path) or "csv"
-        self.delimiter = _delimiter(lines)
-        records, rows = self._split(path, lines)
-        start = header_position(path, rows)
-        header = rows[start]
-        positions = [
-            at for at in range(start + 1, len(rows)) if rows[at] != header and not all(map(is_blank, rows[at]))
-        ]
-        self._keep_text(records, positions, mark, encoding)
-        self.rows = [rows[at] for at in positions]
-        super().__init__(path, column_names(path, header), len(positions))
+        self.delimiter = _delimiter(lines, rule)
+        rows, self.first_lines = self._split(path, lines)
+        self.records = ["".join(lines[start:end]) for start, end in pairwise(self.first_lines)]
+        header, self.positions = rule.split(path, rows)
+        self.rows = [rows[at] for at in self.positions]
+        super().__init__(path, column_names(path, header), len(self.rows), header)
         for row, cells in enumerate(self.rows):
             if not all(map(is_blank, cells[len(header) :])):
                 raise RecordError(
-                    f"{path}, line {self.line_of(row)}: more cells than the header has. Quote a text that holds a "
-                    f"{self.delimiter!r}."
+                    f"{path}, line {self.line_of(row)}: more cells than the {'header' if any(header) else 'first row'} "
+                    f"has. Quote a text that holds a {self.delimiter!r}."
                 )
 
-    def _split(self, path: Path, lines: list[str]) -> tuple[list[str], list[list[str]]]:
-        is_padded = any(f'{self.delimiter} "' in line and f'{self.delimiter}"' not in line for line in lines[:200])
-        # A TSV file usually quotes nothing, so a quote at the start of its text is the text's own.
-        attempts = [csv.QUOTE_MINIMAL, csv.QUOTE_NONE] if self.delimiter == "\t" else [csv.QUOTE_MINIMAL]
-        for quoting in attempts:
-            self.dialect: dict[str, Any] = {"delimiter": self.delimiter, "quoting": quoting}
-            reader = csv.reader(lines, skipinitialspace=is_padded, strict=True, **self.dialect)
-            records, rows, done = [], [], 0
+    def _split(self, path: Path, lines: list[str]) -> tuple[list[list[str]], list[int]]:
+        """Return the cells of each record, and the line that each starts on, counted from 0, followed by the end."""
+        mark = self.delimiter
+        is_padded = mark == " " or any(f'{mark} "' in line and f'{mark}"' not in line for line in lines)
+        # A TSV file usually quotes nothing, so a quote at the start of its text is the text's own. In a CSV file, a
+        # stray quote is let pass as long as it joins no lines.
+        errors = []
+        for leniency in ({}, {"quoting": csv.QUOTE_NONE} if mark == "\t" else {"strict": False}):
+            self.dialect: dict[str, Any] = {"delimiter": mark, "strict": True, **leniency}
+            reader = csv.reader(lines, skipinitialspace=is_padded, **self.dialect)
+            rows, starts = [], [0]
             try:
                 for cells in reader:
-                    records.append("".join(lines[done : reader.line_num]))
                     rows.append(cells)
-                    done = reader.line_num
+                    starts.append(reader.line_num)
             except csv.Error as error:
-                cause = str(error)
+                errors.append(f"line {starts[-1] + 1}: {error}")
             else:
-                return records, rows
-        raise RecordError(f"{path}, line {done + 1}: {cause}. Look for a quote that is not closed or not doubled.")
+                if not leniency or (len(rows) == len(lines) and (mark == "\t" or "end of data" not in errors[0])):
+                    return rows, starts
+        raise RecordError(f"{path}, {errors[0]}. Look for a quote that is not closed or not doubled.")
+
+    def line_of(self, row: int) -> int:
+        return self.first_lines[self.positions[row]] + 1
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
         at = self.names.index(name)
@@ -149,7 +130,7 @@ class DelimitedTable(_TextTable):
         cells = self.rows[row] + [""] * (len(self.names) - len(self.rows[row]))
         for name, value in changes.items():
             cells[self.names.index(name)] = str(value)
-        if self.dialect["quoting"] == csv.QUOTE_NONE:
+        if "quoting" in self.dialect:
             return self.delimiter.join(cells)
         text = io.StringIO(newline="")
         csv.writer(text, **self.dialect).writerow(cells)
@@ -157,17 +138,18 @@ class DelimitedTable(_TextTable):
 
 
 class JsonLinesTable(_TextTable):
-    """One object on each line."""
+    """A file with one JSON object on each line."""
 
     format = "jsonl"
 
     def __init__(self, path: Path, encoding: str | None) -> None:
-        text, encoding = _read_text(path, encoding)
-        mark, lines = _without_mark(text)
-        positions = [at for at, line in enumerate(lines) if line.strip()]
-        self._keep_text(lines, positions, mark, encoding)
-        self.rows = [_json_object(path, at + 1, lines[at]) for at in positions]
-        super().__init__(path, list(dict.fromkeys(name for row in self.rows for name in row)), len(positions))
+        self.records = self._read_lines(path, encoding)
+        self.positions = [at for at, line in enumerate(self.records) if line.strip()]
+        self.rows = [_json_object(path, at + 1, self.records[at]) for at in self.positions]
+        super().__init__(path, list(dict.fromkeys(name for row in self.rows for name in row)), len(self.rows))
+
+    def line_of(self, row: int) -> int:
+        return self.positions[row] + 1
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
         return [row.get(name) for row in self.rows[:limit]]

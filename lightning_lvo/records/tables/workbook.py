@@ -7,15 +7,8 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.common.files import RecordError, replacing
-from lightning_lvo.records.tables.base import (
-    Edits,
-    Table,
-    column_names,
-    header_position,
-    is_blank,
-    needing,
-    require_size,
-)
+from lightning_lvo.common.text import require_size
+from lightning_lvo.records.tables.base import Edits, HeaderRule, Table, column_names, needing
 
 
 def _load(path: Path, **options: bool) -> Any:
@@ -30,7 +23,7 @@ def _load(path: Path, **options: bool) -> Any:
 
 
 def set_cell(cell: Any, value: Any) -> None:
-    """Text stays text, even if it starts like a formula."""
+    """Put ``value`` in an openpyxl cell. Text stays text, even if it starts like a formula."""
     cell.value = value
     if isinstance(value, str):
         cell.data_type = "s"
@@ -41,16 +34,16 @@ class WorkbookTable(Table):
 
     format = "xlsx"
 
-    def __init__(self, path: Path, sheet: str | None) -> None:
+    def __init__(self, path: Path, sheet: str | None, rule: HeaderRule) -> None:
         book = _load(path, data_only=True)
         if sheet is not None and sheet not in book.sheetnames:
             raise RecordError(f"{path} has no sheet {sheet!r}. Choose one of {book.sheetnames} with --part.")
         self.part = sheet or book.sheetnames[0]
         rows = [list(cells) for cells in book[self.part].iter_rows(min_row=1, min_col=1, values_only=True)]
-        start = header_position(path, rows)
-        self.lines = [at + 1 for at in range(start + 1, len(rows)) if not all(map(is_blank, rows[at]))]
-        self.rows = [rows[line - 1] for line in self.lines]
-        super().__init__(path, column_names(path, rows[start]), len(self.rows))
+        header, positions = rule.split(path, rows)
+        self.lines = [at + 1 for at in positions]
+        self.rows = [rows[at] for at in positions]
+        super().__init__(path, column_names(path, header), len(self.rows), header)
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
         at = self.names.index(name)

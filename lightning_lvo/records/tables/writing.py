@@ -1,4 +1,4 @@
-"""Columns to a new table, in the format that its name's ending means."""
+"""Writes columns to a new table, in the format that the ending of its name stands for."""
 
 import csv
 import io
@@ -58,7 +58,7 @@ def _write_workbook(output: Path, names: list[str], rows: list[tuple[Any, ...]])
 
 
 def write_columns(output: Path, columns: Mapping[str, Any]) -> None:
-    """``columns`` are lists or Arrow arrays. A name with no known ending becomes a saved Hugging Face dataset."""
+    """Write ``columns``, which are lists or Arrow arrays. A name with no known ending becomes a saved dataset."""
     kind = format_of(output)
     if kind is None:
         save_dataset(needing("datasets", output).Dataset(_arrow_table(output, columns)), output)

@@ -20,11 +20,10 @@ from lightning_lvo.review.apply.fixed_table import Fixes, write_table
 from lightning_lvo.review.apply.folders import write_folder
 from lightning_lvo.review.export import decided_labels, is_open
 from lightning_lvo.review.outputs import claim_file, write_sealed
-from lightning_lvo.tasks import EntryTask
 
 
 def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
-    """A run on a split saw only some of its folder's files. The others are added with their folder's label."""
+    """Return ``samples`` and the other files of their folder, which a run on a split did not see."""
     if samples.root is None or not samples.names:
         return samples
     known = Files(samples).absolute
@@ -63,7 +62,7 @@ class Request:
 
 
 def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Samples | None = None) -> Fixes:
-    """A flag that nobody has decided on is not trusted either way."""
+    """Return the final labels. A flag that nobody has decided on is left out, unless its suggestion is accepted."""
     samples = samples or log.samples
     found = log.record(entry)
     labels, status = decided_labels(samples, request.corrections, log.split)
@@ -103,11 +102,9 @@ def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
 
 def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
     source = log.samples.table or {}
-    has_own_table = "annotator" not in source  # One of answers has no place for a sample's label.
+    has_own_table = "annotator" not in source  # A table of answers has no cell for a sample's label.
     table_path = request.table or (source.get("path") if has_own_table else None)
     is_folder = table_path is None and bool(log.samples.paths) and format_of(request.output) is None
-    if is_folder and isinstance(log.samples.task, EntryTask):
-        raise RecordError("Class folders hold one class for each picture. Give -o a name that ends in .csv.")
     if table_path is None and not is_folder:
         fixes = _fixes(log, entry, request)
         _write_label_file(log, fixes, request)
@@ -126,7 +123,7 @@ def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
 
 
 def apply_fixes(log: RunLog, entry: dict[str, Any], request: Request) -> str:
-    """Write the fixed dataset, and return what became of the samples, in words."""
+    """Write the fixed dataset for the pass ``entry`` of ``log``, and return what became of the samples, in words."""
     if request.accept_above is not None and not 0 <= request.accept_above <= 1:
         raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {request.accept_above}.")
     counts = Counter(status for fixes in _write(log, entry, request) for status in fixes.status.tolist())

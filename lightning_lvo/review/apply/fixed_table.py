@@ -1,4 +1,4 @@
-"""The user's own table again, with the labels mended."""
+"""Writes the user's own table again, with the labels mended."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.common.cells import spelling_key
 from lightning_lvo.common.column_roles import LABEL_NAMES, are_ids, first_named, id_key, is_label_name
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.joining import require_all_found, rows_with_ids
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import Table, format_of, is_saved_dataset
 from lightning_lvo.records.tables.base import Edits
-from lightning_lvo.records.tables.label_files import spelling_key
 from lightning_lvo.records.tables.writing import write_columns
 from lightning_lvo.review.apply.list_columns import list_edits
 from lightning_lvo.tasks import EntryTask
@@ -21,7 +21,7 @@ from lightning_lvo.tasks import EntryTask
 
 @dataclass(frozen=True)
 class Fixes:
-    """The final (n,) ``labels`` of a split's ``samples``, and each one's ``status``."""
+    """The ``samples`` of one split, with each one's final code in ``labels`` and what became of it in ``status``."""
 
     samples: Samples
     labels: np.ndarray
@@ -45,8 +45,8 @@ def _rows_by_id(table: Table, samples: Samples, ids: list[Any]) -> np.ndarray:
     return joins[best]
 
 
-def _table_rows(table: Table, samples: Samples) -> np.ndarray:
-    """Each sample's row in the table."""
+def table_rows(table: Table, samples: Samples) -> np.ndarray:
+    """Return each sample's row in the table, found by its id or else by its position."""
     if samples.ids:
         return _rows_by_id(table, samples, samples.ids)
     rows = np.arange(len(samples.given)) if samples.origins is None else samples.origins
@@ -59,7 +59,7 @@ def _table_rows(table: Table, samples: Samples) -> np.ndarray:
 
 
 def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dict[int, Any] | None:
-    """How a column spells each class; None if it does not hold the ``given`` labels at ``rows``."""
+    """Return how a column spells each class, or None if it does not hold the ``given`` labels at ``rows``."""
     own = [cells[row] for row in rows.tolist()]
     if any(isinstance(cell, (list, dict)) for cell in own[:10]):
         return None
@@ -72,7 +72,7 @@ def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dic
 
 
 def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str, dict[int, Any]]:
-    """The label column, and those that hold the same labels in another spelling, such as its ids."""
+    """Return how the label column spells each class, and the same for the columns that repeat it, such as its ids."""
     known = (samples.table or {}).get("label")
     if isinstance(samples.task, EntryTask):
         raise RecordError(
@@ -97,7 +97,7 @@ def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str
 
 def _add_fixes(table: Table, fixes: Fixes, edits: Edits, is_kept: np.ndarray) -> None:
     samples = fixes.samples
-    rows = _table_rows(table, samples)
+    rows = table_rows(table, samples)
     changed = np.flatnonzero((fixes.labels >= 0) & (fixes.labels != samples.given))
     lists = list_edits(table, samples, rows, {int(at): int(fixes.labels[at]) for at in changed})
     for name, new in lists.items():
@@ -127,7 +127,10 @@ def _claim(output: Path, table: Table, force: bool) -> None:
 
 
 def write_table(table: Table, training: Fixes, others: list[Fixes], output: Path, force: bool) -> list[Fixes]:
-    """Returns the fixes that it holds. Those of ``others`` are left out if their rows are not in this table."""
+    """Write the fixed table, and return the fixes that it holds.
+
+    The fixes of the ``others``, which are the audited splits, are left out if their rows are not in this table.
+    """
     _claim(output, table, force)
     edits: Edits = {}
     is_kept = np.ones(table.n_rows, dtype=bool)

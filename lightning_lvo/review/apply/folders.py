@@ -14,15 +14,16 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import as_typed, read_rows, write_sheet
+from lightning_lvo.common.sheets import as_typed, write_sheet
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.schema import Samples
+from lightning_lvo.records.tables import HeaderRule, read_table
 
 MANIFEST = "manifest.csv"
 _COLUMNS = ("source", "target", "status", "given", "label")
 _PARTIAL = ".lightning-lvo.partial"
-# What a file name cannot hold on some system, or what would change its meaning.
+# This matches what a file name cannot hold on some system, and what would change its meaning.
 _UNSAFE = re.compile(r'[/\\:*?"<>|\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]|^\.|[. ]$')
 _LONGEST_NAME_BYTES = 200
 
@@ -32,7 +33,7 @@ def _safe(name: str) -> str:
 
 
 def _distinct(names: Iterable[str]) -> list[str]:
-    """``names``, numbered where they would be one file, also on a system that ignores letter case."""
+    """Return ``names``, numbered where two would be one file, also on a system that ignores letter case."""
     taken = {MANIFEST}
     result = []
     for name in names:
@@ -47,9 +48,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 
 def _targets(samples: Samples, sources: list[str], labels: np.ndarray, status: np.ndarray) -> list[str]:
-    width = max(len(str(value)) for value in samples.classes)
-    # Zeros in front keep numbers in their order, since ImageFolder sorts its classes as text.
-    names = samples.names or [str(value).zfill(width) if isinstance(value, int) else value for value in samples.classes]
+    names = samples.task.folder_names(samples.classes, samples.names)
     folders = [*_distinct(map(_safe, names)), "none"]
     lost = [name for code, name in enumerate(names) if code in samples.given and code not in labels]
     if lost:
@@ -66,11 +65,12 @@ def _targets(samples: Samples, sources: list[str], labels: np.ndarray, status: n
 
 
 def _written_before(output: Path) -> dict[str, str] | None:
-    """The source of each file that an earlier ``apply`` meant to write; None if there was none."""
+    """Return the source of each file that an earlier ``apply`` meant to write, or None if none wrote here."""
     path = output / MANIFEST
-    text = path.read_text(encoding="utf-8", errors="replace") if path.is_file() else ""
-    rows = read_rows(path, text, _COLUMNS) if text.startswith(",".join(_COLUMNS)) else None
-    return None if rows is None else {as_typed(cells["target"]): as_typed(cells["source"]) for _, cells in rows}
+    if not path.is_file() or not path.read_bytes().startswith(",".join(_COLUMNS).encode()):
+        return None
+    rows = read_table(path, HeaderRule([set(_COLUMNS)]), "utf-8").text_rows(_COLUMNS)
+    return {as_typed(cells["target"]): as_typed(cells["source"]) for _, cells in rows}
 
 
 def _inside(output: Path, target: str) -> Path:
@@ -88,7 +88,7 @@ def _is_copy(path: Path, source: str) -> bool:
 
 
 def _require_free(output: Path, files: Files, root: str | None, plan: dict[str, str], force: bool) -> dict[str, str]:
-    """Refuse an output that holds anything of the user's. Returns what an earlier ``apply`` wrote there."""
+    """Refuse an output that holds anything of the user's, and return what an earlier ``apply`` wrote there."""
     target = output.resolve()
     folders = {Path(folder).resolve() for folder in {root or files.absolute[0], *map(os.path.dirname, files.absolute)}}
     if any(target.is_relative_to(folder) or folder.is_relative_to(target) for folder in folders):
@@ -109,7 +109,10 @@ def _require_free(output: Path, files: Files, root: str | None, plan: dict[str, 
 
 
 def write_folder(samples: Samples, labels: np.ndarray, status: np.ndarray, output: Path, force: bool) -> None:
-    """Copy every sample's file to its place. The manifest goes first, so an interrupted run can be repeated."""
+    """Copy every sample's file to its place in ``output``. The manifest is written first, so a run can be repeated.
+
+    ``labels`` and ``status`` hold each sample's final class and what became of it. ``force`` replaces foreign files.
+    """
     files = Files(samples)
     missing = [path for path in files.absolute if not os.path.isfile(path)]
     if missing:

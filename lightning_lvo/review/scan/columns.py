@@ -1,11 +1,7 @@
 """Chooses a table's label, its id, and the columns that describe each sample."""
 
-import json
 import re
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from lightning_lvo.common.column_roles import (
     CELLS_TO_SEE,
@@ -22,6 +18,7 @@ from lightning_lvo.common.column_roles import (
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.sheets import is_blank
 from lightning_lvo.records.tables import Table
+from lightning_lvo.records.tables.base import as_vector
 
 EMBEDDING, PICTURES, TEXT, PLAIN = "embedding", "pictures", "text", "plain"
 # Beside this many plain columns, a text shorter than this many letters is a name or a note.
@@ -58,30 +55,6 @@ def id_column(table: Table, label: str, wanted: str | None) -> str | None:
     pictures = [name for name in table.names if are_picture_names(table.column(name, CELLS_TO_SEE))]
     names = [*id_names(table.names), *pictures, *(name for name in table.names if folded(name) in INDEX_NAMES)]
     return next((name for name in names if name != label and are_ids(table.column(name))), None)
-
-
-def as_vector(cell: Any) -> list[Any] | None:
-    """A list of numbers, also from the text that a CSV file holds of it."""
-    if isinstance(cell, str) and cell.strip().startswith("["):
-        try:
-            cell = json.loads(cell) if "," in cell else [float(part) for part in cell.strip("[] \n").split()]
-        except ValueError:
-            return None
-    return cell if isinstance(cell, list) and cell and isinstance(cell[0], (int, float)) else None
-
-
-def embedding_column(table: Table, name: str) -> np.ndarray:
-    """(n, d) from a column of vectors."""
-    if (array := table.vectors(name)) is not None:
-        return array
-    vectors = list(map(as_vector, table.column(name)))
-    width = len(next(filter(None, vectors)))
-    for row, vector in enumerate(vectors):
-        if vector is None or len(vector) != width:
-            raise RecordError(
-                f"{table.where(row, name)}: not a list of {width} numbers, as the first row's is. Fix it."
-            )
-    return np.array(vectors, dtype=np.float32)
 
 
 def _kind(table: Table, name: str, is_named: bool) -> str | None:

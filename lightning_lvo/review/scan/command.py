@@ -22,7 +22,6 @@ from lightning_lvo.review.scan.columns import (
     PICTURES,
     TEXT,
     choose_columns,
-    embedding_column,
     id_column,
     named_column,
 )
@@ -164,7 +163,7 @@ class Scan:
             return self._encoded(content, table.n_rows, PICTURE_ENCODER), content, paths
         texts = _joined(table, choice.shown)
         if choice.kind == EMBEDDING:
-            return embedding_column(table, choice.columns[0]), texts if choice.shown else None, None
+            return table.vectors(choice.columns[0]), texts if choice.shown else None, None
         return self._encoded(texts, table.n_rows, TEXT_ENCODER), texts, None
 
     def _tell_columns(self, kind: str, names: list[str]) -> None:

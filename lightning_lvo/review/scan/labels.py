@@ -4,13 +4,11 @@ from typing import Any
 
 from lightning_lvo.common.column_roles import CELLS_TO_SEE, is_id_name
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import is_blank
+from lightning_lvo.common.sheets import is_blank, read_number
 from lightning_lvo.records.tables import Table
-from lightning_lvo.records.tables.columns import text_rows
-from lightning_lvo.records.tables.feature_tables import read_number
 from lightning_lvo.records.tables.label_cells import is_list, parts_of, read_lists
-from lightning_lvo.records.tables.label_files import label_values
-from lightning_lvo.tasks import MULTICLASS, Multilabel, Regression, Token
+from lightning_lvo.records.tables.label_files import class_labels
+from lightning_lvo.tasks import MULTICLASS, TASKS, Multilabel, Regression, Token
 from lightning_lvo.tasks.inference import infer_task
 
 
@@ -52,12 +50,12 @@ def task_of_column(table: Table, name: str) -> str:
 def read_table_labels(table: Table, name: str, task: str, unlabeled: str | None) -> list[Any]:
     """Return each row's label, or None where it has none. ``unlabeled`` is the user's spelling of no label."""
     if task != MULTICLASS.name:
-        return read_lists(table, name, task, unlabeled)
+        return read_lists(table, name, TASKS[task], unlabeled)
     if any(map(is_list, table.column(name, 10))):
-        rows = read_lists(table, name, task)
+        rows = read_lists(table, name, MULTICLASS)
         width = max(len(row or ()) for row in rows)
         return [row or [0.0] * width for row in rows]
-    labels = label_values(table.path, text_rows(table, {"label": name}), unlabeled)
+    labels = class_labels(table, name, unlabeled)
     given = [label for label in labels if label is not None]
     n_classes = len(set(given))
     if n_classes < 2 or 2 * n_classes > len(given):

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import is_blank
+from lightning_lvo.common.sheets import is_blank, read_number, uses_decimal_commas
 from lightning_lvo.records.tables import Table
-from lightning_lvo.records.tables.feature_tables import read_number, uses_decimal_commas
 
 _MISSING = ("nan", "na", "n/a", "#n/a", "null", "none", "?", "-", "<na>")
 _MAX_CATEGORIES = 50

@@ -140,6 +140,15 @@ class Task(ABC):
     def in_form_of(self, old: Any, value: Any) -> Any:
         """Return the label ``value`` in the type and shape of the label ``old``, which an item holds."""
 
+    def require_one_class(self, needed_by: str, cure: str) -> None:  # noqa: B027
+        """Refuse a feature, named by ``needed_by``, that works only where each sample has one class."""
+
+    def require_servable(self) -> None:  # noqa: B027
+        """Refuse labels in a form that training could not be given back once they are changed."""
+
+    def require_maskable(self, ignored: set[int]) -> None:  # noqa: B027
+        """Refuse to mask if the loss would train on a masked label. ``ignored`` are the targets that it skips."""
+
     def as_new_part(self, value: Any) -> Any:
         """Return the label ``value`` as it is added to an item that came without a label."""
         return value

@@ -166,6 +166,9 @@ class EntryTask(Task):
         """
         return ~is_masked, values
 
+    def require_one_class(self, needed_by: str, cure: str) -> None:
+        raise ValueError(f"{needed_by} needs one class for each sample, and these labels are {self.name}. {cure}")
+
     def as_new_part(self, value: Any) -> Any:
         if not isinstance(value, tuple):
             return value

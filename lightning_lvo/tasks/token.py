@@ -185,6 +185,19 @@ class Token(EntryTask):
                 f"{NO_TAG!r} just where the given one has. Fix it."
             )
 
+    def require_servable(self) -> None:
+        if isinstance(self.tags[0], str):
+            raise ValueError(
+                "LVOCallback needs the tags of tokens as integers in the dataset's items. Number them there."
+            )
+
+    def require_maskable(self, ignored: set[int]) -> None:
+        if self.ignore_index not in ignored:
+            raise ValueError(
+                f"A masked token is served as {self.ignore_index}, which is not the `ignore_index` of the step's loss. "
+                "Pass that as `LVODataset(dataset, ignore_index=...)`. If the loss has none, use `action='flag'`."
+            )
+
     def in_form_of(self, old: Any, value: Any) -> Any:
         given = as_array(old).ravel().tolist()
         tags = value if isinstance(value, tuple) else [None] * len(given)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,42 +10,25 @@ import torch
 from lightning.pytorch import Callback
 
 from lightning_lvo import _compat
-from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.filtering.runtime.progress import shown_by
 from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.remote import is_remote
-from lightning_lvo.records.schema import BEFORE_TRAINING
-from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.fetcher import fetcher_of
-from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.loaders.loader_patch import DataLoaderPatch, Loaders, LoaderWrapper
 from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset
-from lightning_lvo.training.decisions.passes import COUNTS, PassResult
-from lightning_lvo.training.decisions.rule import Policy
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.spawn import SpawnResultFile
-from lightning_lvo.training.runs.auditing import try_audit
+from lightning_lvo.training.runs.auditing import audit_and_report
 from lightning_lvo.training.runs.callback_state import CallbackState
-from lightning_lvo.training.runs.progress_bars import bar_of, say
-from lightning_lvo.training.runs.run import FitRun, is_tuning
-from lightning_lvo.training.runs.streams.loader import cleaned
+from lightning_lvo.training.runs.console import say
+from lightning_lvo.training.runs.dataset_run import DatasetRun
+from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.run import StreamRun, is_stream
 from lightning_lvo.training.settings import Settings
 
 # Lightning sets the last two, which would bring the whole module along. What else a subclass keeps is pickled.
-_NOT_PICKLED = (
-    "_settings",
-    "_kept",
-    "_spawn_file",
-    "_run",
-    "_stream",
-    "_metrics",
-    "_is_introduced",
-    "_is_evaluating",
-    "log",
-    "log_dict",
-)
+_NOT_PICKLED = ("_settings", "_kept", "_spawn_file", "_run", "_patch", "_is_evaluating", "log", "log_dict")
 
 if TYPE_CHECKING or find_spec("pytorch_lightning") is None:
     _Base = Callback
@@ -147,41 +129,14 @@ class LVOCallback(_Base):
         pseudo_label: bool = False,
         every_n_train_steps: int | None = None,
     ) -> None:
-        options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
-        policy = Policy(action, start_epoch, every_n_epochs, min_confidence)
-        self._settings = Settings(
-            options=options,
-            policy=policy,
-            embed=embed,
-            dirpath=dirpath,
-            preview=preview,
-            max_previews=max_previews,
-            batch_size=batch_size,
-            collate_fn=collate_fn,
-            verbose=verbose,
-            label_key=label_key,
-            corrections=corrections,
-            groups=groups,
-            full_passes=full_passes,
-            audit=audit,
-            features=features,
-            encoder=encoder,
-            initial_pass=initial_pass,
-            id_key=id_key,
-            task=task,
-            annotations=annotations,
-            pseudo_label=pseudo_label,
-            every_n_train_steps=every_n_train_steps,
-        )
+        self._settings = Settings.from_arguments(locals())
         self._start(CallbackState(), SpawnResultFile())
 
     def _start(self, results: CallbackState, spawn_file: SpawnResultFile) -> None:
         self._kept = results
         self._spawn_file = spawn_file
-        self._run: FitRun | None = None
-        self._stream: StreamRun | None = None
-        self._metrics: dict[str, float] = {}
-        self._is_introduced = False
+        self._run: Run | None = None
+        self._patch: DataLoaderPatch | None = None
         self._is_evaluating = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -242,7 +197,7 @@ class LVOCallback(_Base):
         results.state = State.from_checkpoint(state_dict)
         results.is_from_checkpoint = bool(results.state.fingerprint) and not self._is_evaluating
         if self._run is not None:
-            self._run.embedder = None
+            self._run.forget_checks()
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage == "fit":
@@ -252,42 +207,31 @@ class LVOCallback(_Base):
             self._set_phase(EVALUATING)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if self._stream is None:
-            self._running().prepare()
-        else:
-            self._stream.has_started = True
+        self._running().start_training()
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        if self._stream is None:
-            self._running().before_batch()  # Only now have all the module's own hooks made it ready for a step.
+        self._running().before_batch()
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        # A step checkpoint on an epoch's last batch is written before on_train_epoch_end.
-        if self._stream is None:
-            self._running().run_pass(trainer.is_last_batch)
+        self._running().after_batch()
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._stream is None:
-            self._running().run_pass(ends_epoch=True)
-        else:
-            self._stream.judge_window()
-        if self._metrics:
-            pl_module.log_dict(self._metrics, sync_dist=True, reduce_fx="max")
-            self._metrics = {}
+        run = self._running()
+        run.after_epoch()
+        if run.recorder.metrics:
+            pl_module.log_dict(run.recorder.metrics, sync_dist=True, reduce_fx="max")
+            run.recorder.metrics = {}
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._stream is None:
-            self._running().tell_if_idle()
-        else:
-            self._stream.finish()
+        run = self._running()
+        run.finish_training()
         if trainer.val_dataloaders is not None and self.report is not None:
-            self._audit(trainer, "validation")
+            audit_and_report(trainer, "validation", self._results, self._settings)
         if self._settings.verbose and trainer.is_global_zero and self.report is not None:
-            n_flagged = len(self.report.indices) if self._stream is None else self._stream.n_flagged
-            say(next_step(n_flagged, self.report.noise_rate, self.log_dir))
+            say(next_step(run.n_flagged(), self.report.noise_rate, self.log_dir))
 
     def on_test_end(self, trainer: Any, pl_module: Any) -> None:
-        self._audit(trainer, "test")
+        audit_and_report(trainer, "test", self._results, self._settings)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._results.is_from_checkpoint = False
@@ -306,63 +250,30 @@ class LVOCallback(_Base):
         is_earlier = [trainer.current_epoch, trainer.global_step] < results.state.last_pass
         if not results.is_from_checkpoint and (is_earlier or trainer.global_step == trainer.current_epoch == 0):
             results.start_over()  # A new trainer starts a new run.
-        self._run = FitRun(trainer, self._settings, results, self._announce, self._wrap_stream)
+        self._run = DatasetRun(trainer, self._settings, results)
+        self._patch = DataLoaderPatch(trainer, self._serve)
 
-    def _wrap_stream(self, loaders: Loaders) -> Callable[[Any], Any] | None:
-        trainer = self._running().trainer
-        self._stream = None
-        if not is_stream(loaders):
-            return None
-        if is_tuning(trainer):
-            return lambda loader: loader
-        self._stream = StreamRun(trainer, self._settings, self._results, self._announce, loaders)
-        return partial(cleaned, clean=self._stream.clean)
+    def _serve(self, loaders: Loaders) -> LoaderWrapper:
+        """Hand the training loaders to the kind of run that suits them. Only now does that kind become known."""
+        run, kind = self._running(), StreamRun if is_stream(loaders) else DatasetRun
+        if not isinstance(run, kind):
+            run.close()
+            run = self._run = kind(run.trainer, self._settings, self._results)
+        return run.serve(loaders)
 
-    def _running(self) -> FitRun:
+    def _running(self) -> Run:
         assert self._run is not None  # Lightning calls `setup` before any training hook.
         return self._run
 
     def _end(self) -> None:
         """Let go of everything that belongs to one call of the trainer."""
-        if self._run is not None:
-            self._run.end()
-        if self._stream is not None and self._stream.log is not None:
-            self._stream.log.upload()
-        self._stream = None
+        if self._run is not None and self._patch is not None:
+            self._patch.remove()
+            self._run.close()
         self._set_phase(FITTED)
-        self._run = None
-        self._metrics = {}
-        self._is_introduced = False
+        self._run = self._patch = None
         self._is_evaluating = False
 
     def _set_phase(self, phase: int) -> None:
         if self.dataset is not None:
             fetcher_of(self.dataset).labels.phase = phase
-
-    def _announce(self, result: PassResult) -> None:
-        run = self._running()
-        if result.report is not None and result.entry["epoch"] != BEFORE_TRAINING:
-            self._metrics = {f"lvo/{name}": float(result.entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
-            for logger in run.trainer.loggers if result.entry.get("by_step") else ():
-                logger.log_metrics(self._metrics, result.entry["step"])
-        if self._settings.verbose and run.trainer.is_global_zero:
-            if not self._is_introduced and "search" in result.entry:
-                self._is_introduced = True
-                description = (run.prepare() if self._stream is None else self._stream.judge).description
-                say(f"LVO: {description}; search: {result.entry['search']}; log: {self.log_dir}")
-            say(result.line())
-
-    def _audit(self, trainer: Any, split: str) -> None:
-        has_classes = self.report is None or (
-            self.report.task == MULTICLASS.name and self._results.state.stream is None
-        )
-        if not self._settings.audit or trainer.fast_dev_run or not has_classes:
-            return
-        self.audits.pop(split, None)
-        with shown_by(bar_of(trainer)):
-            result = try_audit(trainer, split, self._results.training, self.report, self._settings)
-        if result is not None:
-            self.audits[split], leaks = result
-            if self._settings.verbose and trainer.is_global_zero:
-                flagged = len(self.audits[split].indices)
-                say(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")

@@ -24,20 +24,20 @@ def patched_attribute(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 
 def train_data_source(trainer: Any) -> Any:
-    """The object whose ``dataloader()`` Lightning calls for the training loaders. No hook sees them unstarted."""
+    """Return the object whose ``dataloader()`` gives the training loaders. No hook sees those before they start."""
     return trainer.fit_loop._data_source
 
 
 def ends_after_tuning(trainer: Any) -> bool:
-    """Whether a ``Tuner`` made this call of ``fit``, which then ends before it trains."""
+    """Return whether a ``Tuner`` made this call of ``fit``, which then ends before it trains."""
     return any(getattr(callback, "_early_exit", False) for callback in trainer.callbacks)
 
 
 def before_batch_transfer(module: Any, batch: Any) -> Any:
-    """``on_before_batch_transfer`` of the data module or of ``module``, whichever Lightning would choose."""
+    """Apply ``on_before_batch_transfer`` of the data module or of ``module``, whichever Lightning would choose."""
     return module._on_before_batch_transfer(batch, dataloader_idx=0)
 
 
 def silenced_loggers(trainer: Any) -> AbstractContextManager[None]:
-    """Loggers that write nothing."""
+    """Return a context in which the trainer's loggers write nothing."""
     return patched_attribute(trainer, "_loggers", [DummyLogger() for _ in trainer.loggers])

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import torch
@@ -18,11 +19,21 @@ _POLICY = ("action", "start_epoch", "every_n_epochs", "min_confidence")
 _OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "backend", "search", "noise_rate")
 _LOGGED = ("full_passes", "pseudo_label", "every_n_train_steps")
 _FOR_THE_WRAPPER = ("label_key", "corrections", "id_key", "annotations")
+# The types that an argument may have, and the same in words.
+_KINDS: dict[str, tuple[Any, str]] = {
+    "embed": ((NoneType, str, Callable), "a layer's name or a function (module, batch) -> tensor"),
+    "dirpath": ((NoneType, str, os.PathLike), "a path"),
+    "label_key": ((NoneType, int, str, tuple), "a position, a key, or a tuple of them"),
+    "id_key": ((NoneType, int, str, tuple, Callable), "a position, a key, a column or a function of an item"),
+    "encoder": ((NoneType, str, os.PathLike, Callable), "a model's name, a folder, or a function of a list of samples"),
+    **dict.fromkeys(("preview", "collate_fn"), ((NoneType, Callable), "a callable or None")),
+    **dict.fromkeys(("full_passes", "audit", "initial_pass", "pseudo_label"), (bool, "True or False")),
+}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See :class:`lightning_lvo.LVOCallback` for the meaning of each."""
+    """The arguments of :class:`lightning_lvo.LVOCallback`, which explains each."""
 
     options: Options
     policy: Policy
@@ -48,29 +59,13 @@ class Settings:
     every_n_train_steps: int | None = None
 
     def __post_init__(self) -> None:
-        embed = self.embed
-        is_function = callable(embed) and not isinstance(embed, torch.nn.Module)
-        is_embed = embed is None or isinstance(embed, str) or is_function
-        require(is_embed, "embed", "a layer's name or a function (module, batch) -> tensor", embed)
-        is_path = self.dirpath is None or isinstance(self.dirpath, (str, os.PathLike))
-        require(is_path, "dirpath", "a path", self.dirpath)
-        is_limit = self.max_previews is None or is_count(self.max_previews, 0)
-        require(is_limit, "max_previews", "an integer of at least 0", self.max_previews)
-        is_size = self.batch_size is None or is_count(self.batch_size, 1)
-        require(is_size, "batch_size", "an integer of at least 1", self.batch_size)
-        is_key = self.label_key is None or isinstance(self.label_key, (int, str, tuple))
-        require(is_key, "label_key", "a position, a key, or a tuple of them", self.label_key)
-        is_id_key = self.id_key is None or callable(self.id_key) or isinstance(self.id_key, (int, str, tuple))
-        require(is_id_key, "id_key", "a position, a key, a column or a function of an item", self.id_key)
-        for name, switch in (
-            ("full_passes", self.full_passes),
-            ("audit", self.audit),
-            ("initial_pass", self.initial_pass),
-            ("pseudo_label", self.pseudo_label),
-        ):
-            require(isinstance(switch, bool), name, "True or False", switch)
-        is_encoder = self.encoder is None or callable(self.encoder) or isinstance(self.encoder, (str, os.PathLike))
-        require(is_encoder, "encoder", "a model's name, a folder, or a function of a list of samples", self.encoder)
+        for name, (kinds, wanted) in _KINDS.items():
+            value = getattr(self, name)
+            require(isinstance(value, kinds), name, wanted, value)
+        require(not isinstance(self.embed, torch.nn.Module), "embed", _KINDS["embed"][1], self.embed)
+        for name, least in (("max_previews", 0), ("batch_size", 1), ("every_n_train_steps", 1)):
+            value = getattr(self, name)
+            require(value is None or is_count(value, least), name, f"an integer of at least {least}", value)
         if self.features is not None and self.encoder is not None:
             raise ValueError("`features` and `encoder` both give the vectors to score the labels in. Pass one.")
         if self.has_features and not self.options.uses_noise_model:
@@ -80,7 +75,6 @@ class Settings:
             )
         require_task(self.task)
         if (steps := self.every_n_train_steps) is not None:
-            require(is_count(steps, 1), "every_n_train_steps", "an integer of at least 1", steps)
             require(self.policy.every_n_epochs == 1, "every_n_train_steps", "None beside `every_n_epochs`", steps)
             object.__setattr__(self, "every_n_train_steps", int(steps))
         if self.pseudo_label and self.policy.action == "flag":
@@ -89,8 +83,6 @@ class Settings:
             self.options.require_noise_model("`annotations`")
         if self.groups is not None:
             self.options.require_room_for_groups()
-        for name, value in (("preview", self.preview), ("collate_fn", self.collate_fn)):
-            require(value is None or callable(value), name, "a callable or None", value)
 
     @property
     def has_features(self) -> bool:
@@ -99,14 +91,15 @@ class Settings:
 
     @classmethod
     def from_arguments(cls, arguments: dict[str, Any]) -> "Settings":
-        """From the callback's arguments, by their public names."""
-        rest = dict(arguments)
-        options = Options(**{name: rest.pop(name) for name in _OPTIONS if name in rest})
-        policy = Policy(**{name: rest.pop(name) for name in _POLICY})
-        return cls(options, policy, **rest)
+        """Build the settings from the callback's arguments, by their public names. Other names are left out."""
+        options = Options(**{name: arguments[name] for name in _OPTIONS if name in arguments})
+        policy = Policy(**{name: arguments[name] for name in _POLICY})
+        return cls(
+            options, policy, **{one.name: arguments[one.name] for one in fields(cls)[2:] if one.name in arguments}
+        )
 
     def to_arguments(self) -> dict[str, Any]:
-        """The inverse of :meth:`from_arguments`."""
+        """Return the callback's arguments, by their public names."""
         return {**self._plain_arguments(), **{field.name: getattr(self, field.name) for field in fields(self)[2:]}}
 
     def _plain_arguments(self) -> dict[str, Any]:
@@ -114,12 +107,12 @@ class Settings:
         return policy | {name: getattr(self.options, name) for name in _OPTIONS}
 
     def for_log(self) -> dict[str, Any]:
-        """What the log's summary keeps of them."""
+        """Return the settings that the log's summary keeps."""
         embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
         return {**self._plain_arguments(), "embed": embed, **{name: getattr(self, name) for name in _LOGGED}}
 
     def dirpath_for(self, trainer: Any) -> str:
-        """Where the log goes. Every rank must ask, since the trainer's ``log_dir`` broadcasts."""
+        """Return where the log goes. Every rank must ask, since the trainer's ``log_dir`` broadcasts."""
         return os.fspath(self.dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo"))
 
     def require_nothing_for_the_wrapper(self) -> None:

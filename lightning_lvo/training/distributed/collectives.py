@@ -28,7 +28,7 @@ def _describe(error: Exception, rank: int) -> str:
 
 
 def _in_messages(values: Tensor, staging: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Contiguous ``values`` in pieces, each with as much of ``staging``. Nothing is allocated."""
+    """Cut contiguous ``values`` into pieces, and pair each with as much of ``staging``. Nothing is allocated."""
     buffer = staging.view(values.dtype)
     return [(piece, buffer[: len(piece)]) for piece in values.view(-1).split(len(buffer)) if len(piece)]
 
@@ -43,7 +43,7 @@ class Collectives:
         self.comm_device = self.device if self.size > 1 and "nccl" in dist.get_backend() else torch.device("cpu")
 
     def all_gather(self, value: _Result) -> list[_Result]:
-        """Every rank's ``value``."""
+        """Return every rank's ``value``, in the order of the ranks."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
@@ -68,7 +68,7 @@ class Collectives:
         return result
 
     def gather_objects(self, value: _Result) -> list[_Result]:
-        """On rank 0, every rank's ``value``; nothing elsewhere."""
+        """Return every rank's ``value`` on rank 0, and an empty list on the others."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
@@ -76,7 +76,7 @@ class Collectives:
         return [] if self.rank else values
 
     def _staging(self) -> Tensor:
-        """Bytes on the wire's device for every message to pass through, as many as all ranks have room for.
+        """Return a buffer on the backend's device for messages to pass through, as large as all ranks have room for.
 
         An allocation between two collectives could fail on one rank alone, so it comes first and the ranks agree.
         """
@@ -93,7 +93,11 @@ class Collectives:
         return buffer[:size]
 
     def gather(self, part: Tensor, n_shards: int = 1) -> Tensor:
-        """On each of the first ``n_shards`` ranks, the (rows, d) parts of every ``n_shards``-th rank from it."""
+        """Join the ranks' parts, of shape (rows, d), into ``n_shards`` tensors.
+
+        Rank r, for r below ``n_shards``, gets the parts of the ranks r, r + n_shards, and so on. The others keep
+        their own part.
+        """
         if self.size == n_shards:
             return part
         team = range(self.rank % n_shards, self.size, n_shards)

@@ -22,7 +22,7 @@ class SpawnResultFile:
         weakref.finalize(self, _remove, self.folder, self.owner)
 
     def address(self) -> tuple[int, str] | None:
-        """What a process that is being spawned needs to send here. Any other copy gets a folder of its own."""
+        """Return what a process that is being spawned needs to send here. Any other copy gets None."""
         return None if get_spawning_popen() is None else (self.owner, str(self.folder))
 
     def send(self, results: dict[str, Any]) -> None:
@@ -33,7 +33,7 @@ class SpawnResultFile:
                 pickle.dump(results, file)
 
     def receive(self) -> dict[str, Any] | None:
-        """What was left, once."""
+        """Return what a spawned rank has left, and remove it. Return None if there is nothing."""
         if os.getpid() != self.owner or not (self.folder / "results").exists():
             return None
         results: dict[str, Any] = pickle.loads((self.folder / "results").read_bytes())

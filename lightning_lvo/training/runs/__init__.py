@@ -1,4 +1,5 @@
-"""One call of ``fit``: wrapping the data, running the passes and the audits, and what the callback keeps of them.
+"""One call of ``fit``: wrapping the data, running the passes and the audits, and recording them.
 
-It may import every other part of ``training`` but the callback.
+``run.py`` is the interface, which ``dataset_run.py`` and ``streams/run.py`` implement. The package may import every
+other part of ``training`` but the callback.
 """

@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +10,9 @@ from torch.utils.data import Subset
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.runtime.progress import shown_by
 from lightning_lvo.filtering.runtime.shards import SHARD_SIZE
+from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.loaders.discovery import drawn_by_any_rank
@@ -24,21 +25,13 @@ from lightning_lvo.training.data.samples.sample_ids import IdKey
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.audit import audit_split
-from lightning_lvo.training.decisions.passes import PassRunner
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.reading import Reader
 from lightning_lvo.training.embedding.steps import StepRunner
+from lightning_lvo.training.runs.callback_state import STREAM, CallbackState, TrainingContext
+from lightning_lvo.training.runs.console import bar_of, say
 from lightning_lvo.training.settings import Settings
-
-
-@dataclass(frozen=True)
-class TrainingContext:
-    """What an audit needs of the fit before it. Only rank 0 has the ``pass_runner``."""
-
-    data: TrainData
-    loaders: Loaders
-    pass_runner: PassRunner | None
 
 
 def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData, id_key: IdKey) -> TrainData:
@@ -85,37 +78,46 @@ def _audit(
 
     def detect_and_log(runner: Runner) -> tuple[LabelReport, int]:
         audit = audit_split(data, own, training.data, theirs, report.scores, settings.options, runner)
-        pass_runner = cast(PassRunner, training.pass_runner)
         # The user's `preview` takes training rows.
-        content = ContentReader(data.fetcher, None, pass_runner.previews.content.tokenizer)
+        content = ContentReader(data.fetcher, None, training.tokenizer)
         previewer = Previews(content, settings.max_previews)
         previewer.dry_run(int(own.rows[0]))
         previews = previewer.update(audit.found)
         seconds = round(time.perf_counter() - started, 4)
-        pass_runner.log.for_audit(split, audit.samples).add_only_pass(audit.report, audit.found, seconds, previews)
+        cast(LogWriter, training.log).for_audit(split, audit.samples).add_only_pass(
+            audit.report, audit.found, seconds, previews
+        )
         return audit.report, len(audit.found.leaks)
 
     return ranks.run_on_rank_zero(detect_and_log)
 
 
-def try_audit(
-    trainer: Any, split: str, training: TrainingContext | None, report: LabelReport | None, settings: Settings
-) -> tuple[LabelReport, int] | None:
-    """The split's report, and how many of its samples are near copies of training samples; None, with a warning."""
+def audit_and_report(trainer: Any, split: str, results: CallbackState, settings: Settings) -> None:
+    """Judge the labels of ``split``, ``"validation"`` or ``"test"``, and put the report in ``results.audits``.
+
+    Only runs on a map-style dataset with one class for each sample are audited. A failure costs one warning.
+    """
+    training, report = results.training, results.report
+    is_auditable = report is None or (report.task == MULTICLASS.name and results.state.fingerprint != STREAM)
+    if not settings.audit or trainer.fast_dev_run or not is_auditable:
+        return
+    results.audits.pop(split, None)
     try:
         if training is None or report is None:
             raise ValueError("the callback has seen no training data in this process")
         labels = training.data.labels
-        phase = labels.phase
-        labels.phase = EVALUATING
+        phase, labels.phase = labels.phase, EVALUATING
         try:
             loaders = [*training.loaders.flat, *_split_loaders(trainer, split).flat]
-            with isolated_randomness(trainer, loaders), warnings.catch_warnings():
+            with isolated_randomness(trainer, loaders), shown_by(bar_of(trainer)), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Training has given them already.
-                return _audit(trainer, split, training, report, settings)
+                results.audits[split], leaks = _audit(trainer, split, training, report, settings)
         finally:
             labels.phase = phase
     except Exception as error:  # The user's loaders and steps may raise anything.
         if trainer.is_global_zero:
             warn(f"LVOCallback could not audit the {split} set: {error}")
-        return None
+        return
+    if settings.verbose and trainer.is_global_zero:
+        flagged = len(results.audits[split].indices)
+        say(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")

@@ -3,10 +3,26 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.writer import LogWriter
+from lightning_lvo.training.data.loaders.loader_patch import Loaders
+from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.run_state import State
-from lightning_lvo.training.runs.auditing import TrainingContext
+
+#: The fingerprint of every stream, whose labels are not known in advance.
+STREAM = "stream"
+
+
+@dataclass(frozen=True)
+class TrainingContext:
+    """What an audit needs of the fit before it. Only rank 0 has the ``log``."""
+
+    data: TrainData
+    loaders: Loaders
+    log: LogWriter | None
+    tokenizer: Any
 
 
 @dataclass
@@ -30,7 +46,7 @@ class CallbackState:
     training: TrainingContext | None = None
 
     def to_stored(self) -> dict[str, Any]:
-        """Plain values and reports. A pickled callback should not hold the training set."""
+        """Return plain values and reports to pickle. The training set is left out, since it may be large."""
         return {
             "state": self.state.to_checkpoint(),
             "is_from_checkpoint": self.is_from_checkpoint,
@@ -40,13 +56,35 @@ class CallbackState:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "CallbackState":
-        """The inverse of :meth:`to_stored`."""
+        """Rebuild the state from what :meth:`to_stored` returned."""
         return cls(
             State.from_checkpoint(stored["state"]), stored["is_from_checkpoint"], stored["report"], stored["audits"]
         )
 
     def start_over(self, fingerprint: str = "") -> None:
-        """Forget the run."""
+        """Forget the run, and start one on the data with this ``fingerprint``."""
         self.state = State(fingerprint)
         self.report = None
         self.audits = {}
+
+    def use_data(self, fingerprint: str) -> bool:
+        """Go on with the training data that has this ``fingerprint``, and return whether that starts a new run.
+
+        Raises:
+            ValueError: If the state has been loaded from the checkpoint of a run on other data.
+        """
+        is_other = fingerprint != self.state.fingerprint
+        if is_other and self.is_from_checkpoint:
+            cause = "the number of samples or their labels differ"
+            if STREAM in (fingerprint, self.state.fingerprint):
+                cause = "one is a stream, and the other a map-style dataset"
+            raise ValueError(
+                f"The checkpoint's LVOCallback state is from another dataset: {cause}. Resume with the same data, or "
+                "load only the weights with `load_from_checkpoint`."
+            )
+        if is_other:
+            if self.state.last_pass:
+                warn("The training data has changed, so LVOCallback starts a new log.")
+            self.start_over(fingerprint)
+        self.is_from_checkpoint = False
+        return is_other

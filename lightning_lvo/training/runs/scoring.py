@@ -17,14 +17,14 @@ from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.views import Scored, score_view
 from lightning_lvo.training.distributed.collectives import Collectives
 
-#: From every rank's rows to this rank's embeddings.
+#: A function that takes the rows of every rank, and returns the embeddings of this rank's.
 Embed = Callable[[list[np.ndarray]], Embeddings]
 #: A shard on a rank of its own has at least this many labels.
 RANK_SHARD_SIZE = 10_000
 
 
 def _without_graph(scored: Scored) -> Scored:
-    """Only suspects keep neighbors, for their cards."""
+    """Return ``scored`` with neighbors for the suspects only, whose cards on the page show them."""
     detection = scored.detection
     neighbors = np.where(detection.scores[:, None] >= MIN_CUT, detection.neighbors[:, :GRAPH_NEIGHBORS], -1)
     return replace(scored, detection=replace(detection, neighbors=neighbors))
@@ -32,14 +32,14 @@ def _without_graph(scored: Scored) -> Scored:
 
 @dataclass(frozen=True)
 class Scorer:
-    """Every rank must make the same calls."""
+    """Embeds and scores rows of ``data``. Every rank must make the same calls."""
 
     data: TrainData
     options: Options
     ranks: Collectives
 
     def shards(self, rows: np.ndarray) -> list[np.ndarray]:
-        """At most one for each rank. Annotators are judged on all their answers, so those make one."""
+        """Divide ``rows`` into at most one shard for each rank. Annotators are judged on all their answers, in one."""
         labels = self.data.labels_at(rows)
         count = min(self.ranks.size, n_shards(labels, self.options, RANK_SHARD_SIZE))
         if count == 1 or self.data.labels.samples.annotations is not None:
@@ -48,7 +48,7 @@ class Scorer:
         return [rows[positions] for positions in deal(labels, count, groups)]
 
     def __call__(self, rows: np.ndarray, embed: Embed) -> Scored | None:
-        """The result, on rank 0. None elsewhere, and if the embeddings are not finite."""
+        """Return the view of ``rows`` on rank 0. It is None on the other ranks, and if the embeddings hold NaN."""
         ranks = self.ranks
         shards = self.shards(rows)
         count = len(shards)

@@ -6,7 +6,6 @@ import numpy as np
 from torch.utils.data import Subset
 
 from lightning_lvo.filtering.inputs import Groups, as_groups
-from lightning_lvo.tasks import EntryTask, Token
 from lightning_lvo.training.data.loaders.discovery import wrappers_in
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.catalog import unsplit
@@ -15,7 +14,11 @@ from lightning_lvo.training.settings import Settings
 
 
 def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> None:
-    """Only workers need shared memory, of which a container may have none to spare."""
+    """Move the labels to shared memory if a loader has workers. A container may have none to spare.
+
+    Without it, workers see new labels only when they start, which is too late if they persist or if the passes go by
+    step (``is_by_step``).
+    """
     with_workers = [loader for loader in loaders.flat if getattr(loader, "num_workers", 0)]
     try:
         if with_workers:
@@ -29,7 +32,7 @@ def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> N
 
 
 def datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
-    """What :class:`DataLoaderPatch` asks for."""
+    """Return the datasets that must take the place of the loaders' own, by the id of the one that each replaces."""
     if not any(wrapper is data.dataset for wrapper in wrappers_in(data.loader.dataset)):
         split = data.loader.dataset
         is_part = split is not data.fetcher.dataset
@@ -40,7 +43,7 @@ def datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
 
 
 def groups_of(data: TrainData, settings: Settings) -> Groups | None:
-    """The `groups` of the dataset or of the callback, in the dataset's rows."""
+    """Return the ``groups`` that the dataset or the callback was given, in the dataset's rows."""
     if data.fetcher.groups is None:
         groups = settings.groups
         origins = data.labels.samples.origins
@@ -59,24 +62,8 @@ def require_servable(data: TrainData, settings: Settings) -> None:
     task = data.labels.task
     if not (data.codes >= 0).any():
         raise ValueError("The rows that training draws have no labels. Check the split or the sampler.")
-    if isinstance(task, EntryTask):
-        settings.options.require_noise_model(f"`task={task.name!r}`")
-        if settings.pseudo_label:
-            raise ValueError(f"`pseudo_label` is for one class for each sample, and these labels are {task.name}.")
-    if isinstance(task, Token) and isinstance(task.tags[0], str):
-        raise ValueError("LVOCallback needs the tags of tokens as integers in the dataset's items. Number them there.")
-
-
-def require_ignored(data: TrainData, settings: Settings, ignored: set[int] | None) -> None:
-    """A masked token is served as a value that the loss must ignore. ``ignored`` are those that it does, if known."""
-    task = data.labels.task
-    if (
-        isinstance(task, Token)
-        and settings.policy.action != "flag"
-        and ignored is not None
-        and task.ignore_index not in ignored
-    ):
-        raise ValueError(
-            f"A masked token is served as {task.ignore_index}, which is not the `ignore_index` of the step's loss. "
-            "Pass that as `LVODataset(dataset, ignore_index=...)`. If the loss has none, use `action='flag'`."
-        )
+    if not settings.options.uses_noise_model:
+        task.require_one_class("Algorithm 1, which `budget` and `threshold` choose,", "Use `noise_rate` instead.")
+    if settings.pseudo_label:
+        task.require_one_class("`pseudo_label`", "Leave it out.")
+    task.require_servable()

@@ -9,6 +9,9 @@ from torch.utils.data import DataLoader
 
 from lightning_lvo.training.lightning_internals import patched_attribute, train_data_source
 
+#: A function that takes a training loader and the strategy's ``process_dataloader``, and returns what to train on.
+LoaderWrapper = Callable[[Any, Callable[[Any], Any]], Any]
+
 
 class Loaders:
     """What ``train_dataloader`` returned: one loader, or lists and dicts of them.
@@ -28,7 +31,7 @@ class Loaders:
         return len(self.flat) == 1 and self.flat[0] is self._iterables
 
     def combine(self, batches: list[Any]) -> Any:
-        """One batch of each loader, nested as the training step gets them."""
+        """Return one batch of each loader, nested as the training step gets them."""
         combined = CombinedLoader(self._iterables)
         combined.flattened = batches
         return combined.iterables
@@ -41,7 +44,7 @@ def _copy(loader: Any, kind: type[Any], **changes: Any) -> Any:
 
 
 def with_dataset(loader: DataLoader[Any], dataset: Any) -> DataLoader[Any]:
-    """A copy of ``loader`` that iterates over ``dataset``. To the user's hooks, its ``dataset`` is still their own."""
+    """Return a copy of ``loader`` that iterates over ``dataset``. To the user's hooks, its ``dataset`` is their own."""
     kind = type(loader)
 
     def iterate(self: Any) -> Any:
@@ -59,27 +62,32 @@ def with_dataset(loader: DataLoader[Any], dataset: Any) -> DataLoader[Any]:
     return twin
 
 
+def serving(loaders: Loaders, datasets: dict[int, Any]) -> LoaderWrapper:
+    """Return the wrapper that gives each of ``loaders`` in turn the one of ``datasets`` at the id of its own."""
+    # Lightning may rebuild a loader for several ranks, so they are told apart by their order.
+    replacements = iter([datasets.get(id(one.dataset)) for one in loaders.flat if isinstance(one, DataLoader)])
+
+    def wrap(loader: Any, process: Callable[[Any], Any]) -> Any:
+        dataset = next(replacements, None) if isinstance(loader, DataLoader) else None
+        return process(loader if dataset is None else with_dataset(loader, dataset))
+
+    return wrap
+
+
 class DataLoaderPatch:
-    """Until it is removed, shows ``wrap`` the training loaders, which answers with the datasets to serve.
+    """Until it is removed, shows the training loaders to ``serve``, and passes each through the wrapper it returns.
 
     Lightning starts a loader's workers before any callback hook can see it, and they prefetch at once. Only its
     request for the loaders shows all of them together, and only ``process_dataloader`` comes after it has rebuilt
     them for several ranks. A strategy may make the request too, merely to look, so nothing happens until a loader is
     processed for training.
-
-    Args:
-        wrap: Returns, for the id of each dataset whose loaders must be copied, the dataset of the copies.
-        wrap_stream: Is asked first. For a stream, it returns what to put around the loader.
     """
 
-    def __init__(
-        self, trainer: Any, wrap: Callable[[Loaders], dict[int, Any]], wrap_stream: Callable[[Loaders], Any]
-    ) -> None:
+    def __init__(self, trainer: Any, serve: Callable[[Loaders], LoaderWrapper]) -> None:
         self.trainer = trainer
-        self.wrap_stream = wrap_stream
-        self.wrap = wrap
+        self.serve = serve
         self.requested: Loaders | None = None
-        self.replacements: list[Any] = []
+        self.wrap: LoaderWrapper | None = None
         source = train_data_source(trainer)
         self.request = source.dataloader
         self.process = trainer.strategy.process_dataloader
@@ -93,19 +101,10 @@ class DataLoaderPatch:
         return nested
 
     def _processed(self, loader: Any) -> Any:
-        if not self.trainer.training:
-            return self.process(loader)
-        if self.requested is not None:
+        if self.trainer.training and self.requested is not None:
             loaders, self.requested = self.requested, None
-            if (around := self.wrap_stream(loaders)) is not None:
-                return around(self.process(loader))
-            datasets = self.wrap(loaders)
-            self.replacements = [datasets.get(id(one.dataset)) for one in loaders.flat if isinstance(one, DataLoader)]
-        if isinstance(loader, DataLoader) and self.replacements:
-            dataset = self.replacements.pop(0)
-            if dataset is not None:
-                loader = with_dataset(loader, dataset)
-        return self.process(loader)
+            self.wrap = self.serve(loaders)
+        return self.wrap(loader, self.process) if self.trainer.training and self.wrap else self.process(loader)
 
     def remove(self) -> None:
         """Leave the trainer as it was."""

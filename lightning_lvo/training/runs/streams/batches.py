@@ -1,9 +1,10 @@
-"""The samples of a collated batch: their keys, and taking them out and putting them together again."""
+"""A stream's collated batches: telling their samples apart, taking them out, and cutting the stream into windows."""
 
 import hashlib
 import os
+from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,14 @@ from torch import Tensor
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import Place, locate, part_at, parts_of, with_part
 from lightning_lvo.training.data.samples.sample_ids import IdKey
+from lightning_lvo.training.distributed.collectives import Collectives
 
-# Of a larger part, evenly spaced values stand for all in its hash.
+# A larger part of a sample is hashed by this many evenly spaced values.
 _MAX_HASHED = 2**14
+#: A window ends when it holds this many samples or bytes on one rank.
+MAX_SAMPLES, MAX_BYTES = 50_000, 2**31
+# It also ends once this many samples in a row were nearly all in it already, as in a stream that repeats.
+_MAX_REPEATED = 100
 
 
 def _columns(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
@@ -45,7 +51,7 @@ def _stacked(values: list[Any]) -> Any:
 
 
 def joined(places: list[Place], items: list[Any]) -> Any:
-    """The batch of ``items``. Sequences from batches of several lengths are padded with zeros."""
+    """Collate ``items`` again at the ``places`` of their columns. Shorter sequences are padded with zeros."""
     return _with_parts(items[0], {place: _stacked([part_at(item, place) for item in items]) for place in places})
 
 
@@ -76,7 +82,7 @@ class Batch:
 
     @classmethod
     def of(cls, collated: Any, id_key: IdKey) -> "Batch":
-        """A sample is known by ``id_key``, by its WebDataset key, or by its content."""
+        """Take a batch apart. A sample is known by ``id_key``, by its WebDataset key, or by its content."""
         columns = dict(_columns(collated))
         # A worker's tensor lies in shared memory and keeps a file open, and a window's would use up both.
         shared = {
@@ -117,7 +123,7 @@ class Batch:
         return list(map(plain, self.columns[place])) if place in self.columns else None
 
     def shards(self, id_key: IdKey) -> list[str]:
-        """The file of each sample that is known by its WebDataset key, which need only be unique there."""
+        """Return the shard of each sample that is known by its WebDataset key, which is unique only there."""
         urls = self.columns.get(("__url__",)) if id_key is None else None
         return [""] * len(self) if urls is None else [os.path.basename(str(url)) for url in urls]
 
@@ -139,12 +145,12 @@ class Batch:
         return sum(getattr(column, "nbytes", 0) for column in self.columns.values())
 
     def items(self) -> list[Any]:
-        """The samples, each in the structure of the batch."""
+        """Return the samples, each in the structure of the batch."""
         rows = zip(*self.columns.values(), strict=True)
         return [_with_parts(self.collated, dict(zip(self.columns, row, strict=True))) for row in rows]
 
     def rows(self, positions: list[int]) -> Any:
-        """A copy of the batch that holds the samples at ``positions``."""
+        """Return a copy of the collated batch that holds the samples at ``positions``."""
 
         def taken(column: Any) -> Any:
             return (
@@ -154,6 +160,50 @@ class Batch:
         return _with_parts(self.collated, {place: taken(column) for place, column in self.columns.items()})
 
     def copy(self) -> "Batch":
-        """The same samples, in arrays of its own."""
+        """Return the same samples in arrays of their own."""
         collated = self.rows(list(range(len(self))))
         return replace(self, collated=collated, columns=dict(_columns(collated)))
+
+
+@dataclass
+class Windows:
+    """Cuts a stream into windows, at the same batches on every rank.
+
+    Attributes:
+        length: The number of batches in a window. Unless it is given, the first window that fills up sets it.
+        latest: The batches of the latest window. If that fell short, earlier ones fill it up, to vote on its labels.
+    """
+
+    ranks: Collectives
+    id_key: IdKey
+    length: int | None
+    latest: deque[Batch] = field(default_factory=deque)
+
+    def read(self, batches: Iterator[tuple[Any, Any]], most: float) -> Iterator[tuple[Batch, Any]]:
+        """Yield the next window of ``batches``, at most ``most`` of them, each with the loader's state after it."""
+        keys: set[int] = set()
+        count = n_samples = n_bytes = n_repeated = 0
+        while count < min(most, self.length or most):
+            collated, state = next(batches, (None, None))
+            batch = None if collated is None else Batch.of(collated, self.id_key)
+            if batch is not None:
+                count += 1
+                self.latest.append(batch)
+                if len(self.latest) > (self.length or len(self.latest)):
+                    self.latest.popleft()
+            has_ended = batch is None
+            if self.length is None:
+                if batch is not None:
+                    own = set(batch.keys.tolist())
+                    n_repeated = n_repeated + len(batch) if len(own - keys) <= len(batch) // 10 else 0
+                    keys |= own
+                    n_samples += len(batch)
+                    n_bytes += batch.n_bytes
+                is_full = n_samples >= MAX_SAMPLES or n_bytes >= MAX_BYTES or n_repeated >= _MAX_REPEATED
+                ends, fills = zip(*self.ranks.all_gather((has_ended, is_full)), strict=True)
+                has_ended = any(ends)
+                self.length = count if any(fills) and not has_ended else None
+            if batch is not None:
+                yield batch, state
+            if has_ended:
+                return

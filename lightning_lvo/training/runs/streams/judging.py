@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader
 
+from lightning_lvo.filtering.classes.patterns import Pattern
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.graph.neighbors import run_share
-from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
-from lightning_lvo.tasks import EntryTask
-from lightning_lvo.training.data.content import ContentReader, find_tokenizer
+from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
-from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.samples.items import LabelKey
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.deciding import decide
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.pooling import Views
 from lightning_lvo.training.decisions.rule import Plan
@@ -29,7 +25,9 @@ from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.loss.label_search import require_right_guess
 from lightning_lvo.training.embedding.outside_features import encoded_features
 from lightning_lvo.training.embedding.steps import StepRunner
-from lightning_lvo.training.runs.initial_pass import leaves_no_doubt
+from lightning_lvo.training.runs.initial_pass import is_of_use
+from lightning_lvo.training.runs.passes import PassResult, PassRunner, view_of
+from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.batches import Batch, joined
 from lightning_lvo.training.runs.wrapping import wrap_train_data
 from lightning_lvo.training.settings import Settings
@@ -37,19 +35,17 @@ from lightning_lvo.training.settings import Settings
 
 @dataclass(frozen=True)
 class WindowResult:
-    """What one rank's window adds to the memory and to the log."""
+    """What one rank's window adds to the stream's memory (the first three) and to the log (the last two)."""
 
     records: np.ndarray
     stats: ViewStats
     memorizing: bool
     samples: Samples
-    found: PassRecord
-    entry: dict[str, Any]
-    previews: dict[int, dict[str, str]]
+    result: PassResult
 
 
 def _distinct(batches: list[Batch], settings: Settings) -> tuple[np.ndarray, list[Any], list[Any]]:
-    """The keys, the items and the ids of the samples, each once."""
+    """Return the keys, the items and the ids of the samples in ``batches``, each sample once."""
     keys = np.concatenate([batch.keys for batch in batches])
     firsts = np.sort(np.unique(keys, return_index=True)[1]).tolist()
     items = [item for batch in batches for item in batch.items()]
@@ -61,6 +57,7 @@ def _distinct(batches: list[Batch], settings: Settings) -> tuple[np.ndarray, lis
 
 
 def _remembered(view: ScoreHistory, records: np.ndarray, memory: StreamMemory, classes: list[Any]) -> ScoreHistory:
+    """Return the earlier scores of the window's samples, from their ``records``, in the form of ``view``."""
     code_of = {value: code for code, value in enumerate(classes)}
     alternatives, probabilities = np.full_like(view.alternatives, -1), np.zeros_like(view.probabilities)
     alternatives[:, 0] = np.array([*(code_of.get(value, -1) for value in memory.classes), -1])[records["suggested"]]
@@ -81,29 +78,23 @@ class WindowJudge:
     Attributes:
         label_key: Where a batch keeps its labels, once a window has shown it.
         description: The layer and the label that were chosen, in words.
-        report: On the latest window.
     """
 
-    def __init__(self, trainer: Any, settings: Settings, loaders: Loaders) -> None:
-        self.trainer = trainer
-        self.settings = settings
-        self.loaders = loaders
-        self.label_key: LabelKey = settings.label_key
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.trainer, self.settings = run.trainer, run.settings
+        self.label_key: LabelKey = run.settings.label_key
         self.description = ""
-        self.report: LabelReport | None = None
+        self._patterns: set[Pattern] = set()
 
     def _wrapped(self, batches: list[Batch], items: list[Any]) -> tuple[TrainData, StepRunner]:
         dataset: Any = items
         loader = DataLoader(dataset, len(batches[0]), collate_fn=partial(joined, list(batches[0].columns)))
-        loaders = Loaders(self.loaders.combine([loader]))
+        loaders = Loaders(self.run.loaders.combine([loader]))
         settings = replace(self.settings, id_key=None, label_key=self.label_key)
         data = wrap_train_data(self.trainer, loaders, {0: np.arange(len(items))}, settings, None)
         runner = StepRunner(self.trainer, loaders, 0)
-        if isinstance(data.labels.task, EntryTask):
-            raise ValueError(
-                f"On a stream, LVOCallback judges one class for each sample, and these labels are "
-                f"{data.labels.task.name}. Use a map-style dataset."
-            )
+        data.labels.task.require_one_class("On a stream, LVOCallback", "Use a map-style dataset.")
         if runner.is_sharded:
             raise ValueError(
                 "On a stream, LVOCallback does not support sharded weights. Use DDP, or a map-style dataset."
@@ -112,11 +103,6 @@ class WindowJudge:
         self.label_key = data.fetcher.label_key
         return data, runner
 
-    def _content(self, data: TrainData) -> ContentReader:
-        stream = self.loaders.flat[0]
-        owners = [stream, getattr(stream, "collate_fn", None), self.trainer.datamodule, self.trainer.lightning_module]
-        return ContentReader(data.fetcher, None, find_tokenizer(owners))
-
     def _scored(self, data: TrainData, runner: StepRunner) -> Scored:
         settings = self.settings
         embedder = Embedder(runner, data, settings.embed, settings.batch_size, None)
@@ -124,16 +110,15 @@ class WindowJudge:
             embeddings = embedder.own_share([data.rows] * self.trainer.world_size)
         else:
             embeddings = encoded_features(
-                settings.encoder, self._content(data), embedder.reader, data.rows, runner.module.device
+                settings.encoder, self.run.content_of(data), embedder.reader, data.rows, runner.module.device
             )
         self.description = embedder.description or "embedding with `encoder`"
         return score_view(data, embeddings, settings.options, run_share)
 
-    def _state_with(
-        self, view: ScoreHistory, records: np.ndarray, run: State, memory: StreamMemory, classes: list[Any]
-    ) -> State:
-        """The window's own state, as if it were a whole dataset."""
-        state = State(n_views=run.n_views, memorizing=run.memorizing)
+    def _state_with(self, view: ScoreHistory, records: np.ndarray, memory: StreamMemory, classes: list[Any]) -> State:
+        """Return the state that the window would have as a dataset of its own, with ``view`` added."""
+        run = self.run.results.state
+        state = State(flagged=np.flatnonzero(records["is_flagged"]), n_views=run.n_views, memorizing=run.memorizing)
         is_known = records["due"] > 0
         is_new = not is_known.any() or 2 * is_known[is_sampled(records["key"])].sum() < is_sampled(records["key"]).sum()
         if memory.is_fixed and (is_new or self.settings.encoder is not None):  # The model has not seen these labels.
@@ -148,37 +133,32 @@ class WindowJudge:
         state.views = Views(fixed=past) if memory.is_fixed else Views(trained=past, epochs=age)
         return with_trained_view(state, view, max(memory.age, age + 1))
 
-    def __call__(self, batches: list[Batch], run: State, memory: StreamMemory, epoch: int) -> WindowResult | None:
-        """None if the features are of no use yet. ``epoch`` is the last one that has been trained."""
-        settings = self.settings
+    def __call__(self, batches: list[Batch], memory: StreamMemory, started: float) -> WindowResult | None:
+        """Judge ``batches``, in a pass that began at ``started``. Return None if the view is of no use."""
+        settings, trainer = self.settings, self.trainer
         keys, items, ids = _distinct(batches, settings)
         data, runner = self._wrapped(batches, items)
         scored = self._scored(data, runner)
-        is_random = self.trainer.global_step == 0 and not memory.is_fixed
-        if not (leaves_no_doubt(data, scored) if is_random else scored.detection.informative):
+        if not is_of_use(data, scored, is_random=trainer.global_step == 0 and not memory.is_fixed):
             return None
 
-        samples = replace(data.labels.samples, ids=ids)
-        view = ScoreHistory.of(scored.detection, scored.rows, samples.corrected, settings.options.n_neighbors)
-        records = memory.look_up(keys)
-        state = replace(self._state_with(view, records, run, memory, samples.classes), last_pass=[epoch, 0])
-        report, plan = decide(data, state, scored, settings.options, settings.policy)
-        self.report = replace(report, ids=samples.lasting_ids())
-        found = PassRecord.of(report, samples, data.codes >= 0, plan.changed, plan.codes)
-        entry = {"mode": plan.mode, "reason": plan.reason, **found.counts(np.flatnonzero(records["is_flagged"]))}
-        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper}
-        entry |= {"embedded": len(keys), "search": scored.detection.search}
+        data.labels.samples = samples = replace(data.labels.samples, ids=ids)
+        view, records = view_of(data, scored, settings), memory.look_up(keys)
+        state = self._state_with(view, records, memory, samples.classes)
+        # The rule asks for the last epoch that has been trained. A window that is read ahead belongs to the next.
+        state.last_pass = [trainer.current_epoch - (settings.policy.action != "flag"), 0]
+        passes = PassRunner(settings, self.run.previews_of(data), patterns=self._patterns)
+        result = passes.conclude(data, state, scored, started)
+        result.entry.update(epoch=trainer.current_epoch, step=trainer.global_step, by_step=True)
+        assert result.report is not None
 
-        posterior = state.views.pooled() or view
+        posterior, plan = state.views.pooled() or view, result.state.plan
         records["suggested"], records["confidence"] = posterior.suggestions()
-        records["score"] = report.scores
-        records["is_flagged"] = np.isin(data.rows, report.indices)
+        records["score"] = result.report.scores
+        records["is_flagged"] = np.isin(data.rows, result.report.indices)
         records["chance"], records["action"] = 0, FLAG
         records["chance"][plan.suspects] = plan.chances
         records["action"][plan.changed] = np.where(plan.codes < 0, MASK, RELABEL)
         records["age"] = memory.age
         records["due"] = min(NEVER, max(state.next_pass, memory.age + 1))
-
-        previews = Previews(self._content(data), settings.max_previews)
-        previews.dry_run(0)
-        return WindowResult(records, posterior.stats, state.memorizing, samples, found, entry, previews.update(found))
+        return WindowResult(records, posterior.stats, state.memorizing, samples, replace(result, state=State()))

@@ -4,14 +4,14 @@ import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
-#: From a loader's batches, each with the loader's state after it, to the same pairs with cleaned batches.
-Cleaner = Callable[[Iterator[tuple[Any, Any]]], Iterator[tuple[Any, Any]]]
+#: A function that takes a loader's batches, each with the loader's state after it, and yields them cleaned.
+Clean = Callable[[Iterator[tuple[Any, Any]]], Iterator[tuple[Any, Any]]]
 
 
 class CleanedStream:
-    """Its other attributes, such as ``dataset``, are the user's loader's."""
+    """Yields the cleaned batches of ``loader``. Its other attributes, such as ``dataset``, are those of the loader."""
 
-    def __init__(self, loader: Any, clean: Cleaner) -> None:
+    def __init__(self, loader: Any, clean: Clean) -> None:
         self._loader = loader
         self._clean = clean
         self._served_state: Any = None
@@ -55,7 +55,7 @@ class StatefulStream(CleanedStream):
         self._loader.load_state_dict(state)
 
 
-def cleaned(loader: Any, clean: Cleaner) -> CleanedStream:
-    """``loader``, through ``clean``."""
+def cleaned(loader: Any, clean: Clean) -> CleanedStream:
+    """Return what stands for ``loader``, and passes its batches through ``clean``."""
     is_stateful = all(callable(getattr(loader, name, None)) for name in ("state_dict", "load_state_dict"))
     return (StatefulStream if is_stateful else CleanedStream)(loader, clean)

@@ -1,5 +1,6 @@
 """A stream's batches with the masked samples replaced, and the relabeled ones changed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,32 +8,36 @@ import numpy as np
 
 from lightning_lvo.records.schema import FLAG, RELABEL
 from lightning_lvo.tasks import MULTICLASS
-from lightning_lvo.training.data.samples.items import LabelKey, Place, locate, part_at, with_part
+from lightning_lvo.training.data.samples.items import LabelKey, locate, part_at, with_part
+from lightning_lvo.training.decisions.rule import Plan
 from lightning_lvo.training.decisions.stream_memory import StreamMemory
 from lightning_lvo.training.runs.streams.batches import Batch
 
 
 @dataclass(frozen=True)
-class Cleaner:
-    """Applies what ``memory`` holds. Unless it ``relabels``, a sample that was to be relabeled is masked."""
+class BatchCleaner:
+    """Applies what ``memory`` holds to a batch, as far as the policy has ``allowed`` it."""
 
     memory: StreamMemory
     label_key: LabelKey
-    relabels: bool
+    allowed: Callable[[Plan], Plan]
 
-    def _place(self, batch: Batch) -> Place | None:
-        return locate(batch.collated, self.label_key) if self.relabels else None
-
-    def _is_kept(self, batch: Batch, records: np.ndarray) -> np.ndarray:
-        actions = [FLAG] if self._place(batch) is None else [FLAG, RELABEL]
-        return np.isin(records["action"], actions)
+    def _plan(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each sample is kept, and its new class in the memory, which is -1 if it keeps its own."""
+        records = self.memory.look_up(batch.keys)
+        changed = np.flatnonzero(records["action"] != FLAG)
+        is_relabeled = (records["action"] == RELABEL) & (locate(batch.collated, self.label_key) is not None)
+        plan = self.allowed(Plan("", "", changed, np.where(is_relabeled, records["suggested"], -1)[changed]))
+        is_kept, codes = np.ones(len(batch), dtype=bool), np.full(len(batch), -1)
+        is_kept[plan.changed], codes[plan.changed] = plan.codes >= 0, plan.codes
+        return is_kept, codes
 
     def with_replacements(self, window: list[Batch]) -> list[Batch]:
-        """A batch that keeps no sample gives its place to an earlier one that does, or else to the first.
+        """Return ``window`` with an earlier batch, or else the first, in the place of each that keeps no sample.
 
-        It is copied before any is served, since a hook may change a batch in place.
+        A replacement is copied before any batch is served, since a hook may change a batch in place.
         """
-        keeps_any = [self._is_kept(batch, self.memory.look_up(batch.keys)).any() for batch in window]
+        keeps_any = [self._plan(batch)[0].any() for batch in window]
         kept = np.flatnonzero(keeps_any)
         if not len(kept):
             return window
@@ -40,22 +45,18 @@ class Cleaner:
         return [window[source] if source == at else window[source].copy() for at, source in enumerate(sources)]
 
     def cleaned(self, batch: Batch) -> Any:
-        """A masked sample gives its place to a kept one of the same batch."""
-        records = self.memory.look_up(batch.keys)
-        if (records["action"] == FLAG).all():
-            return batch.collated
-        is_kept = self._is_kept(batch, records)
-        if not is_kept.any():
+        """Return the collated batch with new labels, and with a kept sample in the place of each masked one."""
+        is_kept, codes = self._plan(batch)
+        if not is_kept.any() or (is_kept & (codes < 0)).all():
             return batch.collated
         positions = np.arange(len(batch))
         positions[~is_kept] = np.resize(positions[is_kept], (~is_kept).sum())
-        served, records = batch.rows(positions.tolist()), records[positions]
-        relabeled = np.flatnonzero(records["action"] == RELABEL)
-        place = self._place(batch)
-        if place is None or not len(relabeled):
+        served, codes = batch.rows(positions.tolist()), codes[positions]
+        place = locate(served, self.label_key)
+        if place is None or (codes < 0).all():
             return served
         labels = part_at(served, place)
         labels = list(labels) if isinstance(labels, tuple) else labels
-        for at in relabeled.tolist():
-            labels[at] = MULTICLASS.in_form_of(labels[at], self.memory.classes[records["suggested"][at]])
+        for at in np.flatnonzero(codes >= 0).tolist():
+            labels[at] = MULTICLASS.in_form_of(labels[at], self.memory.classes[codes[at]])
         return with_part(served, place, labels)

@@ -10,6 +10,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.runtime import progress
+from lightning_lvo.records.schema import BEFORE_TRAINING
 
 
 @contextmanager
@@ -28,7 +29,7 @@ def _rich_bar(display: Any, title: str, total: int) -> Iterator[Callable[[int], 
 
 
 def bar_of(trainer: Any) -> progress.Bar:
-    """The kind of bar for this trainer and rank."""
+    """Return the kind of progress bar that suits this trainer and rank."""
     own = trainer.progress_bar_callback
     if own is None or not getattr(own, "is_enabled", True) or not trainer.is_global_zero:
         return partial(progress.plain_bar, hidden=True)
@@ -40,3 +41,19 @@ def say(line: str) -> None:
     """Print above any bar. A path or a layer's name may hold letters that the console's encoding lacks."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def pass_line(entry: dict[str, Any]) -> str:
+    """Return the line that sums up the pass with this ``entry`` in the log."""
+    when = "before training" if entry["epoch"] == BEFORE_TRAINING else f"epoch {entry['epoch']}"
+    when += f", step {entry['step']:,}" if entry.get("by_step") else ""
+    if entry["mode"] == "skipped":
+        return f"LVO {when}: skipped"
+    done = "".join(f", {entry[name]:,} {name}" for name in ("masked", "relabeled") if entry[name])
+    done += f", {entry['pseudo_labeled']:,} model-labelled" if entry.get("pseudo_labeled") else ""
+    reason = entry["reason"] if entry["embedded"] else "the scores of the last pass are used again"
+    return (
+        f"LVO {when}: {entry['flagged']:,} of {entry['judged']:,} flagged ({entry['new']:,} new, "
+        f"{entry['restored']:,} no longer){done}; estimated noise rate {entry['noise_rate']:.1%}; "
+        f"{entry['seconds']:.1f} s; {reason}"
+    )

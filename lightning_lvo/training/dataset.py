@@ -151,14 +151,14 @@ class LVODataset(Dataset[Any]):
 
     @property
     def given_labels(self) -> np.ndarray:
-        """(n,) a copy of the original labels, -1 where unlabeled."""
+        """A copy of the original labels, one for each sample. A sample without a label has -1."""
         return self._lvo.labels.decoded(self._lvo.labels.samples.given)
 
     @property
     def labels(self) -> np.ndarray:
-        """(n,) a copy of the current labels, -1 where masked or unlabeled."""
+        """A copy of the current labels, one for each sample. A sample that is masked or has no label has -1."""
         return self._lvo.labels.current()
 
     def cleaned(self) -> Dataset[Any]:
-        """A plain dataset of the kept rows, with the current labels. Its ``indices`` are their rows in this one."""
+        """Return a plain dataset of the kept rows with their current labels. Its ``indices`` are their rows here."""
         return Cleaned(self._lvo)

@@ -1,4 +1,4 @@
-"""What the loader serves. A user's dataset and loaders come in; items that carry the current labels go out.
+"""Serves the user's dataset with the current labels, and finds that dataset behind the trainer's loaders.
 
-Of ``training`` it may import only ``lightning_internals``.
+Of ``training`` it may import only ``lightning_internals`` and ``distributed``.
 """

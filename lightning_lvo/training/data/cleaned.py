@@ -1,4 +1,4 @@
-"""The fixed dataset: the kept rows, with the labels that were in force."""
+"""The dataset that ``LVODataset.cleaned()`` returns: the kept rows, with the labels that they had at that moment."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""A sample's picture or text, for the report's previews and for ``encoder=``."""
+"""Finds a sample's picture or text, for the report's previews and for ``encoder=``."""
 
 import inspect
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from PIL import Image, ImageOps
 from torch import Tensor
 from torch.utils.data import Subset
 
-from lightning_lvo.tasks import Token
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.fetcher import SampleFetcher
+from lightning_lvo.training.data.samples.catalog import is_hugging_face
 from lightning_lvo.training.data.samples.items import leaves, locate, part_at
 
 Content = Image.Image | str
@@ -24,7 +24,10 @@ _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229
 
 
 def _as_bytes(pixels: np.ndarray) -> np.ndarray:
-    """(h, w, c) pixels in 0 to 255, with a usual normalization undone, or else stretched to the full range."""
+    """Return (height, width, channels) pixels from 0 to 255.
+
+    A usual normalization is undone. Values on any other scale are stretched to the full range.
+    """
     pixels = np.where(np.isfinite(pixels), pixels, 0).astype(np.float32)
     low, high = pixels.min(), pixels.max()
     if pixels.shape[2] == 3 and (low < -1.001 or (low < 0 and high > 1.001)):
@@ -40,7 +43,7 @@ def _as_bytes(pixels: np.ndarray) -> np.ndarray:
 
 
 def as_image(value: Any) -> Image.Image | None:
-    """A picture, or an array of pixels, as a picture; None for anything else."""
+    """Return a PIL image or an array of pixels as a gray or RGB picture, or None if ``value`` is neither."""
     if isinstance(value, Image.Image):
         return value.convert("L" if value.mode == "L" else "RGB")
     if not isinstance(value, (Tensor, np.ndarray)) or value.ndim not in (2, 3):
@@ -55,7 +58,11 @@ def as_image(value: Any) -> Image.Image | None:
 
 
 def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
-    """An attribute with a ``decode`` method, named like a tokenizer, on one of ``owners`` or on a dataset in one."""
+    """Return the tokenizer that one of ``owners`` holds, or None.
+
+    It is an attribute that is named like a tokenizer and has a ``decode`` method. Datasets inside the owners are
+    searched too, down to ``depth``.
+    """
     # A functools.partial keeps its arguments in `keywords`.
     tables = [owner.keywords if isinstance(owner, partial) else getattr(owner, "__dict__", {}) for owner in owners]
     for name, value in (pair for table in tables for pair in table.items()):
@@ -67,34 +74,44 @@ def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
 
 
 def _most_telling(parts: list[Any]) -> Content | None:
-    """The first picture; else the text with the most words, since an id or a file name has one."""
+    """Return the first picture in ``parts``, or else the text with the most words, which is rarely an id."""
     picture = next((image for image in map(as_image, parts) if image is not None), None)
     texts = [part for part in parts if isinstance(part, str)]
     return picture or max(texts, key=lambda text: (len(text.split()), len(text)), default=None)
 
 
 def _hidden_columns(dataset: Any, row: int) -> list[Any]:
-    """A Hugging Face dataset's row as it is stored. Its format may hide the text, or transform the picture."""
+    """Return the stored texts and pictures of a Hugging Face row, which its format may hide or transform."""
     while isinstance(dataset, Subset):
         dataset, row = dataset.dataset, int(dataset.indices[row])
-    if not (hasattr(dataset, "column_names") and hasattr(dataset, "with_format")):
+    if not is_hugging_face(dataset):
         return []
     return [part for part in dataset.with_format(None)[row].values() if isinstance(part, (str, Image.Image))]
 
 
 @dataclass(frozen=True)
 class ContentReader:
-    """Finds the content of ``fetcher``'s rows, unless the user's ``preview`` gives it."""
+    """Finds the picture or the text of a dataset's rows.
+
+    Attributes:
+        fetcher: Loads the dataset's items.
+        preview: The user's function from a row to its content. If it is set, no item is searched.
+        tokenizer: Turns token ids back into text, if one was found.
+    """
 
     fetcher: SampleFetcher
     preview: Callable[[int], Any] | None
     tokenizer: Any
 
     def of_row(self, row: int, load: Callable[[int], Any] | None = None) -> Content | list[str] | None:
-        """None if the item holds neither a picture nor a text. ``load`` reads an item in place of the fetcher."""
+        """Return the picture, text or list of words of ``row``, or None if its item holds none.
+
+        ``load`` reads the item of a row. By default the fetcher does.
+        """
+        task = self.fetcher.labels.task
         if self.preview is not None:
             value = self.preview(row)
-            if isinstance(value, (list, tuple)) and isinstance(self.fetcher.labels.task, Token):
+            if isinstance(value, (list, tuple)) and task.n_words(value) is not None:
                 return list(map(str, value))
             content = _most_telling([value])
             if content is None and value is not None:
@@ -105,15 +122,15 @@ class ContentReader:
         item = load(row) if load else self.fetcher.originals([row])[0]
         label = locate(item, self.fetcher.label_key)
         parts = [part for place, part in leaves(item) if place != label]
-        if isinstance(self.fetcher.labels.task, Token) and label is not None:
-            return self._tokens(parts, np.size(plain(part_at(item, label))))
+        if label is not None and (n_words := task.n_words(plain(part_at(item, label)))) is not None:
+            return self._tokens(parts, n_words)
         content = _most_telling([*_hidden_columns(self.fetcher.dataset, row), *parts])
         if isinstance(content, Image.Image):
             return content
         return _most_telling([content, self._decoded(parts)])
 
     def require(self, row: int, load: Callable[[int], Any]) -> Content:
-        """As :meth:`of_row`, but a picture comes from its file where there is one, with no transform."""
+        """Return the picture or text of ``row`` for an encoder, or raise. A picture comes from its file if possible."""
         paths = self.fetcher.labels.samples.paths
         if paths and self.preview is None:
             with suppress(OSError), Image.open(paths[row]) as picture:
@@ -127,7 +144,7 @@ class ContentReader:
         return content
 
     def _tokens(self, parts: list[Any], length: int) -> list[str] | None:
-        """The first part that has a word or a token id for each tag."""
+        """Return the words of the first part that has ``length`` words or token ids."""
         for values in (values for values in map(plain, parts) if isinstance(values, list) and len(values) == length):
             if isinstance(values[0], str):
                 return values
@@ -137,7 +154,7 @@ class ContentReader:
         return None
 
     def _decoded(self, parts: list[Any]) -> str | None:
-        """The first part that holds token ids, as text. A mask, of zeros and ones, holds none."""
+        """Return the text of the first part that holds token ids. An attention mask of zeros and ones holds none."""
         for ids in map(plain, parts) if self.tokenizer is not None else ():
             if isinstance(ids, list) and ids and all(type(one) is int for one in ids) and max(ids) > 1:
                 with suppress(Exception):  # What has a `decode` method need not be a tokenizer.

@@ -1,14 +1,5 @@
-"""One view of some rows, as the embedding pass or the user's features give it."""
+"""Moved."""
 
-from dataclasses import dataclass
+from lightning_lvo.training.data.train_data import Embeddings
 
-import numpy as np
-from torch import Tensor
-
-
-@dataclass(frozen=True)
-class Embeddings:
-    """(r, d) ``vectors``, and their (r,) ``rows`` in the dataset. A sequence has a vector for each tagged token."""
-
-    rows: np.ndarray
-    vectors: Tensor
+__all__ = ["Embeddings"]

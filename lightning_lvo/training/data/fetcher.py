@@ -1,4 +1,4 @@
-"""Loads a dataset's items, and gives them their labels."""
+"""Loads a dataset's items and gives them their current labels."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,13 +10,12 @@ import torch
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.inputs import Groups
-from lightning_lvo.training.data.label_store import LabelStore
-from lightning_lvo.training.data.phases import EVALUATING, FITTED, WARNED
+from lightning_lvo.training.data.label_store import LabelStore, Phase
 from lightning_lvo.training.data.samples.items import LabelKey, with_label, with_labels
 
 
 def load(dataset: Any, rows: list[int]) -> list[Any]:
-    """The items at ``rows``, in one call if the dataset offers that."""
+    """Return the items of ``dataset`` at ``rows``. They are read in one call if the dataset has ``__getitems__``."""
     in_one_call = getattr(type(dataset), "__getitems__", None)
     # A subclass of Subset that transforms its items inherits a __getitems__ that would not.
     owners = [kind for kind in type(dataset).__mro__ if {"__getitem__", "__getitems__"} & set(vars(kind))]
@@ -27,20 +26,23 @@ def load(dataset: Any, rows: list[int]) -> list[Any]:
 
 @dataclass
 class SampleFetcher:
-    """The inside of an ``LVODataset``.
+    """Holds the state of an ``LVODataset`` and does its work, so that the wrapper has few attributes of its own.
 
     Attributes:
         dataset: The user's dataset.
         embed_from: The same samples, for the embedding pass.
         labels: The current labels.
         label_key: Where an item keeps its label.
-        has_own_labels: Whether the given labels are the items' own.
-        no_label: What an item without a label carries.
-        ignore_index: What a masked item carries, if it has no replacement.
-        groups: The rows' sources, if the user knows them.
-        arguments: Those of the ``LVODataset``, while ``label_key`` is a guess that may have to be replaced.
-        interceptor: While set, it answers every request for an item. It reaches through the user's own wrappers.
-        is_evaluating: Asks the trainer, while it fits. A forked worker gets the answer at the time of the fork.
+        has_own_labels: Whether the given labels were read from the items, and not passed separately.
+        no_label: The value that an item without a label carries.
+        ignore_index: The value that a masked item carries, if no other item replaces it.
+        groups: The source of each row, if the user has given them.
+        arguments: The arguments of the ``LVODataset``. They are kept while ``label_key`` is a guess, so that the
+            fetcher can be built again for another key.
+        interceptor: While this function is set, it answers every request for items. That lets the callback read through
+            the user's own wrappers.
+        is_evaluating: Asks the trainer whether it is evaluating. It is set during a fit. A forked worker gets the
+            answer at the time of the fork.
     """
 
     dataset: Any
@@ -59,14 +61,17 @@ class SampleFetcher:
         return {**vars(self), "is_evaluating": None}  # A worker of the embedding pass must not get the trainer.
 
     def serves_evaluation(self) -> bool:
-        """Whether row i must be sample i. Without a callback to say so, reading without gradients is the sign."""
-        if self.labels.phase == EVALUATING:
+        """Return whether the dataset is being read for evaluation, where index i must serve sample i.
+
+        If no callback has said so, reading without gradients is taken for evaluation.
+        """
+        if self.labels.phase == Phase.EVALUATING:
             return True
         return not torch.is_grad_enabled() if self.is_evaluating is None else self.is_evaluating()
 
     @contextmanager
     def intercepted(self, interceptor: Callable[[list[int]], list[Any]]) -> Iterator[None]:
-        """Answer requests with ``interceptor`` for a while."""
+        """Inside this context, ``interceptor`` gets the rows of every request and returns their items."""
         self.interceptor = interceptor
         try:
             yield
@@ -74,29 +79,26 @@ class SampleFetcher:
             self.interceptor = None
 
     def _value(self, row: int, code: int) -> Any:
-        """The label to serve for ``code``."""
-        samples = self.labels.samples
+        """Return the label that ``row`` carries when its code is ``code``."""
         if code >= 0:
             return self.labels.label(row, code)
-        is_masked = samples.given[row] >= 0 or self.labels.dropped[row] or self.labels.replaces_unlabeled
+        is_masked = self.labels.samples.given[row] >= 0 or self.labels.dropped[row] or self.labels.replaces_unlabeled
         return self.ignore_index if is_masked and self.ignore_index is not None else self.no_label
 
     def _is_own(self, row: int, code: int) -> bool:
-        """Whether the item carries that label already."""
+        """Return whether the item of ``row`` already carries the label of ``code``."""
         is_masked = self.labels.dropped[row] or self.labels.replaces_unlabeled
         is_ignored = code < 0 and is_masked and self.ignore_index is not None
         return self.has_own_labels and code == self.labels.samples.given[row] and not is_ignored
 
     def labeled(self, item: Any, row: int, code: int) -> Any:
-        """The item of ``row`` with the label ``code``; as it came wherever that is its own."""
-        return (
-            item
-            if item is None or self._is_own(row, code)
-            else with_label(item, self.label_key, self._value(row, code), self.labels.task)
-        )
+        """Return ``item``, which is that of ``row``, with the label of ``code``. It is copied only if that differs."""
+        if item is None or self._is_own(row, code):
+            return item
+        return with_label(item, self.label_key, self._value(row, code), self.labels.task)
 
     def _resolve(self, indices: np.ndarray) -> tuple[list[int], list[int]]:
-        """The rows that ``indices`` serve, and their classes."""
+        """Return the row that each of ``indices`` serves, and the code of its label."""
         labels = self.labels
         rows, codes = labels.served(indices)
         indices = indices % len(labels)
@@ -107,8 +109,8 @@ class SampleFetcher:
         if self.serves_evaluation():
             unmasked = np.where(corrected < 0, labels.samples.given[indices], corrected)
             return indices.tolist(), (unmasked if self.ignore_index is None else corrected).tolist()
-        if has_replacements and labels.phase == FITTED:
-            labels.phase = WARNED
+        if has_replacements and labels.phase == Phase.FITTED:
+            labels.phase = Phase.WARNED
             warn(
                 "This LVODataset still masks the samples that the last fit masked, so some indices serve another "
                 "sample. For sample i at index i, read `.dataset`, or use `trainer.predict`.",
@@ -117,7 +119,7 @@ class SampleFetcher:
         return rows.tolist(), codes.tolist()
 
     def serve(self, indices: np.ndarray) -> list[Any]:
-        """The items for ``indices``."""
+        """Return the items that ``indices`` serve, with their current labels."""
         if self.interceptor is not None:
             return self.interceptor((indices % len(self.labels)).tolist())
         rows, codes = self._resolve(indices)
@@ -125,7 +127,7 @@ class SampleFetcher:
         return list(map(self.labeled, items, rows, codes))
 
     def serve_as_batch(self, indices: np.ndarray) -> Any:
-        """What the wrapped dataset returns for a list of indices; a list of items if it takes none."""
+        """Return the wrapped dataset's batch for a list of ``indices``, or a list of items if it takes no list."""
         if self.interceptor is not None:
             return self.serve(indices)
         rows, codes = self._resolve(indices)
@@ -140,15 +142,15 @@ class SampleFetcher:
         return with_labels(batch, self.label_key, list(map(self._value, rows, codes)), self.labels.task)
 
     def originals(self, rows: list[int], dataset: Any = None) -> list[Any]:
-        """The items to embed, with their given labels; from ``dataset`` in place of ``embed_from``, if given."""
+        """Return the items of ``rows`` with their given labels, read from ``dataset`` or by default ``embed_from``."""
         items = load(self.embed_from if dataset is None else dataset, rows)
         codes = self.labels.samples.given[rows]
-        # A step that is promised labels gets any class in place of none. The embedding does not depend on it.
+        # If training never sees an unlabeled row, the step may not accept one. Any class gives the same embedding.
         codes = codes.clip(0) if self.labels.replaces_unlabeled else codes
         return list(map(self.labeled, items, rows, codes.tolist()))
 
 
 def fetcher_of(wrapper: Any) -> SampleFetcher:
-    """The package's one way into an ``LVODataset``, whose own attributes are the user's to see."""
+    """Return the fetcher of an ``LVODataset``."""
     fetcher: SampleFetcher = wrapper._lvo
     return fetcher

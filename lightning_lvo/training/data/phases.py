@@ -1,4 +1,5 @@
-"""What a dataset is being used for. In evaluation, row i must be sample i."""
+"""Moved."""
 
-#: What the callback tells its dataset. After a fit, the first replacement that is served moves it on to WARNED.
-UNUSED, FITTING, EVALUATING, FITTED, WARNED = range(5)
+from lightning_lvo.training.data.label_store import Phase
+
+UNUSED, FITTING, EVALUATING, FITTED, WARNED = Phase

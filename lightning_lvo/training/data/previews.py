@@ -1,4 +1,4 @@
-"""Small pictures or texts of flagged samples and their neighbors, for the report."""
+"""Makes the small pictures or texts of flagged samples and their neighbors that the report shows."""
 
 from functools import lru_cache
 
@@ -8,12 +8,17 @@ from lightning_lvo.records.schema import PassRecord
 from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.samples.randomness import preserved_randomness
 
-# Rows leave the top of the list and return. This many previews are kept for each of `most`: about three passes' worth.
+# A row may leave the worst flags and return. The cache holds this multiple of `most`, which is about three passes.
 _KEPT = 16
 
 
 class Previews:
-    """Gives previews of the worst samples of the latest pass, and keeps recent ones for the rows that return."""
+    """Makes the previews of each pass, and caches recent ones.
+
+    Args:
+        content: Finds a row's picture or text.
+        most: How many of the worst flags get a preview. With None, that depends on whether the samples are texts.
+    """
 
     def __init__(self, content: ContentReader, most: int | None) -> None:
         self.content = content
@@ -27,7 +32,10 @@ class Previews:
         return None if content is None else as_preview(content)
 
     def dry_run(self, row: int) -> None:
-        """Make one preview, so that a faulty callable fails before training, and data with none costs nothing."""
+        """Make the preview of ``row``, so that a faulty ``preview`` fails before training.
+
+        If the sample has no picture or text, no more previews are tried.
+        """
         with preserved_randomness():
             preview = self._make(row) if self.most else None
         if preview is None and self.content.preview is None:
@@ -38,7 +46,7 @@ class Previews:
             self._recent = lru_cache(_KEPT * self.most)(self._make)
 
     def update(self, found: PassRecord) -> dict[int, dict[str, str]]:
-        """The previews for a pass."""
+        """Return the previews for the pass ``found``, by row. After an error, return those of the pass before."""
         rows = rows_to_preview(found, self.content.fetcher.labels.samples.corrected, self.most)
         try:
             with preserved_randomness():

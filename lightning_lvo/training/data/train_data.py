@@ -1,26 +1,28 @@
-"""The labeled data that training draws from."""
+"""The labeled data that training draws from, and the features of its rows."""
 
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_lvo.filtering.inputs import Groups
-from lightning_lvo.tasks import Labels, Token
+from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.fetcher import SampleFetcher, fetcher_of
 from lightning_lvo.training.data.label_store import LabelStore
 
 
 @dataclass(frozen=True)
 class TrainData:
-    """A loader, the LVODataset behind it, and the sorted rows of that dataset which it can draw.
+    """A training loader, the ``LVODataset`` behind it, and the rows of that dataset which the loader can draw.
 
     Attributes:
+        rows: Those rows, sorted.
         position: The loader's place among the trainer's loaders.
-        outer_indices: If the user's own wrapper stands in between, the index of ``loader.dataset`` for each row.
-        groups: The rows' sources, if the user has given them to the dataset or the callback.
+        outer_indices: The index in ``loader.dataset`` of each row, if the user's own wrapper stands in between.
+        groups: The source of each row, if the user has given them to the dataset or the callback.
     """
 
     loader: DataLoader[Any]
@@ -32,7 +34,7 @@ class TrainData:
 
     @property
     def fetcher(self) -> SampleFetcher:
-        """What loads the dataset's items."""
+        """The object that loads the dataset's items."""
         return fetcher_of(self.dataset)
 
     @property
@@ -42,20 +44,32 @@ class TrainData:
 
     @property
     def codes(self) -> np.ndarray:
-        """(n,) the class of each row that the loader draws, after the user's corrections; -1 elsewhere."""
+        """The code of each row's label after the user's corrections. It is -1 for a row that is not drawn."""
         codes = np.full(len(self.labels), -1)
         codes[self.rows] = self.labels.samples.corrected[self.rows]
         return codes
 
     def labels_at(self, rows: np.ndarray) -> Labels:
-        """The labels of ``rows`` that are judged: those after the user's corrections."""
+        """Return the labels that are judged for ``rows``, which are those after the user's corrections."""
         return Labels(self.labels.samples.corrected[rows], self.labels.classes, self.labels.task)
 
     def n_vectors(self, rows: np.ndarray) -> int:
-        """How many vectors the embedding of ``rows`` has."""
-        task = self.labels.task
-        return len(task.entries(self.labels_at(rows))) if isinstance(task, Token) else len(rows)
+        """Return how many vectors the embedding of ``rows`` has."""
+        return self.labels.task.n_vectors(self.labels_at(rows))
 
     def identity(self) -> int:
-        """A checksum of the rows and of their corrected labels, which must be the same on every rank."""
+        """Return a checksum of the rows and their corrected labels, which must be the same on every rank."""
         return zlib.crc32(self.rows.tobytes() + self.labels.samples.corrected.tobytes())
+
+
+@dataclass(frozen=True)
+class Embeddings:
+    """The features of some rows, from the embedding pass or from the user.
+
+    Attributes:
+        rows: The rows of the dataset.
+        vectors: One vector for each row. A sequence has one for each token with a tag.
+    """
+
+    rows: np.ndarray
+    vectors: Tensor

@@ -1,4 +1,4 @@
-"""The embedding pass. A module and its data come in; one vector for each sample goes out.
+"""Runs the user's module over its data to get a vector for each sample.
 
-It may import ``filtering``, ``data`` and ``distributed``, but not ``decisions``.
+It may import ``filtering``, ``data`` and ``distributed``, but not ``decisions`` or ``runs``.
 """

@@ -1,4 +1,4 @@
-"""From items to a batch in which row i is item i, whatever the user's collate function does."""
+"""Builds batches in which row i is item i, and refuses a collate function that does not allow that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,8 +19,14 @@ _COLLATE_TRIALS = 20
 _MAX_INFLUENCE = 0.05
 
 
-class Batch(NamedTuple):
-    """The ``collated`` batch of ``size`` rows, or None. Its first rows are the items at the positions ``kept``."""
+class CollatedRows(NamedTuple):
+    """A batch, and the items that it was made from.
+
+    Attributes:
+        collated: The batch, or None if no item was usable.
+        kept: The positions of the items that the first rows of the batch hold.
+        size: The number of rows. Any beyond those of ``kept`` are repeats.
+    """
 
     collated: Any
     kept: list[int]
@@ -43,7 +49,7 @@ class Batcher:
     size: int | None
 
     def usable(self, items: list[Any]) -> list[int]:
-        """The positions of the items that reach a batch."""
+        """Return the positions of those ``items`` that the collate function keeps."""
         sound = next((item for item in items if not _has_none(item)), None)
 
         def is_dropped(item: Any) -> bool:
@@ -54,17 +60,17 @@ class Batcher:
         return [position for position, item in enumerate(items) if not is_dropped(item)]
 
     def filled(self, items: list[Any]) -> list[Any]:
-        """``items``, repeated up to the fixed size."""
+        """Return ``items``, repeated up to the fixed size if there is one."""
         return list(islice(cycle(items), max(len(items), self.size or 0)))
 
-    def __call__(self, items: list[Any]) -> Batch:
+    def __call__(self, items: list[Any]) -> CollatedRows:
         kept = self.usable(items)
         filled = self.filled([items[position] for position in kept])
-        return Batch(self.collate(filled) if filled else None, kept, len(filled))
+        return CollatedRows(self.collate(filled) if filled else None, kept, len(filled))
 
 
 def _rows_of(batch: Any, count: int) -> dict[Any, Tensor]:
-    """The batch's tensors that have a row for each item. Offsets, and sequences with time first, have none."""
+    """Return the batch's tensors that have a row for each item. Offsets and time-first sequences have none."""
     tensors = {place: part for place, part in leaves(batch) if isinstance(part, Tensor) and part.ndim > 1}
     return {
         place: part.flatten(1).double()
@@ -74,7 +80,11 @@ def _rows_of(batch: Any, count: int) -> dict[Any, Tensor]:
 
 
 def _moves_samples(items: list[Any], collate: Collate, seed: int) -> bool:
-    """Shuffle the odd items among themselves. The even rows must stay as they were, and the odd ones follow."""
+    """Return whether ``collate`` reorders or mixes samples under this ``seed``.
+
+    The items at odd positions are shuffled among themselves. The even rows of the batch must then stay as they were,
+    and the odd rows must follow their items.
+    """
     order = np.arange(len(items))
     order[1::2] = np.roll(order[1::2], 1)
     batches = []

@@ -1,4 +1,4 @@
-"""The embedding pass: the user's own step, run over some rows up to the classifier."""
+"""Runs the embedding pass: the user's own step goes over some rows, and stops at the classifier."""
 
 import copy
 import math
@@ -15,26 +15,23 @@ from torch import Tensor
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.runtime.memory import allocate, is_out_of_memory
 from lightning_lvo.filtering.runtime.progress import progress
-from lightning_lvo.tasks import EntryTask, Token
-from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.samples.items import locate
+from lightning_lvo.training.data.samples.items import locate, part_at
 from lightning_lvo.training.data.samples.label_places import as_key, present, sample_rows
 from lightning_lvo.training.data.samples.randomness import random_state, seeded_randomness
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
+from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.batching import Collate, require_rows_in_order
 from lightning_lvo.training.embedding.extraction import ExtractorSearch, FeatureExtractor, named_layer
-from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors
+from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, first_part
 from lightning_lvo.training.embedding.isolation.sandbox import observing
 from lightning_lvo.training.embedding.loss import analysis as loss_analysis
 from lightning_lvo.training.embedding.loss.tracing import LossCall
 from lightning_lvo.training.embedding.reading import Reader, batch_size_of, fixed_batch_size, training_batch_size
 from lightning_lvo.training.embedding.steps import Step, StepRunner
-from lightning_lvo.training.embedding.tokens import tagged_tokens
-from lightning_lvo.training.runs.distributed.collectives import Collectives
 
 _Result = TypeVar("_Result")
-Embed = Callable[[Any, Any], Tensor]
-# Enough items to tell a label from a length, and a sorted batch from one in order.
+EmbedFunction = Callable[[Any, Any], Tensor]
+# This many items are enough to tell a label from a length, and a sorted batch from one in order.
 _DRY_RUN_ITEMS = 32
 
 
@@ -51,12 +48,38 @@ class _UserExtractor:
     def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
         return as_vectors(runner.run(self.step, batch), count)
 
-    def token_states(self, runner: StepRunner, batch: Any) -> Any:
+    def states(self, runner: StepRunner, batch: Any) -> Any:
         return runner.run(self.step, batch)
 
 
+@dataclass
+class _EmbeddedBatch:
+    """A collated ``batch`` of ``count`` samples that begins with ``rows``. See ``tasks.base.EmbeddedBatch``."""
+
+    embedder: "Embedder"
+    data: TrainData
+    batch: Any
+    rows: list[int]
+    count: int
+
+    def labels(self) -> list[Any]:
+        samples = self.data.labels.samples
+        return [samples.classes[samples.given[row]] if samples.corrected[row] >= 0 else None for row in self.rows]
+
+    def collated_labels(self) -> Any:
+        place = locate(self.batch, self.data.fetcher.label_key) or locate(self.batch, None)
+        return None if place is None else part_at(self.batch, place)
+
+    def pooled(self) -> Tensor:
+        return self.embedder.extractor.run(self.embedder.runner, self.batch, self.count)[: len(self.rows)]
+
+    def states(self) -> Any:
+        # A step may take the labels out of the batch that it gets.
+        return first_part(self.embedder.extractor.states(self.embedder.runner, copy.copy(self.batch)))
+
+
 def _dry_run_rows(data: TrainData, count: int) -> list[int]:
-    """Half of them have a label for certain. The others may have none, since a step may treat such rows apart."""
+    """Return ``count`` rows, at least half of them labeled. A step may treat unlabeled rows differently."""
     labeled = sample_rows(data.rows[data.labels.samples.given[data.rows] >= 0], (count + 1) // 2)
     return labeled + sample_rows(np.setdiff1d(data.rows, labeled), count - len(labeled))
 
@@ -64,16 +87,26 @@ def _dry_run_rows(data: TrainData, count: int) -> list[int]:
 class Embedder:
     """Embeds rows with the trainer's module, through the same preparations as a training batch.
 
+    Args:
+        runner: Runs a step of the module.
+        data: The training data.
+        embed: The user's layer name or function. With None, the input of the classifier is taken.
+        batch_size: The batch size of the pass, or None for the default.
+        collate: The user's collate function for the pass, or None for the loader's.
+
     Attributes:
-        description: The layer and the label that were chosen, in words.
-        ignored: The ``ignore_index`` of each of the step's losses that has one; None if the step was not followed.
+        extractor: What turns a batch into vectors. The dry run chooses it.
+        description: The layer and the label that were chosen, in words. It is empty before the dry run.
+        ignored: The ``ignore_index`` of each of the step's losses that has one, or None if the step was not followed.
     """
+
+    extractor: FeatureExtractor | _UserExtractor
 
     def __init__(
         self,
         runner: StepRunner,
         data: TrainData,
-        embed: str | Embed | None,
+        embed: str | EmbedFunction | None,
         batch_size: int | None,
         collate: Collate | None,
     ) -> None:
@@ -83,17 +116,16 @@ class Embedder:
         with seeded_randomness(0):
             size = batch_size or batch_size_of(data.loader, runner.module.device)
             self.reader = Reader(data, size, collate, is_size_fixed=fixed_batch_size(data.loader) is not None)
-        self.extractor: FeatureExtractor | _UserExtractor | None = None
         self.description = ""
         self.ignored: set[int] | None = None
         self._must_stay_deterministic = False
 
     def _isolated(self) -> AbstractContextManager[None]:
-        """What the user's own ``embed`` function does to the module is the user's wish."""
+        """Return the context for running the module. Changes made by the user's ``embed`` function are kept."""
         return observing(self.runner.trainer) if callable(self.embed) else self.runner.sandboxed()
 
     def dry_run(self) -> int:
-        """Find the extractor, on a few items, so that what cannot work fails now. Returns the width."""
+        """Choose the extractor on a few items, and return the width of its vectors. What cannot work fails here."""
         checksums = self.runner.shard_checksums()
         width = self._with_smaller_batches(self.reader, self._dry_run)
         if not np.allclose(checksums, self.runner.shard_checksums(), rtol=1e-6, atol=0, equal_nan=True):
@@ -104,7 +136,10 @@ class Embedder:
         return width
 
     def _with_smaller_batches(self, reader: Reader, work: Callable[[], _Result]) -> _Result:
-        """``work``, again with half the batch if memory runs out, or with the training batch after another error."""
+        """Return the result of ``work``, and retry it with smaller batches if it fails.
+
+        The batch is halved when memory runs out. After another error, the training batch size is tried.
+        """
         usual = training_batch_size(reader.data.loader)
         while True:
             try:
@@ -140,18 +175,15 @@ class Embedder:
                 self.extractor, vectors = self._user_extractor(search, self.embed)
                 origin = "with your `embed` function"
             else:
-                has_classes = not isinstance(data.labels.task, EntryTask)
-                labels = data.labels.decoded(data.labels.samples.given[rows]).tolist() if has_classes else []
+                labels = data.labels.task.class_targets(data.labels.samples.given[rows], data.labels.classes)
                 trial = search.choose(self._find_head(search, labels), self.layer)
-                self.extractor = trial.extractor
-                vectors = trial.vectors
+                self.extractor, vectors = trial.extractor, trial.vectors
                 self._must_stay_deterministic = not (trial.is_random or self.runner.is_sharded)
                 head = trial.extractor.head
                 layer = f"input of {head.name!r}" if head and self.layer is None else f"output of {self.embed!r}"
                 origin = f"the {layer} in {trial.extractor.step.name}"
             self.description = f"embedding {origin}; {self._label_in_words()}; task: {data.labels.task.name}"
-            if isinstance(data.labels.task, Token):
-                self._vectors(data, search.batch(), rows, len(rows))
+            data.labels.task.pick_vectors(_EmbeddedBatch(self, data, search.batch(), rows, len(rows)))
         if not self.reader.is_deterministic:
             warn(
                 "The training set gives another sample each time that a row is read, and LVOCallback could not take "
@@ -165,7 +197,7 @@ class Embedder:
         place = locate(present(data.fetcher.originals(data.rows[:4].tolist()))[0], data.fetcher.label_key)
         return f"the label is item[{as_key(place)!r}]" if place and data.fetcher.has_own_labels else "labels as passed"
 
-    def _user_extractor(self, search: ExtractorSearch, embed: Embed) -> tuple[_UserExtractor, Tensor]:
+    def _user_extractor(self, search: ExtractorSearch, embed: EmbedFunction) -> tuple[_UserExtractor, Tensor]:
         def attempt(combined: bool) -> tuple[_UserExtractor, Tensor]:
             extractor = _UserExtractor(Step("embed", partial(embed, self.runner.module), combined))
             return extractor, extractor.run(self.runner, search.batch(), len(search.items))
@@ -212,18 +244,18 @@ class Embedder:
         ) from next(iter(errors), None)
 
     def __call__(self, rows: np.ndarray, reader: Reader | None = None) -> Embeddings:
-        """``rows``, by default of the training set. All ranks share the work, and rank 0 gets all of it.
+        """Embed ``rows`` on all ranks together, and return all the vectors on rank 0.
 
-        Broken items are left out.
+        ``reader`` reads the rows, by default from the training set. Broken items are left out.
         """
         ranks = Collectives(self.runner.trainer)
         mine = ranks.run_on_all(lambda: self.own_share(np.array_split(rows, ranks.size), reader))
         return Embeddings(np.concatenate(ranks.all_gather(mine.rows)), ranks.gather(mine.vectors))
 
     def own_share(self, shares: list[np.ndarray], reader: Reader | None = None) -> Embeddings:
-        """This rank's one of ``shares``, on the module's GPU if that has room."""
+        """Embed this rank's one of ``shares``, which has the rows of each rank. The result is on the GPU if it fits."""
         reader = reader or self.reader
-        if self.extractor is None:
+        if not self.description:
             self.dry_run()
         embed = partial(self._with_smaller_batches, reader, partial(self._embed, shares, reader))
         with suppress(_BecameRandomError):
@@ -232,23 +264,12 @@ class Embedder:
         self._must_stay_deterministic = False
         return embed()
 
-    def _vectors(self, data: TrainData, batch: Any, rows: list[int], count: int) -> Tensor:
-        """Of the ``rows`` with which a batch of ``count`` begins."""
-        assert self.extractor is not None
-        if not isinstance(data.labels.task, Token):
-            return self.extractor.run(self.runner, batch, count)[: len(rows)]
-        samples = data.labels.samples
-        labels = [samples.classes[samples.given[row]] if samples.corrected[row] >= 0 else () for row in rows]
-        # A step may take the tags out of the batch that it gets.
-        states = self.extractor.token_states(self.runner, copy.copy(batch))
-        return tagged_tokens(states, batch, data.fetcher.label_key, labels, count)
-
     def _run(self, data: TrainData, batch: Any, rows: list[int], count: int) -> Tensor:
         before = random_state(self.runner.module.device)
-        result = self._vectors(data, batch, rows, count)
+        vectors: Tensor = data.labels.task.pick_vectors(_EmbeddedBatch(self, data, batch, rows, count))
         if self._must_stay_deterministic and random_state(self.runner.module.device) != before:
             raise _BecameRandomError
-        return result
+        return vectors
 
     def _embed(self, shares: list[np.ndarray], reader: Reader) -> Embeddings:
         share = shares[Collectives(self.runner.trainer).rank]

@@ -1,4 +1,4 @@
-"""Finds a way from a batch to one vector for each sample, in which no sample depends on chance or on another."""
+"""Finds how to get a vector for each sample of a batch that depends neither on chance nor on the other samples."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
@@ -15,7 +15,7 @@ from lightning_lvo.training.data.samples.randomness import random_state
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, pooled
 from lightning_lvo.training.embedding.steps import Step, StepRunner, forward_calls, own_step
 
-# Two runs of one sample differ by this share of what two samples do, at most, from rounding alone.
+# Rounding alone makes two runs of one sample differ by at most this share of what two samples do.
 _ROUNDING = 1e-3
 # Beyond this, the vectors say more about chance or the batch than about their sample.
 _MAX_VARIATION = 0.5
@@ -27,7 +27,7 @@ _RUNS_IF_RANDOM = 8
 
 @dataclass(frozen=True)
 class FeatureExtractor:
-    """Run ``step``, and take the input of the classifier ``head``, or the output of the user's ``layer``.
+    """Runs ``step``, and takes the input of the classifier ``head`` or the output of the user's ``layer``.
 
     With ``is_folded``, each sample has several rows there, such as the frames of a clip, and their mean is taken.
     """
@@ -38,7 +38,7 @@ class FeatureExtractor:
     is_folded: bool = False
 
     def run(self, runner: StepRunner, batch: Any, count: int) -> Tensor:
-        """The (count, d) vectors of a collated batch."""
+        """Return one vector for each of the ``count`` samples of a collated ``batch``."""
         # Other views, or other loaders' samples, may follow the batch's own.
         vectors = self._taken(runner, batch, lambda *inputs: pooled(*inputs)[: None if self.is_folded else count])
         if self.is_folded:
@@ -46,8 +46,8 @@ class FeatureExtractor:
             return rows.reshape(count, len(rows) // count, rows.shape[1]).mean(1)
         return as_vectors(vectors, count)
 
-    def token_states(self, runner: StepRunner, batch: Any) -> Any:
-        """The same before any pooling, with the channels last."""
+    def states(self, runner: StepRunner, batch: Any) -> Any:
+        """Return the features of a collated ``batch`` before any pooling, with the channels last."""
         return self._taken(runner, batch, lambda inputs, is_first: inputs.movedim(1 if is_first else -1, -1).clone())
 
     def _taken(self, runner: StepRunner, batch: Any, from_head: Callable[[Tensor, bool], Tensor]) -> Any:
@@ -78,7 +78,7 @@ class FeatureExtractor:
 
 
 def named_layer(module: nn.Module, name: str) -> nn.Module:
-    """The layer that ``embed`` names."""
+    """Return the layer of ``module`` that ``embed`` names, or raise an error that lists some layers."""
     with suppress(AttributeError):
         return module.get_submodule(name)
     names = [known for known, _ in module.named_modules() if known]
@@ -86,7 +86,7 @@ def named_layer(module: nn.Module, name: str) -> nn.Module:
 
 
 def _distance(first: Tensor, second: Tensor) -> float:
-    """How far the same rows of two runs lie apart, as a share of how far different rows of the first do."""
+    """Return how far the same rows of two runs lie apart, as a share of how far different rows of the first do."""
     if first.shape != second.shape:
         return np.inf
     apart = float((first - second).square().mean())
@@ -96,7 +96,13 @@ def _distance(first: Tensor, second: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """A way, its vectors for the trial's items, how much they vary between runs, and whether it draws by chance."""
+    """The result of trying an extractor on a few items.
+
+    Attributes:
+        vectors: The items' vectors.
+        variation: How much the vectors change when the items run again in another order, as ``_distance`` measures.
+        is_random: Whether the step drew random numbers.
+    """
 
     extractor: FeatureExtractor
     vectors: Tensor
@@ -111,7 +117,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class ExtractorSearch:
-    """Tries ways on a few ``items``."""
+    """Tries extractors on a few ``items``, to choose the one for the embedding pass."""
 
     runner: StepRunner
     items: list[Any]
@@ -119,7 +125,7 @@ class ExtractorSearch:
     label_key: LabelKey
 
     def batch(self) -> Any:
-        """The items, collated anew: a hook may change a batch in place."""
+        """Return the items as a new batch. It is never reused, because a hook may change it in place."""
         return self.collate(list(self.items))
 
     def _try(self, extractor: FeatureExtractor) -> Trial:
@@ -138,7 +144,7 @@ class ExtractorSearch:
         return Trial(extractor, vectors, max(distances), is_random)
 
     def _try_layouts(self, extractor: FeatureExtractor) -> Trial:
-        """Unless one row for each sample works, try several."""
+        """Try ``extractor`` with one row for each sample, and with several if that does not work."""
         trials = []
         try:
             trials.append(self._try(extractor))
@@ -150,7 +156,7 @@ class ExtractorSearch:
         return min(trials, key=lambda trial: trial.variation)
 
     def steps(self) -> Iterator[Step]:
-        """The steps to try, the most trusted first."""
+        """Yield the steps to try, the most trusted first."""
         module = self.runner.module
         formats = [False] if self.runner.loaders.is_single else [True, False]
         for no_randomness in (False, True):
@@ -161,7 +167,10 @@ class ExtractorSearch:
             yield from (Step("forward", call, False, no_randomness) for call in forward_calls(module, self.label_key))
 
     def choose(self, head: FeatureHook | None, layer: nn.Module | None) -> Trial:
-        """The first steady way; else, with a warning, the steadiest one if that is of any use."""
+        """Return the first trial that is deterministic, or else warn and return the least random one.
+
+        The features are the output of ``layer`` if the user has named one, or else the input of ``head``.
+        """
         trials: list[Trial] = []
         errors = []
         for step in self.steps():

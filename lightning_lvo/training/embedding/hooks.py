@@ -1,4 +1,4 @@
-"""Takes the embedding out of a running step."""
+"""Takes the input of the classifier out of a running step."""
 
 import itertools
 import math
@@ -9,32 +9,29 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
 # Feature maps are pooled to about this many values, a ResNet's width.
 _MAP_VALUES = 2048
-#: Gets the classifier's input, and whether its channels come first.
+#: A function that is called with the classifier's input, and with whether its channels come first.
 Listener = Callable[[Tensor, bool], None]
 
 
 def tensors_in(value: Any) -> list[Tensor]:
-    """The tensors in nested arguments or results."""
-    if isinstance(value, Tensor):
-        return [value]
-    if isinstance(value, dict):
-        value = list(value.values())
-    return [tensor for part in value for tensor in tensors_in(part)] if isinstance(value, (tuple, list)) else []
+    """Return the tensors in nested arguments or results."""
+    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
 
 
 def first_part(output: Any) -> Any:
-    """Of what a layer returns."""
+    """Return the first value of a layer's ``output`` if that is a dict, tuple or list, or else the output itself."""
     if isinstance(output, Mapping):
         output = list(output.values())
     return output[0] if isinstance(output, (tuple, list)) and output else output
 
 
 def as_vectors(output: Any, count: int) -> Tensor:
-    """(count, d) float vectors: a sequence is averaged over its steps, and a feature map is pooled."""
+    """Return ``output`` as ``count`` float vectors. A sequence is averaged, and a feature map is pooled."""
     output = first_part(output)
     if not isinstance(output, Tensor) or output.ndim == 0 or len(output) != count:
         got = f"the shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
@@ -55,7 +52,7 @@ def as_vectors(output: Any, count: int) -> Tensor:
 
 
 def pooled(values: Tensor, channels_first: bool) -> Tensor:
-    """One vector for each row of a classifier's input."""
+    """Return one vector for each row of a classifier's input, by averaging over its tokens or pixels."""
     values = values.detach().float()
     if values.ndim <= 2:
         return values.reshape(len(values), -1).clone()  # A later step may work in place.
@@ -64,7 +61,7 @@ def pooled(values: Tensor, channels_first: bool) -> Tensor:
 
 @dataclass(frozen=True)
 class LayerHook:
-    """A linear or convolutional ``layer``, at its ``turn``-th call in the step, from 0."""
+    """Marks one call of a linear or convolutional ``layer`` in a step. ``turn`` counts its calls from 0."""
 
     name: str
     layer: nn.Module
@@ -72,7 +69,7 @@ class LayerHook:
 
     @contextmanager
     def listening(self, listener: Listener) -> Iterator[None]:
-        """Call ``listener`` when the step gets there."""
+        """Inside this context, ``listener`` is called when the step makes the marked call."""
         calls = itertools.count()
         is_convolution = not isinstance(self.layer, nn.Linear)
 
@@ -86,9 +83,9 @@ class LayerHook:
 
 @dataclass(frozen=True)
 class FunctionHook:
-    """A classifier that is no layer: the ``turn``-th call of ``function`` with weights of this shape.
+    """Marks a classifier that is not a layer, but a call of ``function`` with weights of this ``shape``.
 
-    ``inputs_at`` and ``weights_at`` are positions among the call's tensors.
+    ``turn`` counts such calls from 0. ``inputs_at`` and ``weights_at`` are positions among the call's tensors.
     """
 
     name: str
@@ -98,12 +95,8 @@ class FunctionHook:
     shape: tuple[int, ...]
     turn: int
 
-    def fits(self, tensors: list[Tensor]) -> bool:
-        """Whether a call of the function with ``tensors`` has weights of this shape."""
-        return len(tensors) > max(self.inputs_at, self.weights_at) and tensors[self.weights_at].shape == self.shape
-
     def listening(self, listener: Listener) -> TorchFunctionMode:
-        """Call ``listener`` when the step gets there."""
+        """Return a context in which ``listener`` is called when the step makes the marked call."""
         return _FunctionHookMode(self, listener)
 
 
@@ -116,10 +109,12 @@ class _FunctionHookMode(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if func == self.hook.function:
+        hook = self.hook
+        if func == hook.function:
             tensors = tensors_in((args, kwargs))
-            if self.hook.fits(tensors) and next(self.calls) == self.hook.turn:
-                self.listener(tensors[self.hook.inputs_at], func.__name__.startswith("conv"))
+            has_operands = len(tensors) > max(hook.inputs_at, hook.weights_at)
+            if has_operands and tensors[hook.weights_at].shape == hook.shape and next(self.calls) == hook.turn:
+                self.listener(tensors[hook.inputs_at], func.__name__.startswith("conv"))
         return result
 
 

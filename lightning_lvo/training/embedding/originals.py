@@ -1,4 +1,4 @@
-"""Loads rows with their given labels, and without augmentation. That is found by its effect: two reads differ."""
+"""Loads rows with their given labels and without augmentation, which shows itself when two reads differ."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -25,7 +25,7 @@ _MAX_SCALING = 3.0
 
 @dataclass(frozen=True)
 class Originals(Dataset[Any]):
-    """A fetcher's rows, read from ``inner`` and through the user's ``outer`` wrapper if there is one."""
+    """Reads a fetcher's rows from ``inner``, through the user's ``outer`` wrapper if there is one."""
 
     fetcher: SampleFetcher
     inner: Any
@@ -42,15 +42,14 @@ class Originals(Dataset[Any]):
                 return load(self.outer, self.outer_indices[list(rows)].tolist())
 
     def without(self, removed: list[Any]) -> "Originals":
-        """The same without the ``removed`` transforms."""
+        """Return a reader of the same rows that skips the ``removed`` transform steps."""
         ids = set(map(id, removed))
         inner, outer = (without_transforms(one, lambda step: id(step) in ids) for one in (self.inner, self.outer))
         return replace(self, inner=inner, outer=outer)
 
     def arrays(self, rows: list[int]) -> list[np.ndarray]:
-        """The numbers and texts in the items at ``rows``."""
-        parts = [part for item in self.__getitems__(rows) for _, part in leaves(item)]
-        arrays = [_as_array(part) for part in parts]
+        """Return the numbers and texts in the items at ``rows``."""
+        arrays = [_as_array(part) for item in self.__getitems__(rows) for _, part in leaves(item)]
         return [array for array in arrays if array.dtype != object]
 
 
@@ -85,7 +84,7 @@ def _have_same_scale(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
 
 
 def _random_steps(originals: Originals, steps: list[Any], rows: list[int]) -> list[Any]:
-    """Each step is tried without the later ones, and without the earlier random ones."""
+    """Return the ``steps`` that make two reads differ. Each is tried without later or other random steps."""
     found: list[Any] = []
     for position, step in enumerate(steps):
         with suppress(Exception):  # The dataset may not do without its later steps.
@@ -95,7 +94,7 @@ def _random_steps(originals: Originals, steps: list[Any], rows: list[int]) -> li
 
 
 def least_random(data: TrainData) -> tuple[Originals, bool]:
-    """The least random way to load items of the usual form, and whether it gives the same ones each time."""
+    """Return the least random reader whose items keep their form, and whether it is deterministic."""
     outer = None if data.outer_indices is None else data.loader.dataset
     originals = Originals(data.fetcher, data.fetcher.embed_from, outer, data.outer_indices)
     rows = sample_rows(data.rows, _ITEMS_TO_COMPARE)

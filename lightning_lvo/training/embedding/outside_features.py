@@ -1,4 +1,4 @@
-"""The vectors of ``features=`` or ``encoder=``, for one rank's rows."""
+"""Gets the vectors that come from ``features=`` or ``encoder=``, for one rank's rows."""
 
 import os
 from pathlib import Path
@@ -14,15 +14,18 @@ from lightning_lvo.filtering.runtime.shards import require_finite
 from lightning_lvo.records.tables.arrays import FEATURE_NAMES, read_array
 from lightning_lvo.tasks import Token
 from lightning_lvo.training.data.content import ContentReader
-from lightning_lvo.training.data.embeddings import Embeddings
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
 from lightning_lvo.training.embedding.reading import Reader
 
 
 def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddings:
-    """``features`` has a row for each sample of the training set, or of the set that it was split from."""
+    """Return the user's ``features`` of ``rows``.
+
+    ``features`` is an array or its path. It has a row for each sample of ``data``, or of the set that it was split
+    from.
+    """
     if isinstance(features, (str, os.PathLike)):
         features = read_array(Path(features), FEATURE_NAMES, 2)
     is_token_task = isinstance(data.labels.task, Token)
@@ -46,9 +49,8 @@ def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddin
 def encoded_features(
     encoder: Any, content: ContentReader, reader: Reader, rows: np.ndarray, device: torch.device
 ) -> Embeddings:
-    """From each sample's picture or text."""
-    if isinstance(reader.data.labels.task, Token):
-        raise ValueError("`encoder` gives one vector for each sample. For tokens, pass `features`, or use neither.")
+    """Return the vectors that ``encoder`` gives on ``device`` for the picture or text of each of ``rows``."""
+    reader.data.labels.task.require_one_vector_per_sample("encoder")
     with seeded_randomness(0, device), progress("encoding", len(rows)) as advance:
         samples = (content.require(row, reader.unaugmented) for row in rows.tolist())
         vectors = as_features(encode_all(encoder, samples, device, advance))

@@ -22,7 +22,7 @@ def _is_trained(matrix: Tensor) -> bool:
 
 
 def is_pretrained(module: nn.Module) -> bool:
-    """Whether most of the largest weight matrices have been trained. Lookup tables may be fixed by a formula."""
+    """Return whether most of the largest weight matrices have been trained. Embedding tables are left out."""
     tables = {id(layer.weight) for layer in module.modules() if isinstance(layer, (nn.Embedding, nn.EmbeddingBag))}
     weights = [weight for name, weight in module.named_parameters() if "weight" in name and id(weight) not in tables]
     local = [getattr(weight, "to_local", weight.detach)() for weight in weights if weight.ndim >= 2]

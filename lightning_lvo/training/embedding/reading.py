@@ -1,4 +1,4 @@
-"""Reads a training data's rows as batches: with their given labels, and without augmentation where that can be had."""
+"""Reads training rows as batches, with their given labels and if possible without augmentation."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, default_collate
 
+from lightning_lvo.training.data.loaders.samplers import sampler_of
 from lightning_lvo.training.data.samples.label_places import present
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.embedding.batching import Batcher, Collate
@@ -15,7 +16,7 @@ from lightning_lvo.training.embedding.originals import least_random
 # Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
 _MIN_CPU_BATCH, _MAX_GROWTH = 256, 4
 _BATCH_IF_UNKNOWN = 32
-# Enough items to find that some cannot share a batch.
+# This many items are collated to find out whether some cannot share a batch.
 _ITEMS_TO_COLLATE = 8
 
 
@@ -24,27 +25,24 @@ def _collated_first(convert: Callable[[Any], Any], items: list[Any]) -> Any:
 
 
 def collate_of(loader: DataLoader[Any]) -> Collate:
-    """What makes one of the loader's batches from single items."""
+    """Return the function that makes one of the loader's batches from single items."""
     if loader.batch_sampler is None:  # The dataset makes the batches itself.
         return partial(_collated_first, loader.collate_fn)
     return loader.collate_fn
 
 
 def training_batch_size(loader: DataLoader[Any]) -> int:
-    """The size of the loader's own batches."""
-    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    return int(loader.batch_size or getattr(sampler, "batch_size", None) or _BATCH_IF_UNKNOWN)
+    """Return the size of the loader's own batches."""
+    return int(loader.batch_size or getattr(sampler_of(loader), "batch_size", None) or _BATCH_IF_UNKNOWN)
 
 
 def fixed_batch_size(loader: DataLoader[Any]) -> int | None:
-    """That size if the loader drops a smaller last batch, since the module may then take no other."""
-    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    size = training_batch_size(loader)
-    return size if getattr(sampler, "drop_last", False) else None
+    """Return the batch size if the loader drops a smaller last batch, or else None. The module may need it."""
+    return training_batch_size(loader) if getattr(sampler_of(loader), "drop_last", False) else None
 
 
 def batch_size_of(loader: DataLoader[Any], device: torch.device) -> int:
-    """The default batch size of the pass."""
+    """Return the default batch size of the embedding pass on ``device``."""
     usual = training_batch_size(loader)
     if usual == 1 or fixed_batch_size(loader):  # A step for batches of one may take its sample apart.
         return usual
@@ -52,7 +50,7 @@ def batch_size_of(loader: DataLoader[Any], device: torch.device) -> int:
 
 
 class Reader:
-    """Reads one training data. Use it where the global random state is preserved.
+    """Reads the rows of one ``TrainData``. Use it only where the global random state is preserved.
 
     Attributes:
         is_deterministic: Whether an item is the same each time that it is loaded.
@@ -76,7 +74,7 @@ class Reader:
             self.has_several_sizes = True
 
     def refresh(self) -> None:
-        """Take up the dataset's present transforms, unless persistent workers, like the user's own, keep the old."""
+        """Use the dataset's present transforms. Persistent workers keep the old ones, as the user's own do."""
         if self._loader is None or not self._loader.persistent_workers:
             self._originals, self.is_deterministic = least_random(self.data)
             self._loader = None
@@ -89,19 +87,19 @@ class Reader:
 
     @property
     def batcher(self) -> Batcher:
-        """What turns items into a batch that the module takes."""
+        """The function that turns items into a batch that the module takes."""
         return Batcher(self.collate, self.batch_size if self.is_size_fixed else None)
 
     def items(self, rows: list[int]) -> list[Any]:
-        """The items at ``rows``."""
+        """Return the items at ``rows``, without augmentation."""
         return self._originals.__getitems__(rows)
 
     def unaugmented(self, row: int) -> Any:
-        """The item at ``row``."""
+        """Return the item at ``row``, without augmentation."""
         return self.items([row])[0]
 
     def batches(self, rows: list[list[int]]) -> Iterator[Any]:
-        """A ``Batch`` for each list of ``rows``, read with as many workers as the user's loader has."""
+        """Yield ``CollatedRows`` for each list of ``rows``, read with as many workers as the user's loader has."""
         usual = self.data.loader
         self._batches[:] = rows
         if self._loader is None:

@@ -1,4 +1,4 @@
-"""The ways to run the user's module on a batch: its own steps, or else ``forward``."""
+"""Runs the user's module on a batch, through one of its own steps or else through ``forward``."""
 
 import inspect
 import io
@@ -48,7 +48,7 @@ def _is_own(module: Any, name: str) -> bool:
 
 
 def own_step(module: Any, name: str) -> Call | None:
-    """The module's method ``name`` as a function of the batch; None if it has none."""
+    """Return the module's method ``name`` as a function of the batch alone, or None if it has no such method."""
     if not _is_own(module, name):
         return None
     method = getattr(module, name)
@@ -60,7 +60,7 @@ def own_step(module: Any, name: str) -> Call | None:
 
 
 def forward_calls(module: Any, key: LabelKey) -> Iterator[Call]:
-    """The ways in which a training step commonly hands a batch to ``forward``, the likeliest first."""
+    """Yield the common ways to hand a batch with its label at ``key`` to ``forward``, the likeliest first."""
     if not _is_own(module, "forward"):
         return
     parameters = inspect.signature(module.forward).parameters
@@ -80,13 +80,13 @@ def forward_calls(module: Any, key: LabelKey) -> Iterator[Call]:
 
 
 def _is_sharded(trainer: Any) -> bool:
-    """Whether the weights are spread over the ranks, so that every forward pass is a collective."""
+    """Return whether the weights are spread over the ranks, so that every forward pass is a collective."""
     kinds = [type(trainer.strategy), *map(type, trainer.strategy.model.modules())]
     return any(mark in kind.__name__ for kind in kinds for mark in ("FSDP", "FullySharded", "DeepSpeed"))
 
 
 def require_no_tensor_parallelism(trainer: Any) -> None:
-    """Its ranks must all see the same batch, and the embedding pass gives each its own."""
+    """Refuse tensor parallelism. Its ranks must see the same batch, and the embedding pass gives each its own."""
     for weight in trainer.lightning_module.parameters():
         mesh = getattr(weight, "device_mesh", None)
         names = getattr(mesh, "mesh_dim_names", None) or ()
@@ -105,7 +105,7 @@ def _channels_last(batch: Any) -> Any:
 
 
 def _first_batch(loader: Any) -> Callable[[], Any]:
-    """Makes a batch like the loader's, without starting it."""
+    """Return a function that makes a batch like the loader's first, without starting its workers."""
     if not isinstance(loader, DataLoader):
         return lambda: None if isinstance(loader, Iterator) else next(iter(loader))
     dataset: Any = loader.dataset
@@ -131,7 +131,7 @@ class StepRunner:
 
     @contextmanager
     def sandboxed(self) -> Iterator[None]:
-        """Inside, whatever a run of the step changes is undone right after it."""
+        """Inside this context, whatever a run of a step changes is undone right after that run."""
         with sandboxed(self.trainer, self.is_sharded) as self._undone:
             try:
                 yield
@@ -139,12 +139,12 @@ class StepRunner:
                 self._undone = nullcontext
 
     def shard_checksums(self) -> list[float]:
-        """A number for each of this rank's weights if they are sharded, since a write to those cannot be undone."""
+        """Return the sum of each of this rank's sharded weights. A write to those cannot be undone, only noticed."""
         weights = self.module.parameters() if self.is_sharded else ()
         return [float(getattr(weight, "to_local", weight.detach)().detach().float().sum()) for weight in weights]
 
     def training_step(self) -> Step:
-        """The step whose loss defines the label, with MixUp switched off."""
+        """Return the step whose loss defines the label, with MixUp switched off."""
         call = own_step(self.module, "training_step")
         assert call is not None  # Lightning does not train without one.
         return Step("training_step", call, not self.loaders.is_single, no_randomness=True)
@@ -179,7 +179,7 @@ class StepRunner:
         return None
 
     def _through_root(self, call: Call, batch: Any) -> Any:
-        """The root's weights are gathered around its ``forward`` alone, so the step runs in place of that."""
+        """Run ``call`` in place of the root's ``forward``, because FSDP gathers the weights only around that."""
         root = self.trainer.strategy.model
         if root is self.module and "FSDP" not in type(root).__name__:
             return call(batch)

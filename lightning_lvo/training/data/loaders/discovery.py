@@ -13,7 +13,7 @@ from lightning_lvo.training.data.samples.catalog import serves_like
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
-from lightning_lvo.training.runs.distributed.collectives import Collectives
+from lightning_lvo.training.distributed.collectives import Collectives
 
 # How many of the user's own wrappers may stand between the loader and the LVODataset.
 _DEEPEST = 6
@@ -28,7 +28,7 @@ def _is_map_style(loader: Any) -> bool:
 
 
 def wrappers_in(dataset: Any, depth: int = _DEEPEST) -> Iterator[LVODataset]:
-    """The LVODatasets that ``dataset`` is or holds."""
+    """Yield each ``LVODataset`` that ``dataset`` is or holds, down to ``depth`` levels."""
     if isinstance(dataset, LVODataset):
         yield dataset
     elif depth and isinstance(dataset, (list, tuple, dict)):
@@ -41,7 +41,7 @@ def wrappers_in(dataset: Any, depth: int = _DEEPEST) -> Iterator[LVODataset]:
 
 
 class _Asked(BaseException):
-    """Leaves a user's wrapper as soon as it asks for a row. It passes through ``except Exception``."""
+    """Ends a call to the user's wrapper as soon as it asks for a row. ``except Exception`` does not catch it."""
 
 
 def _ask(rows: list[int]) -> list[Any]:
@@ -49,7 +49,7 @@ def _ask(rows: list[int]) -> list[Any]:
 
 
 def _probed(dataset: Any, wrapper: LVODataset, indices: np.ndarray) -> np.ndarray:
-    """The row that the user's ``dataset`` asks ``wrapper`` for at each index, found without loading; -1 for none."""
+    """Return the row that the user's ``dataset`` asks ``wrapper`` for at each index, or -1. Nothing is loaded."""
     rows = np.full(len(indices), -1)
     with fetcher_of(wrapper).intercepted(_ask), seeded_randomness(0):
         for at, index in enumerate(indices.tolist()):
@@ -61,7 +61,7 @@ def _probed(dataset: Any, wrapper: LVODataset, indices: np.ndarray) -> np.ndarra
 
 
 def _through_torch(dataset: Any, wrapper: LVODataset, indices: np.ndarray) -> np.ndarray | None:
-    """The rows that ``indices`` reach, if only Subset and ConcatDataset lead to ``wrapper``."""
+    """Return the rows of ``wrapper`` that ``indices`` reach, or None if a class of the user's is in between."""
     if not any(found is wrapper for found in wrappers_in(dataset)):
         return indices[:0]
     if serves_like(dataset, LVODataset):
@@ -92,14 +92,17 @@ def _train_data(loader: DataLoader[Any], position: int, wrapper: LVODataset, ind
 
 
 def drawn_by_any_rank(ranks: Collectives, loaders: list[Any]) -> dict[int, np.ndarray]:
-    """What each map-style loader can ask for, by its position. A sampler may give each rank its part."""
+    """Return the indices that each map-style loader can ask for on any rank, by the loader's position."""
     mine = ranks.run_on_all(lambda: {at: drawn_indices(one) for at, one in enumerate(loaders) if _is_map_style(one)})
     by_rank = ranks.all_gather(mine)
     return {at: np.unique(np.concatenate([theirs.get(at, mine[at]) for theirs in by_rank])) for at in mine}
 
 
 def find_train_data(loaders: list[Any], indices: dict[int, np.ndarray]) -> TrainData | None:
-    """The training data of the LVODataset that the user has put in ``loaders``; None if there is none."""
+    """Return the training data of the ``LVODataset`` that the user has put in ``loaders``, or None.
+
+    ``indices`` is the result of :func:`drawn_by_any_rank`.
+    """
     found = {(at, id(wrapper)): wrapper for at in indices for wrapper in wrappers_in(loaders[at].dataset)}
     if not found:
         return None

@@ -1,4 +1,4 @@
-"""Which indices a loader's sampler can yield. Rows that it holds out must never be served as replacements."""
+"""Finds the indices that a loader's sampler can yield. Rows that it holds out must never serve as replacements."""
 
 import copy
 from itertools import islice
@@ -18,7 +18,7 @@ from torch.utils.data import (
 
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 
-# A sampler of unknown make is run until this many epochs in a row bring no new index, but no more than the most.
+# An unknown sampler is run until _QUIET_EPOCHS in a row bring no new index, and for _MAX_EPOCHS at most.
 _QUIET_EPOCHS, _MAX_EPOCHS = 2, 30
 
 
@@ -30,7 +30,7 @@ def _flat(indices: Any) -> np.ndarray:
 
 
 def _simulated(sampler: Any, dataset: Any) -> np.ndarray:
-    """What a copy of the sampler yields over several epochs; running the sampler itself could change its state."""
+    """Return what a copy of ``sampler`` yields over several epochs. Running the original could change its state."""
     try:
         twin = copy.deepcopy(sampler, {id(dataset): dataset})
     except Exception:  # It may hold anything, such as an open file.
@@ -67,8 +67,12 @@ def _drawn(sampler: Any, dataset: Any) -> np.ndarray:
     return _simulated(sampler, dataset)
 
 
+def sampler_of(loader: DataLoader[Any]) -> Any:
+    """Return the sampler that the loader iterates over, which is its batch sampler if it has one."""
+    return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
 def drawn_indices(loader: DataLoader[Any]) -> np.ndarray:
-    """The sorted indices of ``loader.dataset`` that the loader can ask for."""
+    """Return the sorted indices of ``loader.dataset`` that the loader can ask for."""
     dataset: Any = loader.dataset
-    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    return np.unique(_drawn(sampler, dataset) % len(dataset))
+    return np.unique(_drawn(sampler_of(loader), dataset) % len(dataset))

@@ -1,8 +1,9 @@
-"""A dataset's samples without its random transforms, for the embedding pass. The dataset itself stays as it is."""
+"""Takes the random transforms out of a copy of a dataset, for the embedding pass."""
 
 import copy
 import sys
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 _TRANSFORM_ATTRIBUTES = ("transform", "transforms", "tfms", "augment", "augmentation", "augmentations", "aug")
@@ -19,24 +20,18 @@ _RANDOM = (
 )
 
 
-class _Chain:
-    def __init__(self, steps: list[Any]) -> None:
-        self.steps = steps
-
-    def __call__(self, sample: Any) -> Any:
-        for step in self.steps:
-            sample = step(sample)
-        return sample
+def _chained(steps: list[Any], sample: Any) -> Any:
+    return reduce(lambda result, step: step(result), steps, sample)
 
 
 def _parts(transform: Any) -> list[Any] | None:
-    """The steps of any library's ``Compose``; None for a single step, and for one that chooses among its parts."""
+    """Return the steps of any library's ``Compose``, or None for a single step or one that picks among its parts."""
     parts = getattr(transform, "transforms", None)
     return list(parts) if "Compose" in type(transform).__name__ and isinstance(parts, (list, tuple)) else None
 
 
 def _central_crop(step: Any) -> list[Any] | None:
-    """The steps that give a random crop's size without its randomness; None for any other step."""
+    """Return steps that give a random crop's size without its randomness, or None if ``step`` is no such crop."""
     kind = type(step)
     library = kind.__module__.partition(".")[0]
     if not (kind.__name__.startswith("Random") and "Crop" in kind.__name__):
@@ -54,7 +49,7 @@ def _central_crop(step: Any) -> list[Any] | None:
 
 
 def is_known_random(step: Any) -> bool:
-    """Whether it is one of torchvision's random transforms, which may act too rarely to be seen."""
+    """Return whether ``step`` is one of torchvision's random transforms, which may act too rarely to be seen."""
     kind = type(step)
     is_torchvision = kind.__module__.startswith("torchvision.transforms")
     return is_torchvision and (kind.__name__.startswith("Rand") or kind.__name__ in _RANDOM)
@@ -73,14 +68,17 @@ def _without(transform: Any, is_removed: Callable[[Any], bool]) -> list[Any]:
 
 
 def without_transforms(dataset: Any, is_removed: Callable[[Any], bool]) -> Any:
-    """A shallow copy of ``dataset`` and of those inside it, without some steps. A random crop becomes a central one."""
+    """Return a shallow copy of ``dataset`` without the transform steps for which ``is_removed`` is true.
+
+    The datasets inside it are copied too. A random crop that is removed becomes a central one.
+    """
     if not hasattr(dataset, "__dict__") or "_lvo" in vars(dataset):
         return dataset
     twin = copy.copy(dataset)
     for name, value in vars(dataset).items():
         if name.lstrip("_") in _TRANSFORM_ATTRIBUTES and callable(value):
             steps = _without(value, is_removed) if _parts(value) is not None or is_known_random(value) else [value]
-            vars(twin)[name] = steps[0] if len(steps) == 1 else _Chain(steps)
+            vars(twin)[name] = steps[0] if len(steps) == 1 else partial(_chained, steps)
         elif name.lstrip("_") in _INNER_DATASETS:
             vars(twin)[name] = without_transforms(value, is_removed)
         elif name == "datasets" and isinstance(value, list):
@@ -89,7 +87,7 @@ def without_transforms(dataset: Any, is_removed: Callable[[Any], bool]) -> Any:
 
 
 def steps_of(dataset: Any) -> list[Any]:
-    """The steps that :func:`without_transforms` can remove, in the order in which they run."""
+    """Return the steps that :func:`without_transforms` can remove, in the order in which they run."""
     steps: list[Any] = []
 
     def keep(step: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A dataset's labels, class names and file paths, read without loading its samples wherever it allows."""
+"""Reads a dataset's labels, class names and file paths, without loading its samples where that is possible."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
@@ -11,12 +11,10 @@ from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from tqdm.auto import tqdm
 
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.tasks import EntryTask
-from lightning_lvo.tasks.entry_task import as_objects
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import LabelKey, label_of, locate, named_key
 
-# Items loaded to confirm that a dataset of unknown make serves the labels that it lists.
+# This many items are loaded to confirm that an unknown kind of dataset serves the labels that it lists.
 _SPOT_CHECKS = 32
 _BAR_DELAY_SECONDS = 5.0
 # A longer label stays an array, which takes far less room than a list.
@@ -43,12 +41,12 @@ class Catalog:
 
 
 def serves_like(dataset: Any, kind: type[Any]) -> bool:
-    """Whether ``dataset`` is a ``kind``, and no subclass changes what it serves."""
+    """Return whether ``dataset`` is a ``kind`` whose ``__getitem__`` no subclass has changed."""
     return isinstance(dataset, kind) and type(dataset).__getitem__ is kind.__getitem__
 
 
 def unsplit(dataset: Any) -> tuple[Any, np.ndarray]:
-    """The dataset behind any ``Subset``s, and its row for each of ``dataset``'s."""
+    """Return the dataset behind any number of ``Subset``s, and the row in it of each sample of ``dataset``."""
     if not serves_like(dataset, Subset):
         return dataset, np.arange(len(dataset))
     whole, rows = unsplit(dataset.dataset)
@@ -56,19 +54,19 @@ def unsplit(dataset: Any) -> tuple[Any, np.ndarray]:
 
 
 def is_torchvision(dataset: Any) -> bool:
-    """Whether one of torchvision's datasets, or a part of one, serves the items. Their label is at position 1."""
+    """Return whether one of torchvision's datasets serves the items. Their label is then at position 1."""
     if serves_like(dataset, Subset):
         return is_torchvision(dataset.dataset)
     return getattr(type(dataset).__getitem__, "__module__", "").startswith("torchvision.datasets.")
 
 
 def is_hugging_face(dataset: Any) -> bool:
-    """Whether it is a ``datasets.Dataset``."""
+    """Return whether ``dataset`` is a ``datasets.Dataset``."""
     return hasattr(dataset, "column_names") and hasattr(dataset, "with_format")
 
 
 def _scalar(label: Any) -> Any:
-    """A label as a dictionary key: a one-hot row as its position."""
+    """Return a label as a dictionary key. A one-hot row becomes the position of its one."""
     if isinstance(label, list):
         return label[0] if len(label) == 1 else int(np.argmax(label))
     return label
@@ -84,23 +82,17 @@ def _compact(label: Any) -> Any:
 
 def _plain_rows(labels: Tensor) -> list[Any]:
     if labels.ndim > 1 and labels[0].numel() > _MAX_LIST and labels.dtype != torch.bfloat16:
-        return list(
-            labels.detach().cpu().flatten(1).numpy() if labels[0].squeeze().ndim == 1 else labels.detach().cpu().numpy()
-        )
+        return list((labels.flatten(1) if labels[0].squeeze().ndim == 1 else labels).numpy(force=True))
     return list(map(plain, labels.tolist()))
 
 
 def _files(dataset: Any) -> list[tuple[Any, Any]] | None:
-    """The (path, label) pairs of an ImageFolder, which serves these and not its ``targets``."""
+    """Return the (path, label) pairs of an ``ImageFolder``, which serves these and not its ``targets``."""
     pairs = getattr(dataset, "samples", getattr(dataset, "_samples", None))
     if not isinstance(pairs, list) or not pairs or len(pairs) != len(dataset):
         return None
-    first = pairs[0]
-    return (
-        pairs
-        if isinstance(first, (tuple, list)) and len(first) == 2 and isinstance(first[0], (str, PurePath))
-        else None
-    )
+    is_pair = isinstance(pairs[0], (tuple, list)) and len(pairs[0]) == 2
+    return pairs if is_pair and isinstance(pairs[0][0], (str, PurePath)) else None
 
 
 def _listed_labels(dataset: Any) -> list[Any] | None:
@@ -115,7 +107,7 @@ def _listed_labels(dataset: Any) -> list[Any] | None:
 
 
 def _from_attributes(dataset: Any) -> Catalog:
-    """What torchvision's datasets, and those written like them, list."""
+    """Return what a dataset lists in the attributes that torchvision's datasets use."""
     labels, classes = _listed_labels(dataset), getattr(dataset, "classes", None)
     is_names = isinstance(classes, (list, tuple, np.ndarray)) and all(isinstance(name, str) for name in classes)
     names = {number: str(name) for number, name in enumerate(classes)} if is_names and classes is not None else {}
@@ -172,11 +164,9 @@ def _joined(parts: list[Catalog], sizes: list[int]) -> Catalog:
 
 def _from_samples(samples: Samples) -> Catalog:
     codes = np.where(samples.corrected < 0, samples.given, samples.corrected)
-    is_entry_task = isinstance(samples.task, EntryTask)
-    labels = list(samples.task.decode(codes, as_objects(samples.classes))) if is_entry_task else samples.values(codes)
-    return Catalog(
-        labels, dict(zip(samples.classes, samples.names or (), strict=False)), samples.paths, root=samples.root
-    )
+    names = dict(zip(samples.classes, samples.names or (), strict=False))
+    labels = samples.task.as_input(codes, samples.classes, samples.no_label)
+    return Catalog(labels, names, samples.paths, root=samples.root)
 
 
 def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
@@ -203,7 +193,10 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
 
 
 def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
-    """Describe ``dataset``. If it does not list the labels that are needed, every item is loaded once."""
+    """Return what is known of ``dataset``, whose items keep their label at ``key``.
+
+    With ``need_labels``, a dataset that does not list its labels has every item loaded once.
+    """
     catalog = _without_loading(dataset, key, need_labels)
     if need_labels and catalog.labels is None:
         rows = tqdm(range(len(dataset)), "LVO reading labels", leave=False, delay=_BAR_DELAY_SECONDS, disable=None)

@@ -1,4 +1,4 @@
-"""Random generators that the user's objects own, as the transforms of Albumentations and MONAI do."""
+"""Saves and restores the random generators that the user's objects own, as Albumentations' and MONAI's do."""
 
 import random
 from collections import deque
@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
-# How many attributes deep to look; and the longest container that is a list of transforms or datasets, not of data.
+# The search goes _MAX_DEPTH attributes deep. A container of more than _MAX_ENTRIES holds data, and is not searched.
 _MAX_DEPTH, _MAX_ENTRIES = 14, 64
 _NOT_SEARCHED = (type, ModuleType, torch.Tensor, np.ndarray, str, bytes, int, float, type(None))
 
 
 def saved_state(value: Any) -> Callable[[], object] | None:
-    """A function that gives a generator its present state again; None if ``value`` is no generator."""
+    """Return a function that restores the present state of the generator ``value``, or None if it is no generator."""
     if isinstance(value, torch.Generator):
         return partial(value.set_state, value.get_state())
     if isinstance(value, np.random.Generator):
@@ -30,7 +30,7 @@ def saved_state(value: Any) -> Callable[[], object] | None:
 
 
 def attributes_of(owner: Any) -> dict[str, Any]:
-    """Those in its ``__dict__`` and in its slots."""
+    """Return the attributes in the ``__dict__`` and the slots of ``owner``, by name."""
     slots = [name for kind in type(owner).__mro__ for name in vars(kind).get("__slots__", ())]
     in_slots = {name: getattr(owner, name) for name in slots if not name.startswith("__") and hasattr(owner, name)}
     return in_slots | dict(getattr(owner, "__dict__", {}))
@@ -55,7 +55,7 @@ def _parts(owner: Any) -> list[Any]:
 
 @contextmanager
 def preserved_generators(owners: Iterable[Any]) -> Iterator[None]:
-    """Put back the generators that datasets, their transforms and collate functions hold."""
+    """On exit, restore every generator that ``owners`` hold, such as datasets and collate functions."""
     seen: dict[int, Any] = {}
     waiting = deque((owner, _MAX_DEPTH) for owner in owners)
     with ExitStack() as restore:

@@ -1,4 +1,4 @@
-"""Where an item or a batch keeps its label, and how to put another there without changing types."""
+"""Finds the label in an item or a batch, and puts another there without changing any type."""
 
 import copy
 import dataclasses
@@ -20,12 +20,12 @@ _DEEPEST = 3
 
 
 def named_key(names: Collection[Any], key: LabelKey) -> Any:
-    """``key``, or by default the first usual name for a label, if it is among ``names``; else None."""
+    """Return ``key`` if it is among ``names``, or else None. Without a key, a label's usual names are tried."""
     return next((name for name in (USUAL_NAMES if key is None else (key,)) if name in names), None)
 
 
 def parts_of(item: Any) -> dict[Any, Any]:
-    """The parts of a dict, a tuple or an object, by key, position or attribute name. A plain value has none."""
+    """Return the parts of a dict, a tuple or an object, by key, position or attribute. A plain value has none."""
     if isinstance(item, Mapping):
         return dict(item.items())
     if isinstance(item, (tuple, list)):
@@ -41,7 +41,7 @@ def parts_of(item: Any) -> dict[Any, Any]:
 
 
 def leaves(item: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
-    """Every value in a nested item, with its place. A list of numbers or words inside it is one value."""
+    """Yield the place and the value of each part of a nested item. A list of numbers or words is one value."""
     is_sequence = isinstance(item, list) and bool(item) and isinstance(item[0], (int, float, str))
     parts = {} if (place and is_sequence) or len(place) == _DEEPEST else parts_of(item)
     if not parts:
@@ -51,7 +51,7 @@ def leaves(item: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
 
 
 def _step(item: Any, key: int | str | None) -> Any:
-    """The name of the part of ``item`` that ``key`` means; None if there is none."""
+    """Return the name of the part of ``item`` that ``key`` means, or None if there is none."""
     if not isinstance(item, (tuple, list)):
         return named_key(item.keys() if isinstance(item, Mapping) else parts_of(item), key)
     fields = getattr(item, "_fields", ())
@@ -63,14 +63,14 @@ def _step(item: Any, key: int | str | None) -> Any:
 
 
 def part_at(item: Any, place: Place) -> Any:
-    """The part of ``item`` at a place that it has."""
+    """Return the part of ``item`` at ``place``, which must exist."""
     for name in place:
         item = item[name] if isinstance(item, (Mapping, tuple, list)) else getattr(item, name)
     return item
 
 
 def locate(item: Any, key: LabelKey) -> Place | None:
-    """The place of the label in ``item``; None if it has none."""
+    """Return the place in ``item`` that ``key`` means, or None. Without a key, that is a usual name or position 1."""
     place = []
     for wanted in key if isinstance(key, tuple) else (key,):
         name = _step(item, wanted)
@@ -82,7 +82,7 @@ def locate(item: Any, key: LabelKey) -> Place | None:
 
 
 def label_of(item: Any, key: LabelKey) -> Any:
-    """The label in ``item``, as plain Python values. A broken item, for the collate function to drop, has none."""
+    """Return the label in ``item`` as plain Python values, or None for a broken item that is None itself."""
     if item is None:
         return None
     place = locate(item, key)
@@ -96,7 +96,7 @@ def label_of(item: Any, key: LabelKey) -> Any:
 
 
 def inputs_of(item: Any, key: LabelKey) -> dict[Any, Any]:
-    """The parts of an item or a batch other than its label. Anything but a tuple or a dict is one input."""
+    """Return the parts of an item or a batch other than its label. Anything but a tuple or a dict is one input."""
     if not isinstance(item, (Mapping, tuple, list)):
         return {0: item}
     place = locate(item, key)
@@ -104,7 +104,7 @@ def inputs_of(item: Any, key: LabelKey) -> dict[Any, Any]:
 
 
 def with_part(item: Any, place: Place, value: Any) -> Any:
-    """A shallow copy of ``item`` with ``value`` at ``place``."""
+    """Return a shallow copy of ``item`` with ``value`` at ``place``."""
     name, *deeper = place
     if deeper:
         value = with_part(part_at(item, (name,)), tuple(deeper), value)
@@ -122,7 +122,7 @@ def with_part(item: Any, place: Place, value: Any) -> Any:
 
 
 def with_label(item: Any, key: LabelKey, value: Any, task: Task) -> Any:
-    """A shallow copy of ``item`` with ``value`` as its label. An item that has no label gains one."""
+    """Return a shallow copy of ``item`` with ``value`` as its label. An item that has no label gains one."""
     place = locate(item, key)
     if place is not None:
         return with_part(item, place, task.in_form_of(part_at(item, place), value))
@@ -135,7 +135,7 @@ def with_label(item: Any, key: LabelKey, value: Any, task: Task) -> Any:
 
 
 def with_labels(batch: Any, key: LabelKey, values: list[Any], task: Task) -> Any:
-    """Like :func:`with_label`, for the batch that a dataset returns for a list of indices."""
+    """Return a shallow copy of a dataset's ``batch`` for a list of indices, with ``values`` as its labels."""
     place = locate(batch, key)
     if place is None:
         parts = list(map(task.as_new_part, values))

@@ -1,4 +1,4 @@
-"""Which parts of an item could be its label, judged by their looks alone."""
+"""Finds the parts of an item that could be its label, from their names and values alone."""
 
 from typing import Any
 
@@ -8,23 +8,22 @@ from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import USUAL_NAMES, LabelKey, Place, leaves, locate, part_at
 
-#: Items that are looked at: enough to see that a column of floats or a mask is no label.
+#: This many items are enough to see that a column of floats or a mask is not a class.
 ITEMS_TO_SEE = 8
 
 
 def sample_rows(rows: np.ndarray, count: int) -> list[int]:
-    """Up to ``count`` of ``rows``, the same each time."""
-    chosen: list[int] = np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False).tolist()
-    return chosen
+    """Return up to ``count`` of ``rows``, drawn at random but the same each time."""
+    return list(np.random.default_rng(0).choice(rows, min(count, len(rows)), replace=False).tolist())
 
 
 def present(items: list[Any]) -> list[Any]:
-    """Without the broken items that a dataset returns as None, unless all are."""
+    """Return ``items`` without the broken ones that a dataset returns as None, unless all of them are."""
     return [item for item in items if item is not None] or items
 
 
 def label_places(items: list[Any]) -> list[Place]:
-    """The places at which every item holds something that could be a class."""
+    """Return the places at which every item holds a value that could be a class."""
     tables = [dict(leaves(item)) for item in items]
 
     def could_be_label(place: Place) -> bool:
@@ -36,19 +35,22 @@ def label_places(items: list[Any]) -> list[Place]:
 
 
 def as_key(place: Place) -> LabelKey:
-    """A place as the user would write ``label_key``."""
+    """Return ``place`` as the user would write it for ``label_key``."""
     return place[0] if len(place) == 1 else place
 
 
 def usual_place(item: Any, places: list[Place]) -> Place | None:
-    """The one of ``places`` that has a usual name for a label, if there is one."""
+    """Return the one of ``places`` in ``item`` that has a usual name for a label, or None."""
     fields = getattr(item, "_fields", None)
     names = {fields[place[0]] if fields and len(place) == 1 else place[-1]: place for place in places}
     return next((names[name] for name in USUAL_NAMES if name in names), None)
 
 
 def guess_key(dataset: Any) -> LabelKey:
-    """By convention: a usual name, else position 1, else the only part that could be a class. None for the default."""
+    """Return the key of the label by convention, or None where the default key finds it.
+
+    That is a part with a usual name, or else position 1, or else the only part that could be a class.
+    """
     items = present([dataset[row] for row in sample_rows(np.arange(len(dataset)), ITEMS_TO_SEE)])
     places = label_places(items)
     default = locate(items[0], None)
@@ -65,6 +67,6 @@ def guess_key(dataset: Any) -> LabelKey:
 
 
 def ambiguous(places: list[Place]) -> ValueError:
-    """The error for items with several possible labels."""
+    """Return the error for items that have a possible label at each of ``places``."""
     options = " or ".join(repr(as_key(place)) for place in places[:6])
     return ValueError(f"Several parts of an item could be its class label. Say which with `label_key`: {options}.")

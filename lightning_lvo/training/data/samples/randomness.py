@@ -20,9 +20,9 @@ def _accelerator(device: torch.device | None) -> Any:
 
 @contextmanager
 def preserved_randomness(device: torch.device | None = None) -> Iterator[None]:
-    """Put back the global generators of Python, NumPy and torch, on the CPU and on ``device``."""
+    """On exit, restore the global generators of Python, NumPy and torch, on the CPU and on ``device``."""
     accelerator = _accelerator(device)
-    # Lightning's would start every GPU, and restores only if nothing is raised, so it is closed by a callback.
+    # With CUDA, `isolate_rng` would start every GPU. It restores only if nothing is raised, so a callback closes it.
     isolation = isolate_rng(include_cuda=False)
     with ExitStack() as restore:
         isolation.__enter__()
@@ -34,7 +34,7 @@ def preserved_randomness(device: torch.device | None = None) -> Iterator[None]:
 
 @contextmanager
 def seeded_randomness(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Like :func:`preserved_randomness`, and the CPU's generators start from ``seed``, the same on every rank."""
+    """Start the CPU's global generators from ``seed``, and on exit restore them and that of ``device``."""
     with preserved_randomness(device):
         random.seed(seed)
         np.random.seed(seed)
@@ -44,14 +44,14 @@ def seeded_randomness(seed: int, device: torch.device | None = None) -> Iterator
 
 @contextmanager
 def isolated_randomness(trainer: Any, loaders: list[Any]) -> Iterator[None]:
-    """Put back the global generators, and those that the ``loaders``' datasets and collate functions own."""
+    """On exit, restore the global generators and those that the ``loaders``' datasets and collate functions own."""
     owners = [getattr(loader, name, None) for loader in loaders for name in ("dataset", "collate_fn")]
     with preserved_randomness(trainer.lightning_module.device), preserved_generators(owners):
         yield
 
 
 def random_state(device: torch.device | None = None) -> tuple[Any, ...]:
-    """A value that changes whenever one of the global generators is drawn from."""
+    """Return a value that changes whenever one of the global generators is drawn from."""
     accelerator = _accelerator(device)
     states = [torch.get_rng_state(), *([accelerator.get_rng_state(device)] if accelerator else [])]
     numpy_state: Any = np.random.get_state()
@@ -59,14 +59,14 @@ def random_state(device: torch.device | None = None) -> tuple[Any, ...]:
 
 
 def _moves_rows(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Whether this is a roll or a flip along the batch, as MixUp pairs its samples."""
+    """Return whether a call rolls or flips a batch along its samples, which is how MixUp pairs them."""
     if name not in ("roll", "flip"):
         return False
     return kwargs.get("dims", args[-1] if len(args) > (2 if name == "roll" else 1) else None) in (0, (0,), [0])
 
 
 class NoRandomnessMode(TorchFunctionMode):
-    """Under it, noise is zero, dropout keeps everything, and MixUp pairs each sample with itself."""
+    """Makes torch's noise zero, makes dropout keep everything, and makes MixUp pair each sample with itself."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -80,6 +80,6 @@ class NoRandomnessMode(TorchFunctionMode):
             return result.zero_()
         if name == "normal":
             return result.zero_() + kwargs.get("mean", args[0] if args else 0)
-        if name in ("rand", "rand_like"):  # The middle of the range, where a jitter is none and a coin says no.
+        if name in ("rand", "rand_like"):  # At 0.5, a jitter is zero and a test such as `rand() < 0.5` fails.
             return result.fill_(0.5)
         return result

@@ -1,4 +1,4 @@
-"""Each sample's lasting id: from a Hugging Face column, a pandas frame that the dataset reads, or the items."""
+"""Finds each sample's lasting id in a Hugging Face column, a pandas frame that the dataset reads, or the items."""
 
 import os
 from collections.abc import Callable
@@ -16,7 +16,7 @@ IdKey = int | str | tuple[int | str, ...] | Callable[[Any], Any] | None
 
 
 def _frame_of(dataset: Any, labels: list[Any] | None) -> Any:
-    """A frame among the attributes that has the dataset's rows in its order, as a column of labels shows."""
+    """Return a frame among the dataset's attributes that has its rows, in an order that ``labels`` confirm."""
 
     def has_the_labels(cells: list[Any]) -> bool:
         pairs = set(zip(map(str, cells), map(str, labels or ()), strict=True))
@@ -79,7 +79,10 @@ def _found(dataset: Any, key: IdKey, labels: list[Any] | None) -> list[Any] | No
 
 
 def read_ids(dataset: Any, key: IdKey, labels: list[Any] | None) -> list[Any] | None:
-    """n strings or integers; None if there is no ``key`` and none are found. ``labels`` confirm a frame's order."""
+    """Return a string or an integer for each sample, or None if there is no ``key`` and no ids are found.
+
+    ``labels`` are the dataset's labels, if known. They confirm that a frame has the rows in the same order.
+    """
     ids = _found(dataset, key, labels)
     if ids is None:
         return None
@@ -96,7 +99,7 @@ def read_ids(dataset: Any, key: IdKey, labels: list[Any] | None) -> list[Any] | 
 
 
 def files_of(dataset: Any, ids: list[Any] | None) -> list[str] | None:
-    """The files that ``ids`` name, if they are pictures in the working folder or in one that the dataset names."""
+    """Return the path of each of ``ids``, if they name pictures in the working folder or one of the dataset's."""
     if not ids or not are_picture_names(ids):
         return None
     while isinstance(dataset, Subset):

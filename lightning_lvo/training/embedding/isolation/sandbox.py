@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,14 +11,13 @@ from torchmetrics import Metric
 
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 from lightning_lvo.training.embedding.isolation.snapshot import Snapshot
-from lightning_lvo.training.embedding.isolation.write_guard import WriteGuard
 from lightning_lvo.training.lightning_internals import patched_attribute, silenced_loggers
 
 _SILENCED = ("log", "log_dict", "print", "manual_backward", "clip_gradients", "toggle_optimizer", "untoggle_optimizer")
 
 
 class StopStep(BaseException):
-    """Leaves the user's step early. It passes through the step's own ``except Exception``."""
+    """Ends the user's step early. The step's own ``except Exception`` does not catch it."""
 
 
 def _stop(*_: Any, **__: Any) -> None:
@@ -62,7 +60,10 @@ def _idling(getter: Any) -> Any:
 
 @contextmanager
 def observing(trainer: Any) -> Iterator[None]:
-    """The validating stage, evaluation mode, no gradients and no use of the global random state."""
+    """Inside this context the trainer is validating, the module is in evaluation mode, and gradients are off.
+
+    All of that, and the global random state, is restored on exit.
+    """
     module = trainer.lightning_module
     modes = [(layer, layer.training) for layer in module.modules()]
     stage = trainer.state.stage
@@ -84,9 +85,9 @@ def observing(trainer: Any) -> Iterator[None]:
 
 @contextmanager
 def sandboxed(trainer: Any, is_sharded: bool) -> Iterator[Callable[[], AbstractContextManager[None]]]:
-    """As :func:`observing`; and a step cannot log, update a metric, optimize, or change anything.
+    """Like :func:`observing`, but a step also cannot log, update a metric, optimize, or change anything.
 
-    Each run of the step goes inside the context that this yields, after which all its changes are undone.
+    It yields a function that makes a context. Run each step inside one, and its changes are undone when that ends.
     """
     module = trainer.lightning_module
     with ExitStack() as stack:
@@ -105,15 +106,4 @@ def sandboxed(trainer: Any, is_sharded: bool) -> Iterator[Callable[[], AbstractC
         roots = [module, trainer.datamodule, *trainer.optimizers, *schedulers, *trainer.callbacks]
         snapshot = Snapshot(roots, is_sharded)
         stack.callback(snapshot.restore)
-        yield partial(_undone, snapshot)
-
-
-@contextmanager
-def _undone(snapshot: Snapshot) -> Iterator[None]:
-    guard = WriteGuard(snapshot.storages)
-    try:
-        with guard:
-            yield
-    finally:
-        guard.restore()
-        snapshot.restore()
+        yield snapshot.undoing

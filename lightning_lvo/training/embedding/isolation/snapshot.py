@@ -1,23 +1,26 @@
-"""A record of every object that the user's step can reach, and a way to put all of them back.
+"""Records every object that the user's step can reach, so that all of them can be put back.
 
 It follows attributes, containers, closures and globals from a few roots, so it needs no list of what a step may change.
-Large tensors are not copied: ``write_guard.py`` saves one only when something is about to write to it.
+A large tensor is copied only when something is about to write to it.
 """
 
 import io
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_lvo.training.data.samples.generators import attributes_of, saved_state
+from lightning_lvo.training.embedding.hooks import tensors_in
 
 # A longer container is data: it is put back, but its entries are not followed.
 _MAX_ENTRIES = 4096
@@ -29,14 +32,8 @@ _USER_STATE = (nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRSche
 # These wrappers must keep what they set up on their first run.
 _WRAPPERS = ("torch.jit.", "torch._dynamo.", "torch.distributed.fsdp.fully_sharded", "torch.nn.parallel.")
 # An object that holds one of these talks to the outside, and may change on another thread.
-_RESOURCES = (
-    io.IOBase,
-    socket.socket,
-    threading.Thread,
-    threading.Condition,
-    type(threading.Lock()),
-    type(threading.RLock()),
-)
+_LOCKS = (threading.Condition, type(threading.Lock()), type(threading.RLock()))
+_RESOURCES = (io.IOBase, socket.socket, threading.Thread, *_LOCKS)
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, ModuleType, torch.dtype, torch.device)
 _MISSING = object()
 
@@ -50,9 +47,8 @@ def _is_same(current: Iterable[Any], saved: Iterable[Any]) -> bool:
 
 
 def _refill_dict(container: dict[Any, Any], saved: dict[Any, Any]) -> None:
-    if len(container) != len(saved) or not (
-        _is_same(container, saved) and _is_same(container.values(), saved.values())
-    ):
+    has_same_keys = len(container) == len(saved) and _is_same(container, saved)
+    if not (has_same_keys and _is_same(container.values(), saved.values())):
         container.clear()
         for key, value in saved.items():
             container[key] = value
@@ -83,17 +79,17 @@ def _reset_tensor(tensor: Tensor, data: Tensor, requires_grad: bool, grad: Tenso
         _reassign(tensor, "grad", grad)
 
 
-def has_own_memory(tensor: Tensor) -> bool:
-    """Whether it is a plain tensor with values. FSDP frees the storage of the weights that it does not hold."""
+def _has_own_memory(tensor: Tensor) -> bool:
+    """Return whether ``tensor`` is a plain one with values. FSDP frees the weights that it does not hold."""
     is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided and not tensor.is_meta
     return is_plain and tensor.untyped_storage().size() > 0
 
 
 class Snapshot:
-    """The state of ``roots`` and of all that they reach. With ``is_sharded``, the weights are the strategy's to manage.
+    """Saves the state of ``roots`` and of all that they reach. With ``is_sharded``, the weights are left out.
 
     Attributes:
-        storages: The address of each large tensor's memory, for the write guard.
+        storages: The address of each large tensor's memory.
     """
 
     def __init__(self, roots: Iterable[Any], is_sharded: bool) -> None:
@@ -113,6 +109,18 @@ class Snapshot:
         for undo in self._undo:
             undo()
 
+    @contextmanager
+    def undoing(self) -> Iterator[None]:
+        """On exit, undo every change, also to the values of large tensors. Only those that are written are copied."""
+        guard = _WriteGuard(self.storages)
+        try:
+            with guard:
+                yield
+        finally:
+            for storage, saved in reversed(guard.saved.values()):
+                _write_back(storage, saved)
+            self.restore()
+
     def _add(self, value: Any) -> None:
         if isinstance(value, Tensor):
             self._add_tensor(value)
@@ -131,9 +139,8 @@ class Snapshot:
             self._add_object(value)
 
     def _add_tensor(self, tensor: Tensor) -> None:
-        if not has_own_memory(tensor) or (
-            self._is_sharded and (tensor.requires_grad or isinstance(tensor, nn.Parameter))
-        ):
+        is_weight = tensor.requires_grad or isinstance(tensor, nn.Parameter)
+        if not _has_own_memory(tensor) or (self._is_sharded and is_weight):
             return
         grad = tensor.grad if tensor.is_leaf else None
         self._waiting.append(grad)
@@ -142,7 +149,7 @@ class Snapshot:
         if tensor.requires_grad or storage.size() > _MAX_TENSOR_COPY * tensor.element_size():
             self.storages.add(storage.data_ptr())
         else:
-            self._undo.append(partial(write_back, storage, storage.clone()))
+            self._undo.append(partial(_write_back, storage, storage.clone()))
 
     def _add_container(self, container: Any) -> None:
         if isinstance(container, dict):
@@ -197,20 +204,42 @@ class Snapshot:
         if not isinstance(owner, _USER_STATE):
             is_dataset = hasattr(kind, "__getitem__") and hasattr(kind, "__len__")
             is_ours = any(base.__module__.startswith("lightning_lvo.") for base in kind.__mro__)
-            if (
-                _is_library(kind)
-                or is_ours
-                or is_dataset
-                or any(isinstance(value, _RESOURCES) for value in attributes.values())
-            ):
+            has_resources = any(isinstance(value, _RESOURCES) for value in attributes.values())
+            if _is_library(kind) or is_ours or is_dataset or has_resources:
                 return
         own = getattr(owner, "__dict__", {})
         self._undo.extend(partial(_reassign, owner, name, attributes[name]) for name in set(attributes) - set(own))
         self._waiting.extend([own, kind, *attributes.values()])
 
 
-def write_back(storage: torch.UntypedStorage, saved: torch.UntypedStorage) -> None:
-    """Give ``storage`` its ``saved`` bytes, below autograd and inference mode."""
+def _write_back(storage: torch.UntypedStorage, saved: torch.UntypedStorage) -> None:
+    """Give ``storage`` its ``saved`` bytes, without autograd or inference mode seeing the write."""
     if storage.size() != saved.size():
         storage.resize_(saved.size())
     storage.copy_(saved)
+
+
+@cache
+def _written_arguments(operation: Any) -> list[tuple[int, str]]:
+    arguments = getattr(getattr(operation, "_schema", None), "arguments", ())
+    return [(at, one.name) for at, one in enumerate(arguments) if one.alias_info and one.alias_info.is_write]
+
+
+class _WriteGuard(TorchDispatchMode):
+    """Copies each of the ``storages`` at these addresses into ``saved``, just before an operation writes to it."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self, storages: set[int]) -> None:
+        super().__init__()
+        self.storages = storages
+        self.saved: dict[int, tuple[torch.UntypedStorage, torch.UntypedStorage]] = {}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        written = [args[at] if at < len(args) else kwargs.get(name) for at, name in _written_arguments(func)]
+        for tensor in filter(_has_own_memory, tensors_in(written) if written else ()):
+            storage = tensor.untyped_storage()
+            if storage.data_ptr() in self.storages and storage.data_ptr() not in self.saved:
+                self.saved[storage.data_ptr()] = (storage, storage.clone())
+        return func(*args, **kwargs)

@@ -10,13 +10,13 @@ from lightning_lvo.training.embedding.hooks import FeatureHook, LayerHook
 from lightning_lvo.training.embedding.loss.tracing import LINEAR_LAYERS, LossCall, Trace
 from lightning_lvo.training.embedding.steps import Step, StepRunner
 
-#: How well a target fits a column of labels: not, as a function of it, as a renaming of it, or exactly.
+#: A loss's target is unrelated to a column of labels, a function of it, a renaming of it, or equal to it.
 UNRELATED, DERIVED, RENAMED, EQUAL = range(4)
 _NO_LABEL = (-1, -100)
 
 
 def classes_in(loss_call: LossCall) -> list[Any] | None:
-    """The target as one class for each row; None if it holds anything else, such as mixed labels."""
+    """Return the call's target as one class for each row, or None if it holds something else, such as mixed labels."""
     target = loss_call.target.double().reshape(len(loss_call.target), -1).round(decimals=4)
     values = target.unique()
     if target.shape[1] > 1:  # One-hot rows, smoothed or not.
@@ -29,7 +29,7 @@ def classes_in(loss_call: LossCall) -> list[Any] | None:
 
 
 def fit_of(loss_call: LossCall, labels: Sequence[Any]) -> int:
-    """How well the loss call's target fits ``labels``, one for each of its first rows."""
+    """Return how well the call's target fits ``labels``, from UNRELATED to EQUAL. They belong to its first rows."""
     targets = classes_in(loss_call) or []
     if len(targets) < len(labels):  # The step may have left out the rows that have no label.
         labels = [label for label in labels if label not in _NO_LABEL]
@@ -49,7 +49,10 @@ def fit_of(loss_call: LossCall, labels: Sequence[Any]) -> int:
 
 
 def trace_step(runner: StepRunner, step: Step, batch: Any, is_enough: Callable[[LossCall], bool]) -> Trace:
-    """Follow ``step`` until a loss call ``is_enough``. What it raises after a first loss call does not matter."""
+    """Return the trace of ``step`` on ``batch``, up to the first loss call that ``is_enough``.
+
+    An error that the step raises after its first loss call is ignored.
+    """
     trace = Trace(runner.module, lambda loss_call: runner.stop() if is_enough(loss_call) else None)
     try:
         with trace.following():
@@ -61,13 +64,13 @@ def trace_step(runner: StepRunner, step: Step, batch: Any, is_enough: Callable[[
 
 
 def class_loss_calls(trace: Trace) -> list[LossCall]:
-    """The calls of torch's own losses with class targets; without any, what may be a loss written by hand."""
+    """Return the calls of torch's losses with class targets, or else the calls that may be a custom such loss."""
     with_classes = [loss_call for loss_call in trace.loss_calls if classes_in(loss_call) is not None]
     return [loss_call for loss_call in with_classes if loss_call.is_loss] or with_classes
 
 
 def best_fits(trace: Trace, columns: dict[Any, list[Any]]) -> list[Any]:
-    """The names of the columns that are some loss's target."""
+    """Return the names of those ``columns`` of labels that are the target of some loss."""
     names: dict[Any, None] = {}
     for loss_call in class_loss_calls(trace):
         fits = {name: fit_of(loss_call, labels) for name, labels in columns.items()}
@@ -77,13 +80,17 @@ def best_fits(trace: Trace, columns: dict[Any, list[Any]]) -> list[Any]:
 
 
 def has_one_head(module: nn.Module, width: int) -> bool:
-    """Whether at most one layer has ``width`` outputs, so that nothing after the first loss can matter."""
+    """Return whether at most one layer has ``width`` outputs, so that nothing after the first loss can matter."""
     layers = [layer for layer in module.modules() if isinstance(layer, LINEAR_LAYERS)]
     return sum(getattr(layer, "out_features", getattr(layer, "out_channels", 0)) == width for layer in layers) <= 1
 
 
 def classifier_in(trace: Trace, labels: Sequence[Any], widths: set[int]) -> FeatureHook | None:
-    """The deepest map that leads to the label's loss; else the last with one of ``widths`` outputs, or last Linear."""
+    """Return the hook of the classifier in ``trace``, or None if there is none.
+
+    It is the deepest linear map that leads to the loss for ``labels``. Failing that, it is the last map whose number of
+    outputs is in ``widths``, or else the last ``Linear``.
+    """
     for_label = [loss_call for loss_call in class_loss_calls(trace) if fit_of(loss_call, labels) >= DERIVED]
     class_wide_losses = [loss_call for loss_call in trace.loss_calls if loss_call.is_loss and loss_call.width in widths]
     for loss_calls in (for_label, class_wide_losses):
@@ -97,7 +104,7 @@ def classifier_in(trace: Trace, labels: Sequence[Any], widths: set[int]) -> Feat
 
 
 def uses_other_labels(trace: Trace, labels: list[Any]) -> bool:
-    """Whether the step's losses have class targets, and all of them clearly have nothing to do with ``labels``."""
+    """Return whether the step's losses have class targets, all of which are clearly unrelated to ``labels``."""
 
     def is_other(loss_call: LossCall) -> bool:
         targets = classes_in(loss_call) or []

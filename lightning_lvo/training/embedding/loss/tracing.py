@@ -16,7 +16,7 @@ LINEAR_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # With weights for one operand, these compare features with each class: as a product, an angle or a distance.
 _MAPS = {"linear", "conv1d", "conv2d", "conv3d", "matmul", "mm", "addmm", "einsum", "mul"}
 _MAPS |= {"cosine_similarity", "cdist", "sub"}
-# How a loss that is written by hand picks out the label's entry.
+# A custom loss uses these to pick out the label's entry.
 _PICKS = {"gather", "take_along_dim", "getitem", "mul", "sub", "where"}
 # The second tensor of these lends its type or shape alone.
 _CASTS = {"to", "type_as", "view_as", "expand_as"}
@@ -28,7 +28,14 @@ def _is_loss(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Map:
-    """One call of a linear map: how to find it again, the widths it joins, and how many maps came before it."""
+    """One call of a linear map, such as a ``Linear`` layer or a product with a weight matrix.
+
+    Attributes:
+        hook: Finds the same call in a later run of the step.
+        input_width: The number of features that go in.
+        output_widths: The sizes of which one is the number of outputs.
+        depth: The length of the longest chain of maps that ends in this one.
+    """
 
     hook: FeatureHook
     input_width: int
@@ -38,7 +45,7 @@ class Map:
 
 @dataclass(frozen=True)
 class LossCall:
-    """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that no map has touched."""
+    """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that comes from no map."""
 
     maps: frozenset[Map]
     width: int
@@ -48,17 +55,17 @@ class LossCall:
 
     @property
     def is_loss(self) -> bool:
-        """Whether it is one of torch's losses, and not a part of one that is written by hand."""
+        """Whether the call is one of torch's losses, and not an operation inside a custom one."""
         return _is_loss(self.name)
 
     def classifier(self) -> Map | None:
-        """The map with one output for each class. Of several that add up, the one with the widest input."""
+        """Return the map with one output for each class. Of several that add up, the one with the widest input wins."""
         fitting = [one for one in self.maps if self.width in one.output_widths]
         return max(fitting, key=lambda one: (one.input_width, one.depth, one.hook.name, one.hook.turn), default=None)
 
 
 class Trace(TorchFunctionMode):
-    """Collects the ``maps`` and ``loss_calls`` of a step, and shows each loss call to ``notice``."""
+    """Collects the ``maps`` and ``loss_calls`` of a step. It calls ``notice`` with each loss call as it occurs."""
 
     def __init__(self, module: nn.Module, notice: Callable[[LossCall], None]) -> None:
         super().__init__()
@@ -75,7 +82,7 @@ class Trace(TorchFunctionMode):
 
     @contextmanager
     def following(self) -> Iterator[None]:
-        """Follow whatever runs inside."""
+        """Trace whatever runs inside this context."""
         with ExitStack() as stack:
             for name, layer in self.module.named_modules():
                 if not type(layer).__module__.startswith("torch.jit."):  # A scripted layer takes no hooks.
@@ -108,7 +115,7 @@ class Trace(TorchFunctionMode):
             self._latest_maps[result] = self._add(hook, tensors_in((args, kwargs))[0], axis, (result.shape[axis],))
 
     def _as_map(self, func: Any, name: str, tensors: list[Tensor]) -> frozenset[Map] | None:
-        """The map that this call is, if it has a matrix of weights and no layer accounts for it."""
+        """Return the map that this call is, if it has a matrix of weights and is not part of a linear layer."""
         is_weight = [tensor in self._weights for tensor in tensors]
         if name not in _MAPS or all(is_weight):
             return None

@@ -40,7 +40,7 @@ def _read(inputs: Inputs) -> tuple[np.ndarray, Any, Any, list[Table | None]]:
     """Return the features, the labels, the value among those that means no label, and the two files' tables."""
     labels: Any = read_array(inputs.labels, LABEL_NAMES, 1) if is_array_file(inputs.labels) else None
     feature_table = None
-    if format_of(inputs.features) or inputs.features.is_dir():
+    if (format_of(inputs.features) and inputs.features.suffix != ".json") or inputs.features.is_dir():
         encoding = inputs.encoding if inputs.features == inputs.labels else None
         feature_table = open_features(inputs.features, None if labels is None else len(labels), encoding)
     features = features_of(feature_table) if feature_table else read_array(inputs.features, FEATURE_NAMES, 2)

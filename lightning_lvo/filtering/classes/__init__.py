@@ -1,4 +1,5 @@
-"""The noise model. The graph, the points and the labels come in; the probability that each label is wrong goes out.
+"""The noise model of classes, which gives the probability that each label is wrong.
 
-``model.py`` joins the other files. It may import ``search``, ``lgc`` and the helpers at the top of ``filtering``.
+``pipeline.py`` leads from features to the result, and ``model.py`` is the model itself. Of its sibling packages it
+imports ``lgc``, ``graph`` and ``runtime``.
 """

@@ -1,4 +1,4 @@
-"""Leave-one-out ridge regression: a second opinion that draws on all labels, where the graph hears the nearest."""
+"""Two leave-one-out votes that draw on all the labels at once, where the graph draws on the nearest ones."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,11 @@ _TALL = 200
 
 
 def linear_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, candidates: Tensor) -> Tensor:
-    """(l, K) each candidate's one-hot target, as predicted by a weighted fit to all the other claims."""
+    """Return how strongly a ridge regression on all the other labels predicts each candidate class, shape (l, K).
+
+    The regression is fitted to one-hot targets, so a vote is near 0 or 1. ``coordinates`` are those of the points,
+    ``weights`` are those of the l labels, and ``candidates`` are the (l, K) classes to vote on.
+    """
     ridge = Ridge(coordinates, labels.points, weights, _PENALTY, 1e-12)
     width = len(ridge.inverse)
     class_sums = coordinates.new_zeros(labels.n_classes, width)
@@ -35,7 +39,11 @@ def linear_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, can
 
 
 def center_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, candidates: Tensor) -> Tensor:
-    """(l, K) the log-likelihood of a Gaussian around each candidate's other labels; 0 at a usual distance."""
+    """Return the log-likelihood of each label's point under a Gaussian around each candidate class, shape (l, K).
+
+    It is 0 at the usual distance between two points. This vote helps where the classes are too many for a linear fit to
+    tell apart. The arguments are those of ``linear_votes``.
+    """
     width = coordinates.shape[1]
     sums = coordinates.new_zeros(labels.n_classes, width)
     for rows in blocks(len(labels), width, coordinates.device):

@@ -21,7 +21,7 @@ _DIAGONAL_GROUPS = 128
 
 
 def _classes_nearby(graph: Graph, labels: UniqueLabels) -> Tensor:
-    """(l, N_CANDIDATES) the most frequent classes among each label's neighbors; -1 where there are fewer."""
+    """Return the most frequent classes among each label's neighbors as (l, N_CANDIDATES), padded with -1."""
     class_at = labels.class_at(len(graph))
     k = graph.neighbors.shape[1]
     earlier = torch.ones(k, k, dtype=torch.bool, device=class_at.device).tril(-1)
@@ -80,7 +80,7 @@ class Votes:
         self.offsets[:, -1] = (labels.n_classes - self.valid.sum(1)).log()
 
     def _propagate(self, columns: Tensor, width: int, weights: Tensor) -> Tensor:
-        """(l, width) leave-one-out votes, with each label voting in its one of ``columns``."""
+        """Return the (l, width) shares of the leave-one-out votes when each label votes in its one of ``columns``."""
         seeds = seed_matrix(self.graph, self.labels.points, columns, weights, width)
         votes = spread(self.graph, seeds, self.alpha, self.tolerance).index_select(0, self.labels.points)
         own_vote = (self.diagonal * weights)[:, None]
@@ -91,7 +91,10 @@ class Votes:
         return votes.float()
 
     def __call__(self, weights: Tensor) -> Tensor:
-        """(l, K) each candidate's share of the votes, for (l,) label weights; zeros where no other label arrives."""
+        """Return each candidate's share of the votes, shape (l, K), when the labels vote with the (l,) ``weights``.
+
+        A row is all zeros where no other label arrives.
+        """
         if self.all_classes:
             return self._propagate(self.labels.given, self.labels.n_classes, weights)
         # A count-min sketch: classes share columns, in two different ways, and the smaller share is the closer one.

@@ -1,4 +1,4 @@
-"""How true classes turn into given labels, counted where the leave-one-out prediction is sure."""
+"""Counts how true classes turn into given labels, among the labels whose leave-one-out prediction is sure."""
 
 import math
 
@@ -14,7 +14,16 @@ _MAX_SHARE = 0.9
 
 
 class Predictions:
-    """Each label's most probable class, ranked within that class by the margin over the runner-up."""
+    """Each label's most probable class, ranked within that class by its margin over the runner-up.
+
+    It is made from the (l, K) ``probabilities`` of the classes ``candidates``, and the (l,) ``given`` classes.
+
+    Attributes:
+        classes: (l,) the most probable class.
+        probability: (l,) its probability.
+        confidence_rank: (l,) the share of the labels with the same prediction that are surer of it.
+        sizes: (c,) how often each class is predicted.
+    """
 
     def __init__(self, probabilities: Tensor, candidates: Tensor, given: Tensor, n_classes: int) -> None:
         self.probability, column = probabilities.max(1)
@@ -30,9 +39,9 @@ class Predictions:
         self.confidence_rank = (ranks - starts[self.classes]) / self.sizes[self.classes].double()
 
     def beat_chance(self, clearly: bool = True) -> bool:
-        """Whether the predictions agree with the labels more often than shuffled ones would.
+        """Return whether the predictions agree with the labels more often than shuffled ones would.
 
-        Changing labels takes a clear result; a list of suspects for a person to check takes less.
+        ``clearly`` asks for the margin that changing labels needs. A list of suspects for a person to check needs less.
         """
         count = len(self.given)
         predicted = self.sizes.double() / count
@@ -46,7 +55,7 @@ class Predictions:
         return excess > min(4, math.sqrt(count) / (4 if clearly else 10)) * math.sqrt(variance)
 
     def resolved(self) -> Tensor:
-        """(c,) whether a class's own label is the most frequent where it is predicted.
+        """Return for each class whether its own label is the most frequent one where it is predicted.
 
         If not, the features cannot tell it from a larger class, and the other labels there are no sign of noise.
         """
@@ -103,7 +112,7 @@ class Transitions:
         return torch.where(true == given, entries * self.kept_share[true], entries).float()
 
     def probability(self, candidates: Tensor, given: Tensor) -> Tensor:
-        """(l, K) the probability that a sample of each candidate class gets the given label."""
+        """Return the probability that a sample of each of the (l, K) ``candidates`` gets the (l,) ``given`` label."""
         if candidates.shape[1] == self.n_classes:
             return self._entries(candidates[:1], candidates[0, :, None]).index_select(0, given)
         return self._entries(candidates, given[:, None])

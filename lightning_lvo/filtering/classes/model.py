@@ -34,13 +34,13 @@ LINEAR_SCALE = 5.0
 
 @dataclass(frozen=True)
 class LabelContext:
-    """What is known of l labels beforehand.
+    """What is known of the l labels beforehand. Each tensor has the shape (l,).
 
     Attributes:
-        folds: No label gets a vote from its own fold.
-        prior_scores: Earlier scores. They replace the first round, or weigh the labels out of focus.
-        focus: Above 0 for the labels to judge, and to fit the noise to.
-        are_tokens: Whether each is that of a token.
+        folds: Each label's fold. No label gets a vote from its own fold.
+        prior_scores: Scores from an earlier pass. A label's first vote has the weight 1 - score.
+        focus: Above 0 for the labels that are judged. The others only vote.
+        are_tokens: As in ``DetectionContext``.
     """
 
     folds: Tensor | None
@@ -94,7 +94,7 @@ class Posterior:
 
     @classmethod
     def certain(cls, labels: UniqueLabels) -> "Posterior":
-        """Every label is right."""
+        """Return the posterior under which every label is right."""
         zeros = torch.zeros_like(labels.given).float()
         return cls(labels.given[:, None], zeros[:, None] + 1, zeros.double(), torch.full_like(labels.given, -1), zeros)
 
@@ -104,7 +104,7 @@ def _softmax(logits: Tensor) -> Tensor:
 
 
 def _across_folds(vote: Callable[[Tensor], Tensor], weights: Tensor, folds: Tensor | None) -> Tensor:
-    """``vote(weights)``, with each label hearing none of its own fold."""
+    """Return ``vote(weights)``, computed so that no label gets a vote from its own fold."""
     if folds is None:
         return vote(weights)
     heard = [vote(weights * (folds != fold)) * (folds == fold)[:, None] for fold in folds.unique()]
@@ -112,10 +112,10 @@ def _across_folds(vote: Callable[[Tensor], Tensor], weights: Tensor, folds: Tens
 
 
 def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor | None) -> Tensor:
-    """(e, l, K) the log of the graph's vote, the linear vote, the log of the class size, and the centers' vote.
+    """Return the evidence for each candidate class, shape (e, l, K).
 
-    Each class votes with the same total weight; the class size lets the fit bring the sizes back. The centers vote
-    only among many classes.
+    Its kinds are the log of the graph's vote, the linear vote, the log of the class size and, among many classes, the
+    centers' vote. Each class votes with the same total weight, and the class size lets the fit bring the sizes back.
     """
     labels = votes.labels
     sizes = sums_by(labels.given, weights, labels.n_classes)
@@ -133,6 +133,7 @@ def _evidence(votes: Votes, coordinates: Tensor, weights: Tensor, folds: Tensor 
 
 
 def _ranked(prediction: Tensor, reached: Tensor, votes: Votes) -> Predictions:
+    """Normalize the (l, K) ``prediction``, and rank it on the labels that a vote has ``reached``."""
     total = prediction.sum(1, keepdim=True).clamp(min=1e-30)
     shares = prediction / total * votes.valid
     rows = slice(None) if reached.all() else reached
@@ -269,7 +270,7 @@ def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) ->
 
 
 def labels_predict_each_other(votes: Votes) -> bool:
-    """Whether the graph's plain leave-one-out vote beats chance."""
+    """Return whether the graph's plain leave-one-out vote agrees with the labels clearly more often than chance."""
     shares = votes(votes.labels.is_majority.float())
     reached = shares.amax(1) > 0
     return bool(reached.any()) and _ranked(shares, reached, votes).beat_chance()

@@ -1,4 +1,4 @@
-"""The method for classes from top to bottom, on checked input: points, neighbors, groups, graph, scores."""
+"""Judges class labels from start to end: points, neighbors, sources, the graph, and the scores."""
 
 from dataclasses import replace
 from functools import partial
@@ -120,7 +120,7 @@ def _judge(
 def _predict_unlabeled(
     detection: DetectionResult, codes: np.ndarray, graph: Graph, points: Points, unique: UniqueLabels, alpha: float
 ) -> None:
-    """Fill in the prediction of the rows that have no label. A label votes as far as it is believed."""
+    """Fill in ``detection``'s prediction for the rows without a label. Each label votes with the weight 1 - score."""
     doubts = detection.scores.copy()
     doubts[detection.flagged] = 1
     trust = 1 - cast(Tensor, unique.highest(doubts))

@@ -1,4 +1,4 @@
-"""From the noise model's posterior to a score for each row."""
+"""Turns the noise model's posterior into flags, and into a score for each row."""
 
 from dataclasses import replace
 
@@ -13,12 +13,14 @@ from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# Identical rows that agree, where such rows often do not.
+# Where identical rows often disagree, this many that agree confirm each other.
 _CONFIRMING = 3
 
 
 def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
-    """The labels that identical rows outvote: those that look like slips, and those that look like overlap."""
+    """Return the labels that identical rows outvote, split into those that look like slips and those that look like
+    overlap.
+    """
     minority = ((labels.majority_label >= 0) & ~labels.is_majority & ~labels.trusted).nonzero()[:, 0]
     majority = labels.majority_label[minority]
     rows_at = sums_by(labels.points, labels.copies.double())[labels.points]
@@ -26,7 +28,7 @@ def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
     def by_class(values: Tensor, chosen: Tensor) -> Tensor:
         return sums_by(labels.given[chosen], values[chosen].double(), labels.n_classes)
 
-    # A class that is mostly outvoted has no place of its own, so its labels cannot be out of place.
+    # A class that is mostly outvoted is in the majority nowhere, so being outvoted says nothing of its labels.
     has_no_home = 2 * by_class(labels.copies, minority) > by_class(labels.copies, labels.given >= 0)
     has_no_home &= labels.points[-1] > labels.points[0]
     # Slips come at one rate. Many more at one point mean that the features there fit both classes.
@@ -41,7 +43,7 @@ def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
 
 
 def _settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> Posterior:
-    """Where identical rows disagree, their majority decides, unless the classes overlap there."""
+    """Let the majority decide where identical rows disagree, unless the classes overlap there."""
     if labels.is_majority.all():
         return posterior
     slips, overlaps = _outvoted(labels)

@@ -1,4 +1,4 @@
-"""How much to believe each kind of evidence: a few coefficients, fitted to the noisy labels by likelihood."""
+"""Fits how much each kind of evidence counts, by the likelihood of the noisy labels."""
 
 import torch
 from torch import Tensor
@@ -13,14 +13,16 @@ _CONVERGED = 0.02
 
 
 def fit_coefficients(evidence: Tensor, offsets: Tensor, noise: Tensor, start: Tensor, least: Tensor) -> Tensor:
-    """Maximize the likelihood of the given labels, if true classes follow softmax(coefficients . evidence + offsets).
+    """Return the (e,) coefficients under which the given labels are most likely.
+
+    True classes are taken to follow softmax(coefficients . evidence + offsets).
 
     Args:
-        evidence: (e, l, K), e kinds of evidence for K candidate classes of l labels.
-        offsets: (l, K).
-        noise: (l, K), the probability that each candidate would be labeled as given.
+        evidence: (e, l, K) e kinds of evidence for the K candidate classes of l labels.
+        offsets: (l, K) the part of the logits that is not fitted.
+        noise: (l, K) the probability that a sample of each candidate class would get the given label.
         start: (e,) the first guess.
-        least: (e,) lower bounds, which the penalty pulls toward.
+        least: (e,) lower bounds, toward which the penalty pulls.
     """
     # Classes first: reductions over a short last axis are slow.
     evidence = evidence[:, :_MAX_ROWS].transpose(1, 2).contiguous()
@@ -28,7 +30,7 @@ def fit_coefficients(evidence: Tensor, offsets: Tensor, noise: Tensor, start: Te
     noise = noise[:_MAX_ROWS].T.contiguous()
 
     def evaluate(coefficients: Tensor) -> tuple[float, Tensor]:
-        """The penalized log-likelihood, and its derivative by the logits."""
+        """Return the penalized log-likelihood, and its derivative by the logits."""
         prediction = (torch.tensordot(coefficients, evidence, 1) + offsets).softmax(0)
         joint = prediction * noise
         likelihood = joint.sum(0).clamp_(min=1e-30)

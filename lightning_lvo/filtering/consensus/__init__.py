@@ -1,1 +1,1 @@
-"""Several annotators: Dawid and Skene's model, with the leave-one-out prediction as each row's prior."""
+"""The consensus of several annotators. It is Dawid and Skene's model, with a leave-one-out prediction as the prior."""

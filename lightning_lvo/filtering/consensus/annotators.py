@@ -1,4 +1,4 @@
-"""What each annotator answers for each true class, and which of them answer badly in a known way."""
+"""Estimates what each annotator answers for each true class, and names those who answer badly in a known way."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ _MIN_SWAPPED = 5
 
 @dataclass(frozen=True)
 class Answers:
-    """``Annotations`` on a device."""
+    """The answers as tensors on a device. ``shape`` holds the numbers of rows (n), annotators (a) and classes (c)."""
 
     rows: Tensor
     annotators: Tensor
@@ -32,18 +32,21 @@ class Answers:
 
     @classmethod
     def of(cls, given: Annotations, device: torch.device) -> "Answers":
+        """Return the answers of ``given`` on ``device``."""
         arrays = (torch.tensor(values, device=device) for values in (given.rows, given.annotators, given.codes))
         rows, annotators, codes = arrays
         return cls(rows, annotators, codes, (given.n_rows, len(given.annotator_ids), len(given.classes)))
 
     def shares(self) -> Tensor:
-        """(n, c) each class's share of a row's answers."""
+        """Return each class's share of each row's answers, shape (n, c)."""
         n_rows, _, n_classes = self.shape
         counts = sums_by(self.rows * n_classes + self.codes, torch.ones_like(self.rows).float(), n_rows * n_classes)
         return torch.nn.functional.normalize(counts.view(n_rows, n_classes), p=1)
 
     def counts(self, posterior: Tensor) -> Tensor:
-        """(a, c, c) how often each annotator gave a row of each true class each answer."""
+        """Return how often each annotator gave each answer for each true class, as (a, c, c), under the (n, c)
+        ``posterior``.
+        """
         _, n_annotators, n_classes = self.shape
         counts = posterior.new_zeros(n_annotators * n_classes, n_classes)
         for part in blocks(len(self.rows), n_classes, posterior.device):
@@ -51,7 +54,7 @@ class Answers:
         return counts.view(n_annotators, n_classes, n_classes).transpose(1, 2)
 
     def log_likelihood(self, confusion: Tensor) -> Tensor:
-        """(n, c) of a row's answers, under each true class."""
+        """Return the log-likelihood of each row's answers under each true class, shape (n, c)."""
         n_rows, _, n_classes = self.shape
         table = confusion.log().transpose(1, 2).reshape(-1, n_classes)
         sums = table.new_zeros(n_rows, n_classes)
@@ -61,14 +64,14 @@ class Answers:
 
 
 def accuracies(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """(a,) each annotator's accuracy, and its standard error."""
+    """Return each annotator's accuracy and its standard error, from the (a, c, c) ``counts``."""
     right, total = counts.diagonal(0, 1, 2).sum(1), counts.sum((1, 2))
     accuracy = (right + _ACCURACY_PRIOR * (right.sum() + 1) / (total.sum() + 2)) / (total + _ACCURACY_PRIOR)
     return accuracy, (accuracy * (1 - accuracy) / (total + _ACCURACY_PRIOR + 1)).sqrt()
 
 
 def confusions(counts: Tensor) -> Tensor:
-    """(a, c, c) the probability of each answer for each true class."""
+    """Return each annotator's probability of each answer for each true class, from the (a, c, c) ``counts``."""
     n_classes = counts.shape[1]
     identity = torch.eye(n_classes, device=counts.device)
     pooled = counts.sum(0) + identity + 1 / n_classes
@@ -78,7 +81,7 @@ def confusions(counts: Tensor) -> Tensor:
 
 
 def problem_of(counts: np.ndarray, classes: list[object]) -> str:
-    """What is wrong with the annotator whose (c, c) ``counts`` these are; empty if nothing is."""
+    """Return in words what is wrong with the annotator who has these (c, c) ``counts``, or "" if nothing is."""
     total = counts.sum()
     if round(total) < _MIN_ANSWERS:
         return ""

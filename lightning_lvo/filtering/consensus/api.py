@@ -1,4 +1,4 @@
-"""The public function."""
+"""Checks the input of ``find_consensus``, and warns of what the consensus found."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What the annotators are judged against: each other, and the features as far as those are reliable."""
+"""Counts each annotator's answers against the other annotators, and against the features as far as those are reliable."""
 
 import torch
 from torch import Tensor
@@ -21,7 +21,9 @@ def _ranked(votes: Tensor, majority: Tensor) -> Predictions:
 
 
 def reliability_of(votes: Tensor, majority: Tensor) -> float:
-    """From 0, for (n, c) ``votes`` that do not clearly predict the (n,) ``majority``, to 1."""
+    """Return how far the (n, c) ``votes`` can be relied on, from 0 to 1. It is 0 unless they clearly predict
+    ``majority``.
+    """
     ranked = _ranked(votes[majority >= 0], majority[majority >= 0])
     if not ranked.beat_chance():
         return 0.0
@@ -31,8 +33,9 @@ def reliability_of(votes: Tensor, majority: Tensor) -> float:
 
 
 def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability: float) -> Tensor:
-    """(a, c, c) each answer against the row's others, and against the (n, c) ``votes`` where those are sure.
+    """Return the (a, c, c) counts of the first round.
 
+    Each answer is counted against the row's other answers, and against the (n, c) ``votes`` where those are sure.
     Counted against the majority, a lone answer would only ever confirm itself. Here it does so only as far as the votes
     lack ``reliability``, since weak features would otherwise pass for bad annotators.
     """
@@ -53,7 +56,7 @@ def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability:
 
 
 def with_lone_answers(posterior: Tensor, answers: Answers, reliability: float) -> Tensor:
-    """The (n, c) ``posterior``, in which a lone answer confirms itself as it does in the first round."""
+    """Return the (n, c) ``posterior``, moved toward a row's only answer as far as the features lack ``reliability``."""
     if reliability == 1:
         return posterior
     is_lone = torch.bincount(answers.rows, minlength=len(posterior)) == 1

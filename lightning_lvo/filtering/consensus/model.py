@@ -1,4 +1,4 @@
-"""The consensus: rounds of predicting each row from the others, weighing its answers, and judging the annotators."""
+"""Fits the consensus, in rounds that predict each row from the others, weigh its answers, and judge the annotators."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -63,7 +63,11 @@ def _require_memory(annotations: Annotations) -> None:
 def fit_consensus(
     features: Tensor, annotations: Annotations, groups: np.ndarray | None, options: Options, runner: Runner
 ) -> Consensus:
-    """A large set has a graph for each shard. The annotators are judged on all."""
+    """Return the consensus of ``annotations`` on the rows of ``features``.
+
+    No row is predicted from its own one of the (n,) ``groups``, and ``runner`` carries out the neighbor search. A large
+    set gets a graph for each shard, while the annotators are judged on all rows.
+    """
     _require_memory(annotations)
     labels = Labels(annotations.majority(), annotations.classes, MULTICLASS)
     shards = deal(labels, n_shards(labels, options), groups)
@@ -72,7 +76,7 @@ def fit_consensus(
 
 
 def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> Tensor:
-    """(2, n, c) the log of the graph's vote, and the linear vote."""
+    """Return the log of the graph's vote and the linear vote on ``posterior``, shape (2, n, c)."""
     evidence = posterior.new_zeros(2, *posterior.shape)
     for rows, regressor in regressors:
         evidence[0, rows] = regressor.by_graph(posterior[rows])[1].clamp(min=0)

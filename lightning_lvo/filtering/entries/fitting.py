@@ -1,4 +1,4 @@
-"""What the models of tags and of numbers share: a fit by likelihood, and its result."""
+"""Holds what the models of tags and of numbers share: the fit by likelihood, and the form of their result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,12 +17,12 @@ PROOF = 8.0
 
 @dataclass(frozen=True)
 class EntryPosterior:
-    """A noise model's result.
+    """The result of the noise model of tags or of numbers.
 
     Attributes:
-        entries: The scores.
+        entries: The probability that each entry is wrong, and its suggested value.
         is_proven: Whether wrong labels explain the data clearly better than none do.
-        agreement: From 0 to 1, the correlation of the predictions with the labels.
+        agreement: The correlation of the predictions with the labels, from 0 to 1.
     """
 
     entries: EntryScores

@@ -30,12 +30,13 @@ _MAX_NOISE = 0.5
 
 
 def _log_t(values: Tensor, freedom: Tensor) -> Tensor:
+    """Return the log-density of Student's t with the given degrees of ``freedom`` at ``values``."""
     constant = torch.lgamma((freedom + 1) / 2) - torch.lgamma(freedom / 2) - (freedom * math.pi).log() / 2
     return constant - (freedom + 1) / 2 * (values.square() / freedom).log1p()
 
 
 def _log_density(values: Tensor, known: Tensor) -> Tensor:
-    """The smoothed density of the ``known`` values."""
+    """Return the log of the smoothed density of the ``known`` values at ``values``."""
     places = (torch.arange(_QUANTILES, device=known.device) + 0.5) * len(known) / _QUANTILES
     quantiles = known.sort().values[places.long()]
     parts = blocks(len(values), _QUANTILES, values.device)
@@ -45,8 +46,13 @@ def _log_density(values: Tensor, known: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Evidence:
-    """For n rows: the (n, 5) ``votes`` on a value, the third of them linear; (n, 3) ``signs`` of its log-spread;
-    and the (n,) log of how far it ``stands_out`` from its neighbors' errors, from 0 to 1.
+    """What the other rows say of the value of each of n rows.
+
+    Attributes:
+        votes: (n, 5) predictions of the value. The third is the ridge regression's, and the last is a constant.
+        signs: (n, 3) predictors of the log of a right value's spread.
+        stands_out: (n,) the log of a factor that is near 0 for an error like the neighbors', and near 1 for a far
+            larger one.
     """
 
     votes: Tensor
@@ -58,7 +64,7 @@ class Evidence:
 
 
 class NumberModel:
-    """Works on ``values`` that are centered and scaled, among which the user's zero lies at ``zero``."""
+    """The noise model of one output. Its ``values`` are centered and scaled, and the user's 0 lies at ``zero``."""
 
     def __init__(self, values: Tensor, is_known: Tensor, zero: float) -> None:
         self.max_noise = _MAX_NOISE
@@ -75,12 +81,14 @@ class NumberModel:
         self.noise_logits = values.new_tensor([-5.0] * len(_FACTORS) + [-3.0, -5.0])
 
     def set_usual(self, usual: Tensor) -> None:
-        """Another row's value is one of the ``usual`` ones. Any other is wild."""
+        """Set the densities of the two kinds of unrelated value: another row's, which is like ``usual``, and a wild
+        one.
+        """
         wild = _log_t(self.values / _WILD, usual.new_ones(())) - math.log(_WILD)
         self.elsewhere = torch.stack([_log_density(self.values, usual), wild], 1)
 
     def evidence(self, regressor: Regressor) -> Evidence:
-        """All of it comes from the other rows."""
+        """Return what ``regressor`` predicts of each value and of its spread from the other rows."""
         targets = self.values.float()[:, None]
         linear = regressor.by_ridge(targets)
         near, far = regressor.by_graph(torch.cat([targets, linear], 1))
@@ -92,12 +100,14 @@ class NumberModel:
         return Evidence(votes, torch.stack(signs, 1), -((_STANDING_OUT / relative_errors) ** 4).log1p().clamp(max=1e3))
 
     def predicted(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """The center and the spread of a right value."""
+        """Return the center and the spread of a right value at each row."""
         spread = (evidence.signs @ self.sign_weights).clamp(-20, 20).exp() + self.min_spread
         return evidence.votes @ self.vote_weights, spread
 
     def joint(self, evidence: Evidence, rows: Tensor | slice) -> Tensor:
-        """(r, j) the log-density of each value together with each way to come by it. The first is being right."""
+        """Return the joint log-density of each value at ``rows`` and each way that it can arise. The first way is being
+        right.
+        """
         center, spread = (part[:, None] for part in self.predicted(evidence))
         freedom = _MIN_FREEDOM + 4 * self.tails.clamp(max=3).exp()
         spread = spread.maximum(self.min_spread / self.factors)
@@ -108,7 +118,7 @@ class NumberModel:
         return densities + torch.cat([1 - noise.sum(0, keepdim=True), noise]).log()
 
     def fit(self, evidence: Evidence, rows: Tensor, has_noise: bool) -> float:
-        """Returns the log-likelihood."""
+        """Fit the model to ``rows``, with wrong values allowed only if ``has_noise``, and return the log-likelihood."""
         evidence = evidence[rows]
         parameters = [self.vote_weights, self.sign_weights, self.tails]
 

@@ -1,7 +1,7 @@
-"""Whether some values are wrong, judged by their ranks alone.
+"""Tests whether some values are wrong, by their ranks alone.
 
 Student's t has one shape, and wrong values can make up any other. So where the features are weak, or many rows share a
-value, the noise model would take the shape of the values for noise. Their ranks have no shape.
+value, the noise model would take the shape of the values for noise. Ranks are uniform whatever that shape is.
 """
 
 import torch
@@ -16,19 +16,19 @@ _SPREADS = tuple(0.99 * 0.93**power for power in range(50))
 
 
 def _rank_bounds(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The share of the ``values`` that lie below each, and the share up to it."""
+    """Return the share of the ``values`` that lie below each one, and the share up to and including it."""
     ordered = values.sort().values
     below, up_to = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
     return below.double() / len(values), up_to.double() / len(values)
 
 
 def mid_ranks(values: Tensor) -> Tensor:
-    """Between 0 and 1. Equal ``values`` share theirs."""
+    """Return the rank of each value, scaled to lie between 0 and 1. Equal values get the mean of their ranks."""
     return torch.stack(_rank_bounds(values)).mean(0)
 
 
 def ranks_show_noise(values: Tensor, predictions: Tensor) -> bool:
-    """Whether a Gaussian copula fits clearly better if some ``values`` are independent of their ``predictions``."""
+    """Return whether a Gaussian copula fits clearly better if some ``values`` are independent of their ``predictions``."""
     below, up_to = _rank_bounds(values)
     predicted = ndtri(mid_ranks(predictions))
     bounds = ndtri(below), ndtri(up_to)

@@ -1,4 +1,4 @@
-"""The scores of numbers: rounds of predicting each from the others and fitting their noise model."""
+"""Scores numbers, in rounds that predict each value from the other rows and then fit the noise model."""
 
 import math
 
@@ -26,7 +26,7 @@ _COVERAGE = 0.9
 
 
 def _median_deviation(values: Tensor) -> Tensor:
-    """Where most values are the same, that of the others."""
+    """Return the median distance from the median. If most values are the same, it is taken over the others."""
     distances = (values - values.median()).abs()
     usual = distances.median()
     return usual if usual > 0 else distances[distances > 0].median()
@@ -37,7 +37,7 @@ def _rank_correlation(first: Tensor, second: Tensor) -> float:
 
 
 def _rounded(values: Tensor, precision: Tensor) -> np.ndarray:
-    """To a hundredth of the usual ``precision``, or a little finer."""
+    """Round ``values`` to a hundredth of the median ``precision``, or a little finer."""
     decimals = 2 - math.floor(math.log10(float(precision.median())))
     rounded: np.ndarray = values.cpu().numpy().round(decimals)
     return rounded
@@ -46,6 +46,7 @@ def _rounded(values: Tensor, precision: Tensor) -> np.ndarray:
 def _score_output(
     geometry: Geometry, raw: Tensor, is_known: Tensor, trusted: Tensor, output: int
 ) -> EntryPosterior | None:
+    """Score the (n,) ``raw`` values of one output. Return None if the rows do not predict each other's values."""
     rows = is_known.nonzero()[:, 0]
     if len(raw[rows].unique()) < 2:
         return None
@@ -95,7 +96,10 @@ def _score_output(
 def score_numbers(
     geometry: Geometry, given: Entries, n_outputs: int, is_labeled: Tensor, trusted: Tensor
 ) -> EntryPosterior | None:
-    """Each output is judged by itself. None if the rows predict none of each other's."""
+    """Return the probability that each number is wrong, or None if the rows predict each other in no output.
+
+    Each output is judged by itself. The (n,) masks say which rows have a label, and which are never flagged.
+    """
     outputs = []
     for output in range(n_outputs):
         column = np.full(len(trusted), np.nan)

@@ -1,7 +1,8 @@
-"""How often each tag is missed and added, counted where its prediction is surest.
+"""Estimates how often each tag is missed and added, from the rows where its prediction is surest.
 
-A fit cannot find a high rate by itself, since the votes come from the same noisy tags. But wrong tags are as frequent
-among the surest predictions as among the next, and the mistakes of weak features are not.
+The likelihood fit cannot find a high rate by itself, since its votes come from the same noisy tags. But wrong tags are
+as frequent among the surest predictions as among the next surest, while the mistakes of weak features become more
+frequent as the predictions get less sure.
 """
 
 import torch
@@ -16,7 +17,13 @@ _SUREST = 1 / 3
 
 
 class _Ranking:
-    """Each tag's rows, from those that are surest to have the value ``expected``."""
+    """Sorts each tag's rows so that those surest to have it (or, if ``expected`` is False, to lack it) come first.
+
+    Attributes:
+        disagrees: Whether each pair's given value differs from ``expected``.
+        n_expected: (n_tags,) how many rows are given the expected value.
+        places: Each pair's position in its tag's order, divided by ``n_expected``.
+    """
 
     def __init__(self, pairs: TagVotes, n_tags: int, expected: bool) -> None:
         order = (pairs.votes[:, 1:].sum(1) * (-1 if expected else 1)).argsort(stable=True)
@@ -29,11 +36,16 @@ class _Ranking:
         self.places = (before - before[torch.searchsorted(pairs.tags, pairs.tags)]) / self.n_expected[pairs.tags]
 
     def share(self, counted: Tensor, among: Tensor) -> Tensor:
+        """Return for each tag the share of the pairs ``among`` for which ``counted`` holds."""
         weights = self.pairs.counts * among
         return sums_by(self.pairs.tags, weights * counted, self.n_tags) / sums_by(self.pairs.tags, weights, self.n_tags)
 
     def noise(self, next_part: float, max_overlap: Tensor | float) -> Tensor:
-        """(c,) the disagreement in the surest part, less three times its rise from there to ``next_part``."""
+        """Return a lower bound on each tag's error rate, or 0 where it is within two standard errors of 0.
+
+        The bound is the disagreement in the surest part, less what weak features explain. That is three times the rise
+        in disagreement from there to the place ``next_part``, and at most ``max_overlap``.
+        """
         surest = self.share(self.disagrees, self.places < _SUREST)
         following = self.share(self.disagrees, (self.places >= _SUREST) & (self.places < next_part))
         error = (following.clamp(0.1, 0.5) / (_SUREST * self.n_expected)).sqrt()
@@ -42,7 +54,10 @@ class _Ranking:
 
 
 def missed_shares(pairs: TagVotes, n_tags: int) -> Tensor:
-    """(c,) at the least; 0 where none is shown."""
+    """Return a lower bound on the share of each tag's true uses that were left out, shape (n_tags,).
+
+    It is 0 for a tag whose surest predictions show no more disagreement than weak features would cause.
+    """
     ranking = _Ranking(pairs, n_tags, True)
     surest = ranking.share(ranking.disagrees, ranking.places < _SUREST)
     # Weak features leave as many given tags among the poor predictions as they leave absent among the best.
@@ -51,5 +66,8 @@ def missed_shares(pairs: TagVotes, n_tags: int) -> Tensor:
 
 
 def added_shares(pairs: TagVotes, n_tags: int) -> Tensor:
-    """(c,) at the least; 0 where none is shown."""
+    """Return a lower bound on how often each tag is given to a row that should lack it, shape (n_tags,).
+
+    It is 0 for a tag whose surest predictions show no more disagreement than weak features would cause.
+    """
     return _Ranking(pairs, n_tags, False).noise(2 * _SUREST, 1.0)

@@ -1,4 +1,4 @@
-"""What all the other rows say of each row's tags. Only a few absent tags of each row are kept."""
+"""Predicts each row's tags from all the other rows. Only a few of the tags that a row lacks are kept."""
 
 from dataclasses import dataclass
 
@@ -15,14 +15,14 @@ _CANDIDATES = 6
 
 @dataclass(frozen=True)
 class TagVotes:
-    """e pairs of a row and a tag.
+    """The votes on e pairs of a row and a tag.
 
     Attributes:
-        rows: (e,)
-        tags: (e,)
+        rows: (e,) each pair's row.
+        tags: (e,) its tag.
         given: (e,) whether the row has the tag.
         votes: (e, 3) the tag's share within one step on the graph and within two, and its linear prediction.
-        counts: (e,) how many pairs each stands for; 1 unless it was drawn.
+        counts: (e,) how many pairs each stands for. It is 1 unless the pair was drawn at random.
     """
 
     rows: Tensor
@@ -36,7 +36,10 @@ class TagVotes:
 
 
 def vote_on_tags(regressor: Regressor, rows: Tensor, tags: Tensor, is_labeled: Tensor, n_tags: int) -> TagVotes:
-    """From the pairs of ``rows`` and ``tags`` that are present. It works on a few tags at a time."""
+    """Return the votes on the given tags and the likeliest other tags of each row that ``is_labeled``.
+
+    Row ``rows[i]`` is given the tag ``tags[i]``. A few tags are worked on at a time, which bounds the memory.
+    """
     device = is_labeled.device
     generator = torch.Generator().manual_seed(0)
     chance = min(1.0, _CANDIDATES / n_tags)

@@ -21,10 +21,13 @@ _MAX_FITTED = 400_000
 _PENALTIES = (2.0, 20.0, 10.0, 10.0)
 # Weak features look just like missed tags, so the fit pays for that rate, and takes it only where it must.
 _MISS_PENALTY = 0.3
-# People's mistakes follow the features, which hides them from the fit. So at least this share of the true tags counts
-# as missed, and this share of a tag's uses, or an average tag's if more, as added. A rare tag's floor is at most the
-# third share of its own.
-_MIN_MISSED, _MIN_ADDED, _MAX_OF_A_RARE_TAG = 0.02, 0.12, 0.3
+# People's mistakes follow the features, which hides them from the fit. So both rates have a floor.
+# At least this share of the true tags counts as missed.
+_MIN_MISSED = 0.02
+# At least this share of a tag's uses, or of an average tag's if that is more, counts as added.
+_MIN_ADDED = 0.12
+# For a rare tag, that floor is capped at this share of its own uses.
+_MAX_OF_A_RARE_TAG = 0.3
 # A fitted rate of this much beyond the floors shows noise.
 _PROOF = 0.02
 _MIN_SCORE = 1e-4
@@ -38,11 +41,14 @@ def _standardized(kinds: list[Tensor]) -> Tensor:
 
 
 def _highest_of_row(values: Tensor, pairs: TagVotes, n_rows: int) -> Tensor:
+    """Return for each pair the highest of ``values`` in its row."""
     return maxima_by(pairs.rows, values, n_rows)[pairs.rows]
 
 
 def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor, Tensor]:
-    """(e, p) twice: what the other rows say of a tag, and what the row's other tags do."""
+    """Return two tables with a line for each pair: what the other rows say of its tag, and what its row's other tags
+    say.
+    """
     near, far, linear = pairs.votes.T
     base = prevalence[pairs.tags]
     support = ((far + linear) / 2).clamp(0, 1)
@@ -65,11 +71,11 @@ def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor,
 
 
 class _Model:
-    """Fitted to ``evidence`` as it is made.
+    """A logistic model of the true tags, with each tag's rates of being missed and added. Creating it fits it.
 
     Attributes:
-        scores: (e,) the probability that each given value is wrong.
-        probabilities: (e,) that the tag is true, whatever was given.
+        scores: (e,) the probability that each pair's given value is wrong.
+        probabilities: (e,) the probability that the row should have the tag, whatever was given.
     """
 
     def __init__(self, evidence: Tensor, pairs: TagVotes, prevalence: Tensor, min_rates: tuple[Tensor, Tensor]) -> None:
@@ -86,11 +92,14 @@ class _Model:
         self.probabilities = logits.sigmoid() * (pairs.counts == 1)
 
     def _offsets(self) -> Tensor:
-        """(c, 4) how each tag differs. The factor makes a step in these about as telling as one in the shared."""
+        """Return how each tag's bias, slope and two rates differ from the shared ones, shape (n_tags, 4).
+
+        The factor gives these parameters about the same scale for the optimizer as the shared ones.
+        """
         return self.own * math.sqrt(len(self.prevalence))
 
     def rates(self) -> tuple[Tensor, Tensor]:
-        """(c,) how often a true tag is missed, and how often one is added where it does not belong."""
+        """Return for each tag how often it is missed where it belongs, and how often it is added where it does not."""
         _, _, missed, added = (self.shared + self._offsets()).sigmoid().T
         # A long tail of rare tags lowers the average, which must not hide the mistakes in the common ones.
         usual = self.prevalence.maximum(self.prevalence.mean()).clamp(max=1 / 3)
@@ -99,11 +108,14 @@ class _Model:
 
     @property
     def shows_noise(self) -> bool:
+        """Whether the counted or the fitted rates lie clearly above their floors."""
         is_counted = self.min_missed.max() > _MIN_MISSED or self.min_added.any()
         return bool(is_counted or self.shared[2:].sigmoid().max() / 2 > _PROOF)
 
     def _joint(self, evidence: Tensor, pairs: TagVotes) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-probability of each given value and its being right, the same for wrong, and the tag's logit."""
+        """Return the log-probabilities that each value is given and right, and given and wrong; and the true tag's
+        logit.
+        """
         missed, added = self.rates()
         bias, slope, _, _ = (self.shared + self._offsets()).T
         table = torch.stack([bias, slope.exp(), missed.log(), added.log(), (-missed).log1p(), (-added).log1p()], 1)
@@ -127,7 +139,7 @@ class _Model:
 
 
 def _swap_scores(model: _Model, pairs: TagVotes, n_rows: int) -> Tensor:
-    """(e,) how likely a tag stands in place of another: it is doubtful, and an absent one is probable."""
+    """Return how likely each pair is part of a swap, in which a doubtful tag was given in place of a probable one."""
     absent = model.probabilities * ~pairs.given
     likeliest = _highest_of_row(absent, pairs, n_rows)
     extra = model.scores * pairs.given * (2 * likeliest).clamp(max=1)
@@ -136,7 +148,9 @@ def _swap_scores(model: _Model, pairs: TagVotes, n_rows: int) -> Tensor:
 
 
 def _agreement(pairs: TagVotes, prevalence: Tensor) -> tuple[float, bool]:
-    """The correlation of the votes with the tags, beyond each tag's prevalence; and whether it is clearly positive."""
+    """Return the correlation of the votes with the tags beyond each tag's prevalence, and whether it is clearly
+    positive.
+    """
     base = prevalence[pairs.tags]
     votes, tags = pairs.votes[:, 1:].mean(1) - base, pairs.given.float() - base
     products = votes * tags * pairs.counts
@@ -148,7 +162,10 @@ def _agreement(pairs: TagVotes, prevalence: Tensor) -> tuple[float, bool]:
 def score_tags(
     geometry: Geometry, given: Entries, n_tags: int, is_labeled: Tensor, trusted: Tensor
 ) -> EntryPosterior | None:
-    """``given`` lists the tags that are present. None if the rows do not predict each other's tags."""
+    """Return the probability that each tag is wrong, or None if the rows do not predict each other's tags.
+
+    ``given`` lists the tags that are present. The (n,) masks say which rows have a label, and which are never flagged.
+    """
     n_rows = len(is_labeled)
     rows, tags = (torch.tensor(values, device=trusted.device) for values in (given.rows, given.positions))
     prevalence = (torch.bincount(tags, minlength=n_tags) + 0.5).float() / (

@@ -1,4 +1,4 @@
-"""Features come in; distinct points and the list of each one's nearest neighbors go out.
+"""Turns features into distinct points, their nearest neighbors and a weighted graph, which every noise model uses.
 
-It may import the helpers at the top of ``filtering``, but neither ``lgc`` nor ``noise``.
+Of its sibling packages it imports only ``runtime``.
 """

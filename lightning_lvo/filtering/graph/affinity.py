@@ -17,7 +17,7 @@ _MAX_EXPONENT = {torch.float32: 40.0, torch.float64: 600.0}
 
 @dataclass(frozen=True)
 class Graph:
-    """S = D^-1/2 W D^-1/2 in compressed rows.
+    """The normalized affinity matrix S = D^-1/2 W D^-1/2 of m points and e edges, stored in compressed rows.
 
     Attributes:
         ends: (m + 1,) where each point's edges start and end.
@@ -41,7 +41,7 @@ class Graph:
         return torch.segment_reduce(self.affinity.square(), "sum", lengths=self.ends.diff())
 
     def multiply(self, values: Tensor) -> Tensor:
-        """S @ values, for (m, c) values."""
+        """Return S @ values, for ``values`` of shape (m, c)."""
         # This kernel computes the sparse product, in float32 several times faster than torch's sparse tensors do.
         return torch.nn.functional.embedding_bag(
             self.targets, values, self.ends, mode="sum", per_sample_weights=self.affinity, include_last_offset=True
@@ -49,7 +49,10 @@ class Graph:
 
 
 def edge_lengths(points: Tensor, neighbors: Tensor) -> Tensor:
-    """(m, k) distances, from differences: those of a search lose precision between close points."""
+    """Return the (m, k) distances from ``points`` to their ``neighbors``.
+
+    They are computed again from differences, because those of a search lose precision between close points.
+    """
     lengths = points.new_empty(neighbors.shape)
     for rows in blocks(len(points), neighbors.shape[1] * points.shape[1], points.device):
         others = points.index_select(0, neighbors[rows].flatten()).unflatten(0, neighbors[rows].shape)
@@ -62,21 +65,27 @@ def _decayed(exponent: Tensor) -> Tensor:
 
 
 def gaussian_weights(lengths: Tensor, sigma: float | None) -> Tensor:
-    """The paper's kernel, W = exp(-d^2 / 2 sigma^2)."""
+    """Return the paper's weights, exp(-d^2 / 2 sigma^2), for the (m, k) ``lengths``, which also set a missing sigma."""
     if sigma is None:
         sigma = float(lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].mean()) * _BANDWIDTH_SHARE or 1.0
     return _decayed((lengths / sigma) ** 2 / 2)
 
 
 def local_weights(lengths: Tensor, neighbors: Tensor) -> Tensor:
-    """A kernel as wide as the neighborhoods at an edge's ends: a label in a sparse region hears many others too."""
+    """Return (m, k) weights from a kernel that is as wide as the neighborhoods at each edge's two ends.
+
+    A label in a sparse region then gets as many votes as one in a dense region.
+    """
     reach = lengths[:, :_BANDWIDTH_NEIGHBOR][:, -1].clamp(min=1e-15)
     relative_square = (lengths / reach[:, None]) * (lengths / reach[neighbors])
     return _decayed(_LOCAL_DECAY * relative_square)
 
 
 def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
-    """Join two points if either lists the other. ``weights`` (m, k) must not depend on an edge's direction."""
+    """Return the graph that joins two points if either has the other among its (m, k) ``neighbors``.
+
+    The (m, k) ``weights`` must not depend on an edge's direction.
+    """
     count, k = neighbors.shape
     points = torch.arange(count, dtype=torch.int32, device=neighbors.device)
     one_way = torch.empty_like(neighbors, dtype=torch.bool)
@@ -98,5 +107,5 @@ def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
 
 
 def is_sparse(n_labels: int, n_points: int) -> bool:
-    """Whether most points have no label. The graph must then be in float64."""
+    """Return whether most points have no label. Votes are then so small that the graph must be in float64."""
     return n_labels < n_points / 2

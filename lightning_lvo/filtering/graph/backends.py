@@ -26,7 +26,7 @@ def _has_faiss() -> bool:
 
 
 def unavailable_reason(backend: str, device: torch.device, n_neighbors: int) -> str | None:
-    """Why ``backend`` cannot search features on ``device``; None if it can."""
+    """Return why ``backend`` cannot search features on ``device``, or None if it can."""
     if backend == "torch":
         return None
     if backend == "faiss-gpu" and not torch.cuda.is_available():  # Merely importing FAISS is a risk on macOS.
@@ -37,7 +37,7 @@ def unavailable_reason(backend: str, device: torch.device, n_neighbors: int) -> 
 
 
 def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tuple[str, torch.device]:
-    """The backend to use for features on ``device``, and the device to compute on.
+    """Return the backend for features on ``device``, and the device to compute on. ``requested`` may be "auto".
 
     Raises:
         RuntimeError: If the requested backend cannot run here.
@@ -60,7 +60,7 @@ def choose_backend(requested: str, device: torch.device, n_neighbors: int) -> tu
 
 
 def in_words(backend: str, device: torch.device, n_neighbors: int) -> str:
-    """The backend; and on a machine with a GPU, where it runs and why it is not faiss-gpu."""
+    """Describe the backend for the log. On a machine with a GPU, add where it runs and why it is not faiss-gpu."""
     if backend == "faiss-gpu" or not torch.cuda.is_available():
         return backend
     reason = unavailable_reason("faiss-gpu", device, n_neighbors)
@@ -75,7 +75,7 @@ def _torch_nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
 
 
 def nearest(backend: str, queries: Tensor, base: Tensor, k: int) -> Tensor:
-    """The (q, k) positions in ``base`` closest to each query, nearest first. Needs k <= len(base)."""
+    """Return the (q, k) positions in ``base`` that are closest to each query, nearest first. Needs k <= len(base)."""
     if backend == "torch":
         return _torch_nearest(queries, base, k)
     if backend == "faiss-gpu":
@@ -86,7 +86,7 @@ def nearest(backend: str, queries: Tensor, base: Tensor, k: int) -> Tensor:
 
 
 def run_jobs(backend: str, work: Callable[[_Job], None], jobs: Iterable[_Job]) -> None:
-    """Run many small searches. FAISS's CPU code spreads one poorly over cores, so each thread takes whole ones."""
+    """Call ``work`` on each job. FAISS's CPU code spreads one search poorly over cores, so threads take whole jobs."""
     if backend == "faiss-gpu":
         torch.cuda.empty_cache()  # FAISS allocates outside torch's cache, which holds what training has freed.
     if backend != "faiss-cpu":

@@ -1,4 +1,4 @@
-"""Near copies: points that lie far closer to each other than to anything else."""
+"""Finds near copies, which are points that lie far closer to each other than to anything else."""
 
 import math
 
@@ -18,7 +18,10 @@ _ROUNDS = 6
 
 
 def linked(count: int, first: Tensor, second: Tensor) -> Tensor:
-    """(count,) the lowest point that each is linked to through the pairs ``first`` and ``second``."""
+    """Return the connected components of ``count`` points, as the lowest point in each point's component.
+
+    The edges join ``first[i]`` and ``second[i]``.
+    """
     roots = torch.arange(count, device=first.device)
     while (roots[first] != roots[second]).any():
         lower = roots[first].minimum(roots[second])
@@ -29,7 +32,7 @@ def linked(count: int, first: Tensor, second: Tensor) -> Tensor:
 
 
 def _before_a_gap(lengths: Tensor) -> Tensor:
-    """(m, k - 1) whether a neighbor comes before a jump in the distances that chance does not explain."""
+    """Return whether each neighbor comes before a jump in the distances that chance does not explain, as (m, k - 1)."""
     gaps = lengths.float().clamp(min=1e-30).log().diff()
     # Where points are scattered in D dimensions, the j-th gap times j D is exponential, with the median log 2.
     scaled = gaps * torch.arange(1, lengths.shape[1], device=lengths.device)
@@ -39,7 +42,7 @@ def _before_a_gap(lengths: Tensor) -> Tensor:
 
 
 def _closed_sets(neighbors: Tensor) -> Tensor:
-    """(m,) for the points of a set whose neighbors all lie inside it, its lowest point; -1 for the others."""
+    """Find the sets of points whose neighbors all lie inside the set. Return the lowest point of each one's set, or -1."""
     lowest = torch.arange(len(neighbors), dtype=neighbors.dtype, device=neighbors.device)
     for _ in range(_ROUNDS):
         theirs = lowest.index_select(0, neighbors.flatten()).view_as(neighbors)
@@ -58,7 +61,10 @@ def _closed_sets(neighbors: Tensor) -> Tensor:
 
 
 def _large_groups(points: Tensor, neighbors: Tensor, lengths: Tensor, has_gap: Tensor) -> tuple[Tensor, Tensor]:
-    """Members and their roots, of the groups with more copies than a point has neighbors: these show no gap."""
+    """Find the groups that have more copies than a point has neighbors, and so show no jump in the distances.
+
+    Return their members, and the lowest point of each member's group.
+    """
     sets = _closed_sets(neighbors)
     members = (sets >= 0).nonzero()[:, 0]
     roots, of_member, sizes = sets[members].unique(return_inverse=True, return_counts=True)
@@ -79,9 +85,10 @@ def _large_groups(points: Tensor, neighbors: Tensor, lengths: Tensor, has_gap: T
 
 
 def find_copies(points: Tensor, neighbors: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """(m,) for each point, the lowest of its near copies and itself, from its (m, k) neighbors and their distances.
+    """Return the lowest point among each point's near copies and itself, as two arrays of shape (m,).
 
-    First for the copies before a gap alone, and then with the large groups, which may also be tight classes.
+    The first counts only copies that come before a jump in the distances. The second adds the large groups, which may
+    also be tight classes. ``neighbors`` and their ``lengths`` have the shape (m, k).
     """
     if neighbors.shape[1] < 3:
         alone = torch.arange(len(points), device=points.device)

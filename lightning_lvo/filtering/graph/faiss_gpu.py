@@ -26,7 +26,7 @@ _TRIAL = (
 
 @cache
 def _survives_a_search(index: int) -> bool:
-    """A wheel that lacks the GPU's architecture aborts without an exception, so a child process goes first."""
+    """Try a search in a child process, since a wheel that lacks the GPU's architecture aborts without an exception."""
     try:
         trial = subprocess.run([sys.executable, "-c", _TRIAL.format(index=index)], capture_output=True, timeout=120)
     except (OSError, subprocess.TimeoutExpired):
@@ -35,7 +35,7 @@ def _survives_a_search(index: int) -> bool:
 
 
 def unavailable_reason(device: torch.device, k: int) -> str | None:
-    """Why a GPU search cannot run, or None if it can."""
+    """Return why a search for ``k`` neighbors cannot run on the GPU, or None if it can."""
     import faiss
 
     if not hasattr(faiss, "StandardGpuResources") or faiss.get_num_gpus() == 0:
@@ -81,7 +81,7 @@ def _search(resources: Any, queries: Tensor, base: Tensor, k: int) -> Tensor:
 
 
 def nearest(queries: Tensor, base: Tensor, k: int) -> Tensor:
-    """The (q, k) positions in ``base`` closest to each query. Both are float32 on one CUDA device."""
+    """Return the (q, k) positions in ``base`` that are closest to each query. Both are float32 on one CUDA device."""
     # Resources whose first allocation failed crash the process when used again, so they are put back only on success.
     resources = _RESOURCES.pop(base.device.index, None) or _new_resources()
     base = base.contiguous()

@@ -1,7 +1,9 @@
-"""Keeps the rows of one source from vouching for each other.
+"""Keeps the rows of one source, such as the frames of one video, from voting for each other's labels.
 
 Near copies that share a label become one point, which the leave-one-out vote then leaves out whole. The user's
-``groups`` may hold any rows, so they are dealt into folds, and no label hears another of its own fold.
+``groups`` may hold any rows, so they are dealt into folds, and no label gets a vote from its own fold.
+
+A clustering of the m points is an array of shape (m,) that holds the lowest point of each point's cluster.
 """
 
 import numpy as np
@@ -35,7 +37,7 @@ _FOLDS = 8
 
 
 def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows in clusters of several points; and for each, how many rows of its cluster have its label, or none."""
+    """Return the rows that lie in clusters of several points, and how many rows of its cluster have each one's label."""
     rows = (points.of_row >= 0).nonzero()[:, 0]
     rows = rows[torch.bincount(clusters)[clusters[points.of_row[rows]]] > 1]
     pairs = clusters[points.of_row[rows]] * (int(codes.max()) + 2) + codes[rows] + 1
@@ -44,7 +46,9 @@ def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Te
 
 
 def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: Tensor) -> Tensor:
-    """(m,) ``clusters``, but ``otherwise`` in those that are too large to be one source of a class."""
+    """Return ``clusters``, but take ``otherwise`` within each cluster that is too large a part of its class to be a
+    source.
+    """
     rows, alike = _census(clusters, points, codes)
     classes = codes[rows] + 1
     sizes = torch.bincount(codes + 1)
@@ -57,7 +61,7 @@ def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: 
 
 
 def _first_with(ids: Tensor, eligible: Tensor) -> Tensor:
-    """(m,) for each ``eligible`` point, the lowest such point with its id; for the others, themselves."""
+    """Cluster the ``eligible`` points by their ``ids``, and leave every other point on its own."""
     alone = torch.arange(len(ids), device=ids.device)
     _, of_point = ids.unique(return_inverse=True)
     firsts = alone.scatter_reduce(0, of_point[eligible], alone[eligible], "amin", include_self=False)
@@ -65,7 +69,7 @@ def _first_with(ids: Tensor, eligible: Tensor) -> Tensor:
 
 
 def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
-    """(m,) the point that each merges into. One whose label its source does not share stays on its own."""
+    """Return the point that each point merges into. One whose label its source does not share stays on its own."""
     rows, alike = _census(sources, points, codes)
     is_labeled = codes[rows] >= 0
     of_rows = sources[points.of_row[rows]]
@@ -77,7 +81,9 @@ def _merge_targets(sources: Tensor, points: Points, codes: Tensor) -> Tensor:
 
 
 def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Tensor:
-    """``copies`` within each of the (m,) ``groups``; a whole group if its points are mostly each other's neighbors."""
+    """Split the clusters of ``copies`` by ``groups``, and join each group whose points are mostly each other's
+    neighbors.
+    """
     sizes = torch.bincount(groups)
     room = (sizes[groups] - 1).clamp(1, neighbors.shape[1])
     filled = sums_by(groups, (groups[neighbors] == groups[:, None]).sum(1) / room)
@@ -88,18 +94,22 @@ def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Ten
 
 
 def share_with_copies(sources: Tensor) -> float:
+    """Return the share of the points whose source has other points too."""
     return float((torch.bincount(sources)[sources] > 1).float().mean())
 
 
 def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
-    """Whether copies are everywhere, so that many will be too loose to show a gap. ``agrees`` is (m, k)."""
+    """Return whether copies are so common that many will be too loose to show a jump in the distances.
+
+    ``agrees`` has the shape (m, k), and says whether each neighbor has the point's label.
+    """
     share = share_with_copies(sources)
     nearest, farthest = (float((~agrees[:, column]).float().mean()) for column in (0, -1))
     return share > MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
 
 
 def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agrees: Tensor) -> Tensor:
-    """``sources``, joined by mutual neighbors that share a label and lie about as close as the known copies do."""
+    """Grow ``sources`` by the mutual neighbors that share a label and lie about as close as the known copies do."""
     spans = lengths[sources[neighbors] == sources[:, None]][:_SAMPLE]
     if not len(spans):
         return sources
@@ -119,7 +129,15 @@ def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agre
 def find_sources(
     points: Points, neighbors: Tensor, lengths: Tensor, codes: Tensor, groups: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """(m,) twice: the lowest point of each point's source, and the point that it merges into."""
+    """Return the lowest point of each point's source, and the point that each merges into, both of shape (m,).
+
+    Args:
+        points: The distinct rows.
+        neighbors: (m, k) their nearest neighbors.
+        lengths: (m, k) the distances to those.
+        codes: (n,) each row's class, or -1.
+        groups: (n,) the user's groups, if any. No source reaches across two of them.
+    """
     alone = torch.arange(len(neighbors), device=neighbors.device)
     small, with_large = find_copies(points.search, neighbors, lengths)
     sources = _unless_a_class(with_large, _unless_a_class(small, alone, points, codes), points, codes)
@@ -136,13 +154,13 @@ def find_sources(
 
 
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:
-    """(n,) the first row of each row's source. A row without a point is a group of its own."""
+    """Return the first row of each row's source, shape (n,). A row without a point is a group of its own."""
     of_row = points.of_row.cpu().numpy()
     return first_of_each(np.where(of_row >= 0, sources.cpu().numpy()[of_row], -1 - np.arange(len(of_row))))
 
 
 def folds_of(points: Points, groups: Tensor) -> Tensor | None:
-    """(m,) a fold for each point, the same within a group; None if no group has several points."""
+    """Deal the (n,) ``groups`` into folds and return each point's fold, or None if no group has several points."""
     distinct, of_point = groups[points.first_row].unique(return_inverse=True)
     if len(distinct) in (1, len(of_point)):
         return None

@@ -1,4 +1,4 @@
-"""Which metric suits the data: the direction of a row, or its place."""
+"""Chooses between the cosine and the Euclidean metric."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ _MIN_GAIN = 0.02
 
 
 def _sample(hashes: Tensor, usable: Tensor) -> Tensor:
-    """Distinct rows, chosen by their values alone."""
+    """Return some distinct ``usable`` rows. They are chosen by their hashes, so the order of the rows does not matter."""
     rows = usable.nonzero()[:, 0]
     lowest, order = hashes[rows].topk(min(len(rows), _SAMPLE), largest=False)
     is_distinct = torch.ones_like(order, dtype=torch.bool)
@@ -23,12 +23,14 @@ def _sample(hashes: Tensor, usable: Tensor) -> Tensor:
 
 
 def _placed(features: Tensor, peaks: Tensor, rows: Tensor) -> Tensor:
+    """Return some rows, scaled and centered so that float32 holds their Euclidean distances."""
     block = features[rows].double() / peaks[rows].median()
     center = block.sort(0).values[(len(block) - 1) // 2]  # CUDA refuses `median` under `deterministic=True`.
     return (block - center).clamp(-1e6, 1e6).float()
 
 
 def _is_narrow(features: Tensor, hashes: Tensor, peaks: Tensor) -> bool:
+    """Return whether the features fill so few dimensions that a row's direction says too little about it."""
     rows = _sample(hashes, peaks > 0)[:64]
     if features.shape[1] <= _NARROW or len(rows) <= 4 * _NARROW:
         return features.shape[1] <= _NARROW
@@ -39,13 +41,17 @@ def _is_narrow(features: Tensor, hashes: Tensor, peaks: Tensor) -> bool:
 
 
 def _agreement(points: Tensor, codes: Tensor) -> Tensor:
+    """Return the share of each point's nearest neighbors that have its label."""
     distances = torch.addmm(points.square().sum(1), points, points.T, alpha=-2).fill_diagonal_(torch.inf)
     near = distances.topk(_NEIGHBORS, largest=False).indices
     return (codes[near] == codes[:, None]).float().mean(1)
 
 
 def choose_metric(features: Tensor, hashes: Tensor, peaks: Tensor, codes: Tensor) -> str:
-    """Euclidean for narrow features and cosine for wide ones, unless the labels clearly follow the other."""
+    """Return "euclidean" for narrow features and "cosine" for wide ones, unless the labels clearly follow the other.
+
+    ``hashes`` and ``peaks`` come from ``points.scan``, and ``codes`` holds each row's label, or -1.
+    """
     rows = _sample(hashes, (peaks > 0) & (codes >= 0))
     if len(rows) > 4 * _NEIGHBORS:
         directions = torch.nn.functional.normalize(features[rows].double() / peaks[rows, None])

@@ -1,4 +1,4 @@
-"""From features to points, neighbor lists and a graph. Every task starts here."""
+"""Leads from features to points, neighbor lists and a graph. Every noise model starts here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,12 +34,12 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class DetectionContext:
-    """What else is known of the n rows.
+    """What is known of the n rows beside their features and labels.
 
     Attributes:
-        groups: Their sources, as the first row of each.
-        prior_scores: The scores of an earlier pass.
-        focus: Which of them to judge. The others only vote, and their noise says nothing of these rows' noise.
+        groups: (n,) each row's source, given as the first row of that source.
+        prior_scores: (n,) scores from an earlier pass. A label's vote has the weight 1 - score.
+        focus: (n,) whether to judge each row. The others only vote, and the noise matrix is not counted on them.
         are_tokens: Whether each is a token of a sequence.
     """
 
@@ -49,7 +49,7 @@ class DetectionContext:
     are_tokens: bool = False
 
     def at(self, rows: np.ndarray) -> "DetectionContext":
-        """What is known of some rows."""
+        """Return the context of some ``rows``."""
         return DetectionContext(
             None if self.groups is None else first_of_each(self.groups[rows]),
             None if self.prior_scores is None else self.prior_scores[rows],
@@ -132,7 +132,7 @@ class GraphBuilder(Stopwatch):
 
 
 def _on_host(features: Tensor) -> Tensor:
-    """``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
+    """Return ``features`` on the CPU. Copying a strided tensor as it is would first make it contiguous on the GPU."""
     if not features.is_cuda:
         return features
     span = 1 + sum((size - 1) * stride for size, stride in zip(features.shape, features.stride(), strict=True))

@@ -1,4 +1,4 @@
-"""The k nearest neighbors of every point: exact for small sets, by an inverted file (IVF) for large ones.
+"""Finds the k nearest neighbors of every point: exactly in small sets, and by an inverted file (IVF) in large ones.
 
 Either search is a list of independent brute-force jobs, which threads and ranks can share.
 """
@@ -64,7 +64,10 @@ def _without_self(found: Tensor, queries: Tensor) -> Tensor:
 
 
 def run_share(plan: Plan, backend: str, rank: int = 0, ranks: int = 1) -> Tensor:
-    """The (m, k) int32 neighbors from every ``ranks``-th job; the other rows are 0, so that shares add up."""
+    """Run every ``ranks``-th job of ``plan``, from the job ``rank`` on, and return the (m, k) int32 neighbors.
+
+    The rows of the other jobs are 0, so that the results of all ranks add up to the whole.
+    """
     found = plan.points.new_zeros(len(plan.points), plan.k + 1, dtype=torch.int32)
     query_ends = plan.query_ends.tolist()
     candidate_ends = plan.candidate_ends.tolist()
@@ -113,7 +116,7 @@ def _centroids(backend: str, points: Tensor, count: int) -> Tensor:
 
 
 def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, recall: float) -> int:
-    """How many cells each point must be listed in for a sample of queries to find ``recall`` of their neighbors."""
+    """Return in how many cells each point must be listed for a sample of queries to find ``recall`` of their neighbors."""
     queries = torch.arange(max(0, len(points) - _RECALL_QUERIES), len(points), device=points.device)
     candidates = max(_MAX_DISTANCES - 2 * len(centroids), _MAX_DISTANCES // 4)
     most = min(len(centroids), max(2, candidates * len(centroids) // len(points)))
@@ -130,7 +133,7 @@ def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, reca
 
 
 def _grouped(cells: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The rows of an (m, p) table of cells, sorted by cell, and where each cell's rows end."""
+    """Sort the rows of an (m, p) table of cells by cell. Return them, and where each cell's rows end."""
     # A cell's own points come first, so that few later ones displace a neighbor already found.
     order = cells.T.flatten().argsort(stable=True)
     rows = order.remainder_(len(cells)).int()
@@ -138,16 +141,16 @@ def _grouped(cells: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def is_exact(search: str, points: Tensor, backend: str) -> bool:
-    """Whether the ``search`` option means an exact search for these points."""
+    """Return whether the option ``search`` means an exact search for these points on this backend."""
     limit = _EXACT_ON_GPU if points.is_cuda and backend != "faiss-cpu" else _EXACT_ON_CPU
     return search == "exact" or (search == "auto" and len(points) <= limit)
 
 
 def plan_search(points: Tensor, k: int, backend: str, exact: bool, recall: float) -> Plan:
-    """Split the search for 1 <= k < m neighbors into jobs.
+    """Return the jobs of a search for 1 <= k < m neighbors. Unless it is ``exact``, it aims at the given ``recall``.
 
-    In the inverted file, a point is listed in its few nearest cells and is queried in the nearest one alone, so
-    each cell is one matrix product and no results have to be merged.
+    In the inverted file, a point is listed in its few nearest cells and is queried in the nearest one alone, so each
+    cell is one matrix product and no results have to be merged.
     """
     count = len(points)
     if exact:
@@ -166,7 +169,7 @@ def _announce(description: str) -> None:
 
 
 def _across_folds(plan: Plan, folds: Tensor) -> Plan:
-    """The plan with each job split by fold, so that no point finds a neighbor in its own."""
+    """Split each job of ``plan`` by fold, so that no point finds a neighbor in its own fold."""
     everyone = torch.arange(len(folds), dtype=torch.int32, device=folds.device)
     candidate_ends = plan.candidate_ends.tolist()
     jobs = zip(plan.queries.split(plan.query_ends.diff().tolist()), pairwise(candidate_ends), strict=True)
@@ -193,7 +196,17 @@ def find_neighbors(
     runner: Runner = run_share,
     folds: Tensor | None = None,
 ) -> tuple[Tensor, str]:
-    """The (m, k) nearest neighbors of each point, outside its one of ``folds``; and the kind of search in words."""
+    """Return the (m, k) nearest neighbors of each point, and the kind of search in words.
+
+    Args:
+        points: (m, d) float32 coordinates.
+        n_neighbors: How many to find. There are fewer in a very small set.
+        search: "auto", "exact" or "ivf".
+        recall: The share of the true neighbors that an IVF search aims to find.
+        backend: What ``choose_backend`` returned.
+        runner: Carries out the jobs, and may share them with other processes.
+        folds: (m,) if given, no point gets a neighbor from its own fold.
+    """
     exact = is_exact(search, points, backend)
     description = f"{'exact' if exact else 'IVF'}, {in_words(backend, points.device, n_neighbors)}"
     _announce(description)

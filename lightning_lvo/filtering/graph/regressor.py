@@ -1,4 +1,4 @@
-"""Leave-one-out predictions of any numbers, from the graph and from a ridge regression."""
+"""Predicts numbers at each row from all the other rows, by the graph and by a ridge regression."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,6 +29,10 @@ class Geometry:
     def of(
         cls, builder: GraphBuilder, features: Tensor, codes: np.ndarray, groups: np.ndarray | None
     ) -> "Geometry | None":
+        """Return the geometry of ``features``, or None if they have fewer than two distinct points.
+
+        The (n,) label ``codes`` help to choose the metric. No row has a neighbor in its own one of ``groups``.
+        """
         points = builder.points(features, codes)
         if len(points.search) < 2:
             return None
@@ -37,11 +41,11 @@ class Geometry:
 
     @property
     def has_point(self) -> Tensor:
-        """(n,) False for a row of zeros under the cosine metric."""
+        """Whether each row has a point, shape (n,). A row of zeros has none under the cosine metric."""
         return self.near.points.of_row >= 0
 
     def neighbor_rows(self) -> np.ndarray:
-        """(n, k) the nearest rows of each row, one for each point."""
+        """Return the (n, k) nearest rows of each row. Identical rows appear once."""
         return self.near.neighbor_rows(self.near.points.first_row).cpu().numpy()
 
 
@@ -92,7 +96,9 @@ class _Fold:
         self.reach = reach.minimum(0.999 / weights)[:, None]
 
     def _walks(self, sums: Tensor) -> Tensor:
-        """(2, m, c) what arrives in one step, and in one or two. Walks that return to their start are left out."""
+        """Return what arrives at each point in one step, and in up to two, as (2, m, c). Walks back to the start are
+        left out.
+        """
         one = self.graph.multiply(sums)
         return torch.stack([one, one + self.graph.multiply(one) - self.returns[:, None] * sums])
 
@@ -132,9 +138,9 @@ class Regressor:
         return reduce(torch.add, parts).index_select(-2, self.of_row)
 
     def by_graph(self, targets: Tensor) -> Tensor:
-        """(2, n, c) the mean of the (n, c) ``targets`` within one step on the graph, and within two."""
+        """Return the mean of the (n, c) ``targets`` within one step on the graph and within two, shape (2, n, c)."""
         return self._predicted(_Fold.by_graph, targets)
 
     def by_ridge(self, targets: Tensor) -> Tensor:
-        """(n, c) a linear fit to them."""
+        """Return the ridge regression's prediction of the (n, c) ``targets``, in the same shape."""
         return self._predicted(_Fold.by_ridge, targets)

@@ -1,5 +1,5 @@
-"""The paper. Neighbor lists and labels come in; the graph, propagated labels and LGC_LVOf's removals go out.
+"""The paper's method: label propagation (LGC), and the filter that removes labels one by one (LGC_LVOf).
 
-``leave_one_out.py`` is Algorithm 1, and ``batches.py`` its form for many labels. It may import ``search`` and the
-helpers at the top of ``filtering``, but not ``noise``.
+``leave_one_out.py`` is Algorithm 1, and ``batches.py`` is its form for many labels. Of its sibling packages it imports
+``graph`` and ``runtime``.
 """

@@ -33,7 +33,7 @@ _FAINTEST = 1e-10
 
 @dataclass(frozen=True)
 class _Solver:
-    """The l labels at ``points``, on a graph whose (P - I) has the (l,) ``diagonal`` there."""
+    """Scores the l labels at ``points``. ``diagonal`` holds the diagonal of P - I at those points."""
 
     graph: Graph
     points: Tensor
@@ -42,7 +42,7 @@ class _Solver:
     is_rough: bool
 
     def loo_scores(self, given: Tensor, weights: Tensor) -> LOOScores:
-        """From F = P Y - diag(P) Y, a few classes at a time."""
+        """Return the scores of the ``given`` labels from F = P Y - diag(P) Y, solved for a few classes at a time."""
         own, total, rival_votes = (torch.zeros_like(weights) for _ in range(3))
         rival = (given == 0).long()
         own_vote = self.diagonal * weights
@@ -64,7 +64,8 @@ class _Solver:
         return normalized(own, torch.where(total > ROUNDING * own_vote, total, 0), rival, rival_votes)
 
     def independent(self, batch: Tensor, given: Tensor) -> Tensor:
-        """Those labels of a batch, sorted worst first, that have no worse one of another class as a neighbor.
+        """Return the labels of ``batch``, which is sorted worst first, that have no worse neighbor of another class in
+        it.
 
         Removing such a neighbor raises a label's support, so the label waits for the next solve.
         """
@@ -81,7 +82,7 @@ class _Solver:
 
 
 def in_float32(graph: Graph) -> Graph:
-    """The graph for rough solves."""
+    """Return ``graph`` in float32, which makes the solves fast and rough."""
     sizes = graph.ends.diff()
     strongest = torch.segment_reduce(graph.affinity, "max", lengths=sizes)
     boost = (_FAINTEST / strongest).clamp(min=1).repeat_interleave(sizes)
@@ -98,7 +99,7 @@ def _solver(graph: Graph, points: Tensor, alpha: float) -> _Solver:
 
 
 def _shared_columns(given: Tensor, turn: int) -> Tensor:
-    """A column for each label's class, of few. Classes that share one in this turn are apart in the next."""
+    """Give each label one of a few columns, by its class. Classes that share a column change with every ``turn``."""
     order = torch.randperm(int(given.max()) + 1, generator=torch.Generator().manual_seed(turn), device="cpu")
     return order.to(given.device)[given] % COLUMNS
 
@@ -113,7 +114,18 @@ def remove_in_batches(
     budget: int,
     threshold: float,
 ) -> tuple[Tensor, LOOScores]:
-    """Returns the removed labels, in order. A float32 graph asks for rough solves and large batches."""
+    """Run Algorithm 1 in batches. Return the removed labels in order, and the scores of all labels.
+
+    Args:
+        graph: The graph. One in float32 asks for rough solves and large batches.
+        points: (l,) each label's point.
+        given: (l,) its class.
+        weights: (l,) the weight of its vote.
+        trusted: (l,) whether it must stay.
+        alpha: How far labels propagate.
+        budget: The most labels to remove.
+        threshold: The lowest score at which a label is removed.
+    """
     solver = _solver(graph, points, alpha)
     labeled = torch.ones_like(trusted)
     removed = given.new_zeros(0)

@@ -8,20 +8,26 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class LOOScores:
-    """For each of l labels: the paper's -Q, the strongest other class, and that class's share of the votes."""
+    """Holds for each label its score (the paper's -Q), the strongest other class, and that class's share of the votes."""
 
     scores: Tensor
     suggested: Tensor
     confidence: Tensor
 
     def keeping(self, rows: Tensor, earlier: "LOOScores") -> "LOOScores":
-        """These values, but at ``rows`` those of ``earlier``."""
+        """Return these values, with those of ``earlier`` at ``rows``. A removed label keeps the score that it went
+        with.
+        """
         pairs = zip(vars(self).values(), vars(earlier).values(), strict=True)
         return LOOScores(*(now.index_put((rows,), before[rows]) for now, before in pairs))
 
 
 def normalized(own: Tensor, total: Tensor, rival: Tensor, rival_votes: Tensor) -> LOOScores:
-    """Normalize F's rows. One that no other label reaches raises no suspicion."""
+    """Return the scores from each label's votes: those for its ``own`` class, their ``total``, and those for its
+    ``rival``.
+
+    A label that no other label reaches has the score 0.
+    """
     reached = total > 0
     scores = torch.where(reached, 1 - own / total, 0).clamp_(0, 1)
     return LOOScores(scores, rival, torch.where(reached, rival_votes / total, 0).clamp_(0, 1))
@@ -35,7 +41,11 @@ def _read_votes(votes: Tensor, given: Tensor) -> LOOScores:
 def remove_one_by_one(
     propagation: Tensor, given: Tensor, trusted: Tensor, budget: int, threshold: float
 ) -> tuple[Tensor, LOOScores]:
-    """Algorithm 1 on ``propagation``, the (l, l) submatrix of P. Returns the removed labels, in order."""
+    """Run Algorithm 1. Return the removed labels in order, and the scores of all labels.
+
+    ``propagation`` is the (l, l) submatrix of P at the labels, whose classes are ``given``. A ``trusted`` label is
+    never removed. It stops after ``budget`` removals, or when no score reaches ``threshold``.
+    """
     influence = propagation.T.clone(memory_format=torch.contiguous_format).fill_diagonal_(0)
     votes = influence.new_zeros(int(given.max()) + 1, len(given)).index_add_(0, given, influence).T  # F = P Y
     labeled = torch.ones_like(trusted)

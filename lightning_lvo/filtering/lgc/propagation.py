@@ -22,9 +22,9 @@ _PROJECTIONS, _LONGEST_WALK = 32, 12
 
 
 def _chebyshev(graph: Graph, seeds: Tensor, alpha: float) -> Iterator[Tensor]:
-    """Ever better values of (P - I) @ seeds. S's spectrum lies in [-1, 1], which fixes the coefficients.
+    """Yield ever better values of (P - I) @ seeds. S's spectrum lies in [-1, 1], which fixes the coefficients.
 
-    Leaving out the identity spares a weakly connected point the cancellation against its own seed.
+    The identity is left out because a weakly connected point's votes would be lost when its own seed is subtracted.
     """
     first = graph.multiply(seeds).mul_(alpha)
     previous = torch.zeros_like(first)
@@ -43,12 +43,12 @@ def _steps(alpha: float, tolerance: float) -> int:
 
 
 def spread(graph: Graph, seeds: Tensor, alpha: float, tolerance: float) -> Tensor:
-    """(P - I) @ seeds for (m, c) seeds, within ``tolerance`` of the largest values. Linear in the seeds."""
+    """Return (P - I) @ seeds for (m, c) seeds, within ``tolerance`` of the largest values. It is linear in the seeds."""
     return next(islice(_chebyshev(graph, seeds, alpha), _steps(alpha, tolerance), None))
 
 
 def spread_exactly(graph: Graph, seeds: Tensor, alpha: float) -> Tensor:
-    """(P - I) @ seeds, accurate in every row, also in those far from all seeds, whose values are tiny."""
+    """Return (P - I) @ seeds, accurate also in the rows far from all seeds, whose values are tiny."""
     checks = islice(_chebyshev(graph, seeds, alpha), _steps(alpha, _EXACT_TOLERANCE), None, 5)
     last = next(checks).clone()
     for current in islice(checks, _MAX_STEPS // 5):
@@ -63,7 +63,7 @@ def spread_exactly(graph: Graph, seeds: Tensor, alpha: float) -> Tensor:
 
 
 def seed_matrix(graph: Graph, points: Tensor, columns: Tensor, weights: Tensor | float, width: int) -> Tensor:
-    """An (m, width) label matrix, Y, with ``weights`` added at (``points``, ``columns``)."""
+    """Return the label matrix Y, shape (m, width), with ``weights`` added at (``points``, ``columns``)."""
     seeds = graph.affinity.new_zeros(len(graph) * width)
     values = torch.as_tensor(weights, dtype=seeds.dtype, device=seeds.device).expand(len(points))
     return seeds.index_add_(0, points * width + columns, values).view(-1, width)
@@ -72,7 +72,7 @@ def seed_matrix(graph: Graph, points: Tensor, columns: Tensor, weights: Tensor |
 def column_blocks(
     graph: Graph, points: Tensor, columns: Tensor, weights: Tensor, width: int
 ) -> Iterator[tuple[int, Tensor]]:
-    """The label matrix a few columns at a time, each block with its first column's number."""
+    """Yield the label matrix of ``seed_matrix`` a few columns at a time, each block after its first column's number."""
     for start in range(0, width, COLUMNS):
         inside = (columns >= start) & (columns < start + COLUMNS)
         size = min(COLUMNS, width - start)
@@ -80,14 +80,17 @@ def column_blocks(
 
 
 def submatrix(graph: Graph, points: Tensor, alpha: float) -> Tensor:
-    """The (l, l) rows and columns of P at ``points``."""
+    """Return the rows and columns of P at the l ``points``, shape (l, l)."""
     columns = torch.arange(len(points), device=points.device)
     parts = column_blocks(graph, points, columns, torch.ones_like(columns), len(points))
     return torch.cat([(spread_exactly(graph, seeds, alpha) + seeds)[points] for _, seeds in parts], 1)
 
 
 def strongest_classes(graph: Graph, points: Tensor, given: Tensor, weights: Tensor, alpha: float, count: int) -> Tensor:
-    """LGC's (m, count) strongest classes at each point, strongest first; -1 where none arrives."""
+    """Return the ``count`` classes with the most votes at each point, strongest first, and -1 where none arrives.
+
+    The labels lie at ``points``, have the classes ``given``, and vote with ``weights``.
+    """
     votes = graph.affinity.new_zeros(len(graph), count)
     classes = given.new_full((len(graph), count), -1)
     for start, seeds in column_blocks(graph, points, given, weights, int(given.max()) + 1):
@@ -98,9 +101,10 @@ def strongest_classes(graph: Graph, points: Tensor, given: Tensor, weights: Tens
 
 
 def leading_class(graph: Graph, points: Tensor, given: Tensor, weights: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    """LGC's (m,) strongest class at each point, and its share of the votes; 0 where none arrives.
+    """Return the strongest class at each point and its share of the votes, which is 0 where none arrives.
 
-    Each class's votes add up to its share of the labels, so that one in a dense region does not take over.
+    The labels are as in ``strongest_classes``. Each class's votes add up to its share of the labels, so that a class in
+    a dense region does not take over.
     """
     best, total = graph.affinity.new_zeros(2, len(graph))
     classes = given.new_zeros(len(graph))
@@ -115,10 +119,10 @@ def leading_class(graph: Graph, points: Tensor, given: Tensor, weights: Tensor, 
 
 
 def probed_diagonal(graph: Graph, points: Tensor, alpha: float, tolerance: float, groups: int) -> Tensor:
-    """diag(P - I) at distinct ``points``, by propagating from ``groups`` groups of them.
+    """Return the diagonal of P - I at distinct ``points``, measured by propagating from ``groups`` groups of them.
 
-    Exact with a group for each point. Otherwise the rest of a point's group adds to its value, so the least of two
-    random groupings is taken.
+    It is exact with a group for each point. Otherwise the rest of a point's group adds to its value, so the lower
+    result of two random groupings is taken.
     """
     count = len(points)
     generator = torch.Generator().manual_seed(0)
@@ -134,7 +138,7 @@ def probed_diagonal(graph: Graph, points: Tensor, alpha: float, tolerance: float
 
 
 def estimated_diagonal(graph: Graph, alpha: float) -> Tensor:
-    """diag(P - I), the sum over t of alpha^t (S^t)_ii, at the cost of one narrow solve.
+    """Return an estimate of the diagonal of P - I, the sum over t of alpha^t (S^t)_ii, at the cost of one narrow solve.
 
     (S^2t)_ii is the squared length of row i of S^t, which a random projection keeps. Odd terms lie between their
     neighbors, and the terms beyond the last fall no faster than it did.

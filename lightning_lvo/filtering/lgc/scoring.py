@@ -1,4 +1,4 @@
-"""From Algorithm 1's removals to a score for each row."""
+"""Runs Algorithm 1 in the form that suits the number of labels, and turns its removals into a result for each row."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ _MIN_ROUGH_LABELS = 2001
 
 
 def at_needed_precision(graph: Graph, labels: UniqueLabels) -> Graph:
-    """The paper's float64 graph, or one in float32 where that is as good."""
+    """Return the paper's float64 ``graph``, or a float32 copy if the labels are so many that it is as good."""
     is_rough = len(labels) >= _MIN_ROUGH_LABELS and 2 * len(labels) >= len(graph)
     return in_float32(graph) if is_rough else graph
 
@@ -38,7 +38,7 @@ def _remove_labels(
 
 
 def by_algorithm_1(graph: Graph, labels: UniqueLabels, options: Options) -> DetectionResult:
-    """Judge every label by the paper's filter."""
+    """Return the labels that the paper's filter removes under the ``options``, and the scores of all rows."""
     points = labels.points[labels.of_rows]
     given = labels.given[labels.of_rows]
     trusted = labels.trusted[labels.of_rows]

@@ -1,4 +1,4 @@
-"""Row ranges that keep temporary arrays small, and sums by group."""
+"""The sizes that keep temporary arrays small, slices of that size, and sums and maxima by group."""
 
 from collections.abc import Iterator
 
@@ -15,13 +15,16 @@ MAX_AXES, MAX_SEARCH_AXES = 256, 128
 
 
 def blocks(length: int, width: int, device: torch.device) -> Iterator[slice]:
-    """Slices over ``length`` rows whose work takes ``width`` values each."""
+    """Yield slices over ``length`` rows, each small enough for work that takes ``width`` values per row on ``device``."""
     step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, width))
     return (slice(start, min(length, start + step)) for start in range(0, length, step))
 
 
 def sums_by(groups: torch.Tensor, values: torch.Tensor, length: int = 0) -> torch.Tensor:
-    """``torch.bincount`` with weights, which CUDA refuses under ``deterministic=True``."""
+    """Return the sum of ``values`` in each group, for at least ``length`` groups.
+
+    This is ``torch.bincount`` with weights, which CUDA refuses under ``deterministic=True``.
+    """
     length = max(length, int(groups.max()) + 1 if len(groups) else 0)
     return values.new_zeros(length).index_add_(0, groups, values)
 

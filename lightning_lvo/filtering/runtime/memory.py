@@ -1,4 +1,4 @@
-"""Refuse a job that cannot fit in memory, and leave a full GPU for the CPU."""
+"""Refuses a job that cannot fit in memory, and moves work to the CPU when the GPU is full."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -20,7 +20,7 @@ _PER_NEIGHBOR, _PER_CANDIDATE = 70, 60
 
 
 def estimate_bytes(n_rows: int, width: int, n_classes: int, options: Options) -> int:
-    """The filter's peak memory beyond the features themselves."""
+    """Return the filter's peak memory in bytes, without the features, which have ``n_rows`` rows of ``width`` columns."""
     kept = min(width, MAX_AXES) + min(width, MAX_SEARCH_AXES) if options.uses_noise_model else width
     candidates = n_classes if n_classes <= COLUMNS else N_CANDIDATES + COLUMNS // 4
     per_row = 4 * kept + _PER_NEIGHBOR * min(options.n_neighbors, n_rows) + _PER_CANDIDATE * candidates
@@ -28,7 +28,7 @@ def estimate_bytes(n_rows: int, width: int, n_classes: int, options: Options) ->
 
 
 def available_bytes() -> int:
-    """The memory that this process can still get."""
+    """Return how many more bytes this process can get."""
     available = int(psutil.virtual_memory().available)
     for path in _CONTAINER_LIMITS:  # Inside a container, psutil reports the host's memory.
         try:
@@ -39,7 +39,10 @@ def available_bytes() -> int:
 
 
 def require_memory(n_rows: int, width: int, n_classes: int, options: Options, extra_bytes: int = 0) -> None:
-    """Raise a MemoryError that says what to change, before any work is done."""
+    """Raise a MemoryError that says what to change if the filter will not fit, before any work is done.
+
+    The features have ``n_rows`` rows of ``width`` columns. ``extra_bytes`` is what the caller needs beside the filter.
+    """
     if 2 * n_rows * min(options.n_neighbors, n_rows) >= 2**31:
         raise MemoryError(
             f"{n_rows:,} samples with {options.n_neighbors} neighbors each need about "
@@ -58,12 +61,12 @@ def require_memory(n_rows: int, width: int, n_classes: int, options: Options, ex
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Whether a GPU library has run out. Only torch's own allocator has a type for that."""
+    """Return whether ``error`` says that a GPU library ran out of memory. Only torch's allocator has a type for that."""
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _OUT_OF_MEMORY)
 
 
 def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: str, device: torch.device) -> _Result:
-    """``work(backend, device)``; again on the CPU, with a warning, if the GPU runs out of memory."""
+    """Return ``work(backend, device)``. If the GPU runs out of memory, warn and do the work again on the CPU."""
     try:
         return work(backend, device)
     except RuntimeError as error:
@@ -75,6 +78,6 @@ def falling_back_to_cpu(work: Callable[[str, torch.device], _Result], backend: s
 
 
 def allocate(shape: tuple[int, int], device: torch.device) -> torch.Tensor:
-    """An empty float32 table on ``device`` if that is a CUDA one with room for it, else on the CPU."""
+    """Return an empty float32 table. It is on ``device`` if that is a CUDA device with room for it, else on the CPU."""
     home = device if device.type == "cuda" else torch.device("cpu")
     return falling_back_to_cpu(lambda _, where: torch.empty(shape, dtype=torch.float32, device=where), "torch", home)

@@ -14,7 +14,7 @@ DELAY_SECONDS = 3.0
 
 @contextmanager
 def plain_bar(title: str, total: int, hidden: bool = False) -> Iterator[Callable[[int], object]]:
-    """A tqdm bar that leaves no line behind."""
+    """Show a tqdm bar that leaves no line behind, and yield the function that advances it."""
     with tqdm(desc=f"LVO {title}", total=total, leave=False, delay=DELAY_SECONDS, disable=hidden) as bar:
         yield bar.update
 
@@ -23,13 +23,13 @@ _BAR: ContextVar[Bar] = ContextVar("bar", default=plain_bar)
 
 
 def progress(title: str, total: int) -> AbstractContextManager[Callable[[int], object]]:
-    """The bar in use."""
+    """Return the current kind of progress bar, as a context manager that yields the function that advances it."""
     return _BAR.get()(title, total)
 
 
 @contextmanager
 def shown_by(bar: Bar) -> Iterator[None]:
-    """Use ``bar`` for a while."""
+    """Make ``progress`` use ``bar`` inside the ``with`` block."""
     token = _BAR.set(bar)
     try:
         yield

@@ -10,7 +10,7 @@ import torch
 
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    """TF32, which Lightning advises, leaves matrix products three digits: too few to rank distances."""
+    """Turn off TF32, which Lightning advises. It leaves matrix products three digits, too few to rank distances."""
     with ExitStack() as restore:
         try:
             before = torch.get_float32_matmul_precision()
@@ -28,7 +28,7 @@ def _full_precision() -> Iterator[None]:
 
 @contextmanager
 def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """No gradients, no mixed precision and no TF32."""
+    """Turn off gradients, mixed precision and TF32 on ``device`` inside the ``with`` block."""
     # The search's threads do not inherit inference mode, and could not write to tensors made under it.
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False), _full_precision():
         yield
@@ -43,7 +43,7 @@ class Stopwatch:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Run a stage in plain arithmetic, and add its time to ``name``."""
+        """Add the time of the ``with`` block to the stage ``name``."""
         start = time.perf_counter()
         yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

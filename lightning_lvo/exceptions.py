@@ -1,4 +1,4 @@
-"""The package's warning class."""
+"""The package's warning class, and the errors that its own modules catch."""
 
 import warnings
 
@@ -16,3 +16,7 @@ class LVOWarning(UserWarning):
 def warn(message: str, stacklevel: int = 2) -> None:
     """Give an :class:`LVOWarning`. ``stacklevel`` counts from the caller, as in ``warnings.warn``."""
     warnings.warn(message, LVOWarning, stacklevel=stacklevel + 1)
+
+
+class NotFiniteError(ValueError):
+    """A feature is NaN or infinite."""

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.pipeline import detect_classes
-from lightning_lvo.filtering.entries.rows import detect_rows
+from lightning_lvo.filtering.entries.rows import detect_numbers, detect_tags
 from lightning_lvo.filtering.entries.tokens import by_sequence
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
@@ -73,7 +73,7 @@ def _detect_tokens(
     tokens = task.entries(labels)
     groups = np.arange(len(labels.codes)) if context.groups is None else context.groups
     classes = Labels(tokens.values.astype(np.int64), np.arange(len(task.tags)), MULTICLASS)
-    of_tokens = DetectionContext(groups, are_tokens=True).at(tokens.rows)
+    of_tokens = DetectionContext(groups, keeps_rare_uses=True).at(tokens.rows)
     result = detect(features, classes, trusted[tokens.rows], options, runner, of_tokens)
     return replace(by_sequence(result, tokens, len(groups)), groups=groups)
 
@@ -81,8 +81,8 @@ def _detect_tokens(
 #: The model for each task's name.
 MODELS = {
     "multiclass": Model(partial(_in_shards, detect_classes), has_algorithm_1=True),
-    "multilabel": Model(partial(_in_shards, detect_rows)),
-    "regression": Model(partial(_in_shards, detect_rows)),
+    "multilabel": Model(partial(_in_shards, detect_tags)),
+    "regression": Model(partial(_in_shards, detect_numbers)),
     "token": Model(_detect_tokens, token_features),
 }
 

@@ -1,19 +1,13 @@
 """The one result that every model of the filter returns. It needs only NumPy, so a log can be read back into it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
-from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.label_scores import LabelScores, LOOPrediction, PairCounts
 from lightning_lvo.tasks.entries import EntryScores
-
-if TYPE_CHECKING:
-    from lightning_lvo.filtering.classes.patterns import Pattern
 
 # Wrong labels contradict even the most confident fifth of each class's predictions, and those that are all but
 # certain. Hard samples do not.
@@ -28,6 +22,30 @@ PER_ROW = (
     "confidence_rank",
     "outlier_scores",
 )
+_MESSAGES = {
+    "swapped cluster": (
+        "A cluster labeled {0} looks like the class {1}, and one labeled {1} looks like {0}. Their labels agree with "
+        "their neighbors, so they may not be flagged. Check whether one site, batch or annotator swaps the two classes."
+    ),
+    "mostly mislabeled": (
+        "Around the trusted rows of class {0}, the other rows are mostly labeled {1}. If more than half of that class "
+        "is mislabeled, the majority looks right and the flags miss it. Label more rows of it, or unlabel those of {1} "
+        "that you doubt."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """An error of a whole batch of data, of the given ``kind``, between the classes ``first`` and ``second``."""
+
+    kind: str
+    first: int
+    second: int
+
+    def message(self, names: Sequence[object]) -> str:
+        """Return the warning that describes the error, given a name for each class code."""
+        return _MESSAGES[self.kind].format(repr(names[self.first]), repr(names[self.second]))
 
 
 @dataclass(frozen=True)
@@ -98,42 +116,6 @@ class DetectionResult:
             informative=informative,
         )
 
-    @classmethod
-    def of(cls, scored: LabelScores, labels: UniqueLabels, neighbors: np.ndarray, n_classes: int) -> "DetectionResult":
-        """A ruling on the labels' rows, spread over all the rows that ``neighbors`` has."""
-        rows = labels.rows.cpu().numpy()
-
-        def on_all_rows(values: Tensor, rest: float) -> np.ndarray:
-            spread = np.full(len(neighbors), rest)
-            spread[rows] = values.cpu().numpy()
-            return spread
-
-        def as_codes(classes: Tensor) -> np.ndarray:
-            return on_all_rows(torch.where(classes >= 0, labels.codes[classes], -1), -1)
-
-        blank = torch.zeros_like(scored.suggested)
-        loo = scored.loo or LOOPrediction(blank - 1, blank, blank + 1, blank, blank)
-        counts = _counts(scored.pair_counts, labels.codes, n_classes)
-        noise_rate = max(0.0, 1 - float(np.trace(counts) / counts.sum()))
-        disagrees = (loo.classes >= 0) & (loo.classes != labels.given[labels.of_rows])
-        return cls(
-            flagged=rows[scored.flagged.cpu().numpy()],
-            scores=on_all_rows(scored.scores, 0.0),
-            suggested=as_codes(scored.suggested),
-            confidence=on_all_rows(scored.confidence, 0.0),
-            noise_rate=noise_rate,
-            noise_matrix=row_shares(counts),
-            neighbors=neighbors,
-            predicted=as_codes(loo.classes),
-            predicted_probability=on_all_rows(loo.probability, 0.0),
-            confidence_rank=on_all_rows(loo.confidence_rank, 1.0),
-            groups=np.arange(len(neighbors)),
-            outlier_scores=np.zeros(len(neighbors)),
-            noise_rate_upper=max(noise_rate, float(loo.error_probability.double().maximum(disagrees).mean())),
-            informative=scored.informative,
-            strength=scored.strength,
-        )
-
     def moved(self, rows: np.ndarray, n_rows: int) -> "DetectionResult":
         """Return this result as part of a set of ``n_rows``, in which its row i is ``rows[i]``.
 
@@ -159,13 +141,6 @@ class DetectionResult:
         """Return, for each row that has no label in ``codes``, the probability that its prediction is wrong."""
         doubts: np.ndarray = (1 - self.predicted_probability[codes < 0]).astype(np.float32)
         return doubts
-
-
-def _counts(pair_counts: PairCounts, codes: Tensor, n_classes: int) -> np.ndarray:
-    """(c, c) rows by true and given class code."""
-    pairs = codes[pair_counts.true] * n_classes + codes[pair_counts.given]
-    counts = np.bincount(pairs.flatten().cpu(), pair_counts.amounts.flatten().cpu().double(), n_classes**2)
-    return counts.reshape(n_classes, n_classes)
 
 
 def row_shares(counts: np.ndarray) -> np.ndarray:

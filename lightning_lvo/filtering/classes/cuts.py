@@ -1,4 +1,4 @@
-"""How many of the ranked labels to flag."""
+"""Decides how many of the ranked labels to flag."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ _UNPROVEN_CUT = 0.7
 
 
 def best_cut(scores: np.ndarray, is_proven: bool) -> float:
-    """The least score to flag, chosen for the highest F1 that the scores themselves predict."""
+    """Return the lowest score to flag, chosen for the highest F1 that the ``scores`` themselves predict.
+
+    If no noise ``is_proven``, the cut is a fixed and higher one.
+    """
     if not is_proven:
         return _UNPROVEN_CUT
     ranked = np.sort(scores)[::-1]
@@ -21,7 +24,10 @@ def best_cut(scores: np.ndarray, is_proven: bool) -> float:
 
 
 def flagged_rows(scores: np.ndarray, is_open: np.ndarray, noise_rate: float | None, cut: float) -> np.ndarray:
-    """The positions to flag, worst first, among those that are open to doubt: ``noise_rate`` of all, if it is known."""
+    """Return the positions to flag, worst first, among those for which ``is_open`` holds.
+
+    They are the ``scores`` from ``cut`` up, or the worst ``noise_rate`` of all if that rate is known.
+    """
     ranked = np.argsort(-scores, kind="stable")
     ranked = ranked[is_open[ranked]]
     count = int((scores[ranked] >= cut).sum()) if noise_rate is None else round(noise_rate * len(scores))

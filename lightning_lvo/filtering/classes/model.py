@@ -40,13 +40,13 @@ class LabelContext:
         folds: Each label's fold. No label gets a vote from its own fold.
         prior_scores: Scores from an earlier pass. A label's first vote has the weight 1 - score.
         focus: Above 0 for the labels that are judged. The others only vote.
-        are_tokens: As in ``DetectionContext``.
+        keeps_rare_uses: As in ``DetectionContext``.
     """
 
     folds: Tensor | None
     prior_scores: Tensor | None
     focus: Tensor | None
-    are_tokens: bool = False
+    keeps_rare_uses: bool = False
 
 
 @dataclass(frozen=True)
@@ -261,7 +261,7 @@ def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) ->
         model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
-        if number == 2 or (context.are_tokens and model.transitions.rate < 1 - model.accuracy()):
+        if number == 2 or (context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()):
             break
         # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
         wins = (model.logits().argmax(1) == votes.own[:, 0]) | (model.scores == 0)

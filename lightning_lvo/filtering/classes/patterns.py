@@ -1,12 +1,10 @@
-"""Errors of a whole batch of data. Such labels agree with their neighbors, so no single one looks wrong."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""Finds errors of a whole batch of data. Such labels agree with their neighbors, so no single one looks wrong."""
 
 import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.graph.points import Points
+from lightning_lvo.filtering.result import Pattern
 from lightning_lvo.filtering.runtime.blocks import blocks
 
 # Fewer rows than this show no pattern.
@@ -17,30 +15,6 @@ _CLOSED = 0.8
 _MAX_CLASSES = 100
 # The rows of another split are compared with this many training rows, by the vote of this many.
 _MAX_COMPARED, _VOTERS = 10_000, 5
-_MESSAGES = {
-    "swapped cluster": (
-        "A cluster labeled {0} looks like the class {1}, and one labeled {1} looks like {0}. Their labels agree with "
-        "their neighbors, so they may not be flagged. Check whether one site, batch or annotator swaps the two classes."
-    ),
-    "mostly mislabeled": (
-        "Around the trusted rows of class {0}, the other rows are mostly labeled {1}. If more than half of that class "
-        "is mislabeled, the majority looks right and the flags miss it. Label more rows of it, or unlabel those of {1} "
-        "that you doubt."
-    ),
-}
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """A ``kind`` of error between the class codes ``first`` and ``second``."""
-
-    kind: str
-    first: int
-    second: int
-
-    def message(self, names: Sequence[object]) -> str:
-        """The warning, given a name for each class code."""
-        return _MESSAGES[self.kind].format(repr(names[self.first]), repr(names[self.second]))
 
 
 def _nearest_mean(coordinates: Tensor, codes: Tensor, n_classes: int) -> Tensor:
@@ -53,7 +27,7 @@ def _nearest_mean(coordinates: Tensor, codes: Tensor, n_classes: int) -> Tensor:
 
 
 def _swapped_clusters(coordinates: Tensor, neighbors: Tensor, codes: Tensor, n_classes: int) -> list[Pattern]:
-    """Closed clusters of one label that lie nearer to another class's mean, in both directions."""
+    """Find the pairs of classes that each have a closed cluster which lies nearer to the other's mean."""
     nearest = _nearest_mean(coordinates, codes, n_classes)
     is_astray = (codes >= 0) & (nearest != codes)
     if 4 * is_astray.sum() > (codes >= 0).sum():  # The means do not describe these classes.
@@ -68,7 +42,7 @@ def _swapped_clusters(coordinates: Tensor, neighbors: Tensor, codes: Tensor, n_c
 
 
 def _mostly_mislabeled(neighbors: Tensor, codes: Tensor, trusted: Tensor, n_classes: int) -> list[Pattern]:
-    """Classes whose trusted rows lie among each other, and among untrusted rows of one other label."""
+    """Find the classes whose trusted rows lie among each other, and among untrusted rows of one other label."""
     rows = (trusted & (codes >= 0)).nonzero()[:, 0]
     near = neighbors[rows].long()
     pairs = codes[rows, None] * n_classes + codes[near]
@@ -84,7 +58,7 @@ def _mostly_mislabeled(neighbors: Tensor, codes: Tensor, trusted: Tensor, n_clas
 
 
 def find_patterns(points: Points, neighbors: Tensor, codes: Tensor, trusted: Tensor, n_classes: int) -> list[Pattern]:
-    """From the (m, k) ``neighbors`` of the points, and the (n,) ``codes`` and ``trusted`` of the rows."""
+    """Return the errors of whole batches, given the points' (m, k) ``neighbors`` and the rows' labels and trust."""
     if n_classes > _MAX_CLASSES:
         return []
     codes, trusted = codes[points.first_row], trusted[points.first_row]
@@ -93,7 +67,11 @@ def find_patterns(points: Points, neighbors: Tensor, codes: Tensor, trusted: Ten
 
 
 def renumbered_classes(vectors: Tensor, codes: Tensor, known_vectors: Tensor, known_codes: Tensor) -> dict[int, int]:
-    """The classes of a split that are another class in the ``known`` rows: most of the one is most of the other."""
+    """Return a map from each class of a split to the class of the ``known`` rows that it seems to be, where they
+    differ.
+
+    A pair counts if most rows of the one are predicted as the other, and make up most of those predictions.
+    """
     generator = torch.Generator().manual_seed(0)
 
     def sample(table: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

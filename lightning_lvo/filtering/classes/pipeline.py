@@ -105,7 +105,7 @@ def _judge(
         else:
             folds = None if near.folds is None else near.folds[labels.points]
             prior_scores, focus = labels.highest(context.prior_scores), labels.highest(context.focus)
-            known = LabelContext(folds, prior_scores, focus, context.are_tokens)
+            known = LabelContext(folds, prior_scores, focus, context.keeps_rare_uses)
             posterior = fit_noise_model(Votes(graph, labels, options.alpha), near.points.full, known)
             result = posterior_result(posterior, graph, labels, options.noise_rate)
             # With two classes, labels that disagree mark their border, and so are no sign of an outlier.

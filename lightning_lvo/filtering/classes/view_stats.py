@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -48,12 +47,6 @@ class ViewStats:
         error_rate = _error_rate(strength, given)
         lower_bound = _lower_bound(predicted[confident], given[confident], error_rate)
         return cls(noise_rate, lower_bound, noise_rate_upper, error_rate, kappa(predicted, given))
-
-    @staticmethod
-    def of(detection: Any, codes: np.ndarray) -> "ViewStats":
-        """Return ``detection.view_stats(codes)``."""
-        stats: ViewStats = detection.view_stats(codes)
-        return stats
 
     def blended(self, other: "ViewStats", share: float) -> "ViewStats":
         """Return the weighted mean with ``other``, which has the weight ``share``."""

@@ -1,4 +1,4 @@
-"""Counts each annotator's answers against the other annotators, and against the features as far as those are reliable."""
+"""Counts each annotator's answers against the others', and against the features as far as those are reliable."""
 
 import torch
 from torch import Tensor

@@ -28,7 +28,7 @@ def mid_ranks(values: Tensor) -> Tensor:
 
 
 def ranks_show_noise(values: Tensor, predictions: Tensor) -> bool:
-    """Return whether a Gaussian copula fits clearly better if some ``values`` are independent of their ``predictions``."""
+    """Return whether a Gaussian copula fits clearly better if some ``values`` are unrelated to ``predictions``."""
     below, up_to = _rank_bounds(values)
     predicted = ndtri(mid_ranks(predictions))
     bounds = ndtri(below), ndtri(up_to)

@@ -7,18 +7,13 @@ import numpy as np
 
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.tasks import EntryTask, Labels, Multilabel
+from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import EntryScores
 
 
 def flagged_of(scores: np.ndarray, noise_rate: float | None, is_proven: bool) -> np.ndarray:
     """Return the positions to flag, worst first. See ``flagged_rows`` and ``best_cut`` for the arguments."""
     return flagged_rows(scores, scores > 0, noise_rate, best_cut(scores, is_proven))
-
-
-def any_in_row(entries: EntryScores, n_rows: int) -> np.ndarray:
-    """Return the probability that any of a row's entries is wrong."""
-    return Multilabel().row_scores(entries, n_rows)
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Tags and numbers from top to bottom: one graph of the rows, and the task's noise model on it."""
+"""Judges tags and numbers from start to end: it builds one graph of the rows, and fits their noise model on it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.entries.fitting import EntryPosterior
 from lightning_lvo.filtering.entries.numbers import score_numbers
-from lightning_lvo.filtering.entries.report import any_in_row, flagged_of
+from lightning_lvo.filtering.entries.report import with_entry_scores
 from lightning_lvo.filtering.entries.tags import score_tags
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext, GraphBuilder, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner
@@ -76,32 +76,9 @@ def _detect(
         search=geometry.near.search,
         seconds=builder.seconds,
     )
-    return _with_scores(found, posterior, labels.codes, builder.options.noise_rate) if posterior else found
-
-
-def _with_scores(
-    found: DetectionResult, posterior: EntryPosterior, codes: np.ndarray, noise_rate: float | None
-) -> DetectionResult:
-    labeled = np.flatnonzero(codes >= 0)
-    scores = any_in_row(posterior.entries, len(codes))
-    rate = float(scores[labeled].mean())
+    if posterior is None:
+        return found
+    found = with_entry_scores(found, posterior.entries, labels, builder.options.noise_rate, posterior.is_proven)
+    rate = found.noise_rate
     stats = ViewStats(rate, rate * posterior.is_proven, rate, 1 - posterior.agreement, posterior.agreement)
-    return replace(
-        found,
-        flagged=labeled[flagged_of(scores[labeled], noise_rate, posterior.is_proven)],
-        scores=scores,
-        suggested=np.where(scores > 0, 0, -1),
-        noise_rate=rate,
-        noise_rate_upper=rate,
-        informative=True,
-        entries=posterior.entries,
-        stats=stats,
-    )
-
-
-def detect_rows(
-    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
-) -> DetectionResult:
-    """Judge tags or numbers, as the task says."""
-    model = detect_numbers if labels.task.name == "regression" else detect_tags
-    return model(features, labels, trusted, options, runner, context)
+    return replace(found, noise_rate_upper=rate, informative=True, stats=stats)

@@ -42,7 +42,7 @@ def _before_a_gap(lengths: Tensor) -> Tensor:
 
 
 def _closed_sets(neighbors: Tensor) -> Tensor:
-    """Find the sets of points whose neighbors all lie inside the set. Return the lowest point of each one's set, or -1."""
+    """Find the sets of points whose neighbors all lie inside. Return the lowest point of each one's set, or -1."""
     lowest = torch.arange(len(neighbors), dtype=neighbors.dtype, device=neighbors.device)
     for _ in range(_ROUNDS):
         theirs = lowest.index_select(0, neighbors.flatten()).view_as(neighbors)

@@ -37,7 +37,7 @@ _FOLDS = 8
 
 
 def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rows that lie in clusters of several points, and how many rows of its cluster have each one's label."""
+    """Return the rows in clusters of several points, and how many rows of its cluster have each one's label."""
     rows = (points.of_row >= 0).nonzero()[:, 0]
     rows = rows[torch.bincount(clusters)[clusters[points.of_row[rows]]] > 1]
     pairs = clusters[points.of_row[rows]] * (int(codes.max()) + 2) + codes[rows] + 1

@@ -13,7 +13,7 @@ _MIN_GAIN = 0.02
 
 
 def _sample(hashes: Tensor, usable: Tensor) -> Tensor:
-    """Return some distinct ``usable`` rows. They are chosen by their hashes, so the order of the rows does not matter."""
+    """Return some distinct ``usable`` rows, chosen by their hashes so that the order of the rows does not matter."""
     rows = usable.nonzero()[:, 0]
     lowest, order = hashes[rows].topk(min(len(rows), _SAMPLE), largest=False)
     is_distinct = torch.ones_like(order, dtype=torch.bool)

@@ -40,13 +40,14 @@ class DetectionContext:
         groups: (n,) each row's source, given as the first row of that source.
         prior_scores: (n,) scores from an earlier pass. A label's vote has the weight 1 - score.
         focus: (n,) whether to judge each row. The others only vote, and the noise matrix is not counted on them.
-        are_tokens: Whether each is a token of a sequence.
+        keeps_rare_uses: Whether suspects keep their full vote while wrong labels are rarer than wrong predictions.
+            This protects the rarer of two right classes that share one place, such as the two uses of a word.
     """
 
     groups: np.ndarray | None = None
     prior_scores: np.ndarray | None = None
     focus: np.ndarray | None = None
-    are_tokens: bool = False
+    keeps_rare_uses: bool = False
 
     def at(self, rows: np.ndarray) -> "DetectionContext":
         """Return the context of some ``rows``."""
@@ -54,7 +55,7 @@ class DetectionContext:
             None if self.groups is None else first_of_each(self.groups[rows]),
             None if self.prior_scores is None else self.prior_scores[rows],
             None if self.focus is None else self.focus[rows],
-            self.are_tokens,
+            self.keeps_rare_uses,
         )
 
 

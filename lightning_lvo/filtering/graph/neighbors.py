@@ -116,7 +116,7 @@ def _centroids(backend: str, points: Tensor, count: int) -> Tensor:
 
 
 def _probes_needed(backend: str, points: Tensor, centroids: Tensor, k: int, recall: float) -> int:
-    """Return in how many cells each point must be listed for a sample of queries to find ``recall`` of their neighbors."""
+    """Return in how many cells each point must be listed for sample queries to find ``recall`` of their neighbors."""
     queries = torch.arange(max(0, len(points) - _RECALL_QUERIES), len(points), device=points.device)
     candidates = max(_MAX_DISTANCES - 2 * len(centroids), _MAX_DISTANCES // 4)
     most = min(len(centroids), max(2, candidates * len(centroids) // len(points)))

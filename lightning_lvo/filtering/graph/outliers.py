@@ -1,4 +1,4 @@
-"""Rows that belong to no class: far from all other rows, or where the labels around them disagree."""
+"""Scores the rows that belong to no class: they are far from all other rows, or the labels around them disagree."""
 
 import numpy as np
 import torch
@@ -7,8 +7,6 @@ from torch import Tensor
 from lightning_lvo.filtering.graph.neighborhood import Neighborhood
 from lightning_lvo.filtering.graph.points import Points
 
-# A score from here up makes a row an outlier.
-_CUT = 0.5
 _NEIGHBORS = 10
 # A row is far when its squared distance lies this many interquartile ranges beyond the upper quartile.
 _FENCE = 3.0
@@ -28,7 +26,7 @@ def _quartiles(values: Tensor) -> Tensor:
 
 
 def _distance_excess(points: Points, neighbors: Tensor, lengths: Tensor) -> Tensor:
-    """(m,) each point's mean squared distance to its neighbors, with 0 for the median and 1 for the fence."""
+    """Return each point's mean squared distance to its neighbors, scaled so that the median is 0 and the fence is 1."""
     squares = lengths[:, :_NEIGHBORS].float().clamp(max=1e15) ** 2
     if points.has_rest:  # What two points have outside the axes is unrelated, so its squares add up.
         rest = points.search[:, -1].clamp(max=1e15)
@@ -42,7 +40,7 @@ def _distance_excess(points: Points, neighbors: Tensor, lengths: Tensor) -> Tens
 
 
 def _disagreement_excess(agreement: Tensor) -> Tensor:
-    """(l,) on the same scale, from how much more than chance the labels around each label agree with each other."""
+    """Return how little the labels around each label agree, scaled so that the median is 0 and the fence is 1."""
     lower, median, upper = _quartiles(agreement)
     fence = torch.minimum(_MIN_AGREEMENT * median, lower - (upper - lower))
     return torch.div(median - agreement, (median - fence).clamp(min=1e-6))
@@ -61,10 +59,3 @@ def outlier_scores(near: Neighborhood, rows: Tensor | None = None, agreement: Te
         excess[rows] = excess[rows].maximum(_disagreement_excess(agreement))
     scores = 0.5 + torch.atan(3 * (excess.double() - 1)) / torch.pi
     return (scores * (near.points.of_row >= 0)).cpu().numpy()
-
-
-def worst_outliers(scores: np.ndarray) -> np.ndarray:
-    """The rows beyond the fence, worst first."""
-    rows = np.flatnonzero(scores >= _CUT)
-    worst: np.ndarray = rows[np.argsort(-scores[rows], kind="stable")]
-    return worst

@@ -1,10 +1,11 @@
-"""Features to points: one point for each distinct row, placed so that Euclidean distance is the chosen metric."""
+"""Turns features into points, one for each distinct row, placed so that Euclidean distance is the chosen metric."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from lightning_lvo.exceptions import NotFiniteError
 from lightning_lvo.filtering.runtime.blocks import MAX_AXES, MAX_SEARCH_AXES, blocks
 
 # Rows that the center and the principal axes are estimated from: many times the number of axes.
@@ -15,12 +16,8 @@ _SEARCH_VARIANCE = 0.95
 _MIN_SEARCH_AXES = 15
 # An axis with less of the variance holds only rounding error; a network's dead units make many such.
 _EMPTY_AXIS = 1e-7
-# A row counts as at most this many times the usual length, so that one wild value cannot label all the variance.
+# A row counts as at most this many times the usual length, so that one wild value cannot hold all the variance.
 _OUTLIER = 10.0
-
-
-class NotFiniteError(ValueError):
-    """A feature is NaN or infinite."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +41,11 @@ class Points:
     has_rest: bool = False
 
     def pointing_to(self, targets: Tensor) -> "Points":
-        """The same points, with the rows of each moved to its one of the (m,) ``targets``."""
+        """Return the same points, with each one's rows moved to its one of the (m,) ``targets``."""
         return replace(self, of_row=torch.where(self.of_row >= 0, targets[self.of_row], -1))
 
     def merged(self, targets: Tensor) -> "Points":
-        """Fewer points: those with the same one of the (m,) ``targets`` become their mean."""
+        """Return fewer points, in which those with the same one of the (m,) ``targets`` have become their mean."""
         kept, of_point, sizes = targets.unique(return_inverse=True, return_counts=True)
 
         def means(values: Tensor) -> Tensor:
@@ -64,7 +61,7 @@ def _widened(block: Tensor) -> Tensor:
 
 
 def scan(features: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's hash and largest magnitude. Refuses features that are not finite."""
+    """Return each row's hash and its largest magnitude. Raise a NotFiniteError if a feature is NaN or infinite."""
     n, width = features.shape
     factors = torch.randint(2**62, (2 * width,), generator=torch.Generator().manual_seed(0), device="cpu")
     factors = factors.to(features.device) * 2 + 1
@@ -86,7 +83,7 @@ def scan(features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _distinct(features: Tensor, hashes: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's point, and a row of each point. Copies would crowd out every other neighbor."""
+    """Return each row's point, and a row of each point. Identical rows would crowd out every other neighbor."""
     rows = usable.nonzero()[:, 0]
     hashes, order = hashes[rows].sort(stable=True)
     rows = rows[order]
@@ -101,7 +98,7 @@ def _distinct(features: Tensor, hashes: Tensor, usable: Tensor) -> tuple[Tensor,
 
 
 def _principal_axes(sample: Tensor) -> tuple[Tensor, int]:
-    """The (d, a) leading axes of a centered sample, and how many of them the search needs."""
+    """Return the (d, a) leading axes of a centered sample, and how many of them the search needs."""
     lengths = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
     shrinkage = _OUTLIER * lengths.quantile(0.5) / lengths
     sample = sample * shrinkage.nan_to_num(1).clamp(max=1)
@@ -121,7 +118,10 @@ def _principal_axes(sample: Tensor) -> tuple[Tensor, int]:
 
 
 def place(features: Tensor, hashes: Tensor, peaks: Tensor, metric: str, reduce: bool, device: torch.device) -> Points:
-    """Place (n, d) features that have been scanned; with ``reduce``, on their principal axes."""
+    """Return the points of the (n, d) ``features`` under ``metric``, on ``device``.
+
+    ``hashes`` and ``peaks`` come from ``scan``. With ``reduce``, the coordinates are those on the principal axes.
+    """
     cosine = metric == "cosine"
     of_row, first_row = _distinct(features, hashes, peaks > 0 if cosine else peaks >= 0)
     count = len(first_row)

@@ -1,18 +1,18 @@
-"""The labels as the graph sees them: one for each distinct pair of a point and a class."""
+"""Groups the labeled rows into one label for each distinct pair of a point and a class."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_lvo.filtering.result import DetectionResult, row_shares
 from lightning_lvo.filtering.runtime.blocks import maxima_by
 
 
 @dataclass(frozen=True)
 class UniqueLabels:
-    """l labels, sorted by point. Classes are renumbered in that order, so their names cannot affect a result.
+    """The l labels, sorted by point. Classes are renumbered in that order, so their names cannot affect a result.
 
     Attributes:
         points: (l,) each label's point.
@@ -48,11 +48,11 @@ class UniqueLabels:
 
     @property
     def is_majority(self) -> Tensor:
-        """(l,) whether a label is the majority at its point. At most one at each point is."""
+        """Whether each label is the majority at its point, shape (l,). At most one at each point is."""
         return self.majority_label == torch.arange(len(self), device=self.majority_label.device)
 
     def highest(self, values: np.ndarray | None) -> Tensor | None:
-        """(l,) the highest of the (n,) ``values`` among each label's rows."""
+        """Return the highest of the (n,) ``values`` among each label's rows, shape (l,). None gives None."""
         if values is None:
             return None
         of_rows = torch.tensor(values, dtype=torch.float64, device=self.rows.device)[self.rows]
@@ -68,10 +68,8 @@ class UniqueLabels:
         """Return the original codes of the (r,) renumbered ``classes``, shape (n,), with -1 for none."""
         return self.on_all_rows(torch.where(classes >= 0, self.codes[classes], -1), -1)
 
-    def result(self, true: Tensor, given: Tensor, amounts: Tensor) -> Any:
+    def result(self, true: Tensor, given: Tensor, amounts: Tensor) -> DetectionResult:
         """Return a result without flags, whose noise matrix has ``amounts`` of rows in each pair of classes."""
-        from lightning_lvo.filtering.result import DetectionResult, row_shares
-
         pairs = self.codes[true] * self.n_codes + self.codes[given]
         counts = np.bincount(pairs.flatten().cpu(), amounts.flatten().cpu().double(), self.n_codes**2)
         counts = counts.reshape(self.n_codes, self.n_codes)
@@ -80,14 +78,14 @@ class UniqueLabels:
         return replace(empty, noise_rate=rate, noise_rate_upper=rate, noise_matrix=row_shares(counts))
 
     def class_at(self, n_points: int) -> Tensor:
-        """(m,) the majority class of each point; -1 for none."""
+        """Return the majority class of each of ``n_points`` points, or -1 where there is none."""
         classes = self.given.new_full((n_points,), -1)
         classes[self.points[self.is_majority]] = self.given[self.is_majority]
         return classes
 
 
 def unique_labels(point_of_row: Tensor, codes: Tensor, trusted: Tensor, n_codes: int) -> UniqueLabels:
-    """Group n rows, given each one's point and class code (-1 for none) and whether it is trusted."""
+    """Return the labels of n rows, given each row's point and class code (-1 for none) and whether it is trusted."""
     rows = ((codes >= 0) & (point_of_row >= 0)).nonzero()[:, 0]
     keys, order = (point_of_row[rows] * n_codes + codes[rows]).sort(stable=True)
     rows = rows[order]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class LOOScores:
-    """Holds for each label its score (the paper's -Q), the strongest other class, and that class's share of the votes."""
+    """Holds for each label its score (the paper's -Q), the strongest other class, and its share of the votes."""
 
     scores: Tensor
     suggested: Tensor

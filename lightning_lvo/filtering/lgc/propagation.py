@@ -43,7 +43,7 @@ def _steps(alpha: float, tolerance: float) -> int:
 
 
 def spread(graph: Graph, seeds: Tensor, alpha: float, tolerance: float) -> Tensor:
-    """Return (P - I) @ seeds for (m, c) seeds, within ``tolerance`` of the largest values. It is linear in the seeds."""
+    """Return (P - I) @ seeds within ``tolerance`` of the largest values. It is linear in the seeds."""
     return next(islice(_chebyshev(graph, seeds, alpha), _steps(alpha, tolerance), None))
 
 

@@ -15,7 +15,7 @@ MAX_AXES, MAX_SEARCH_AXES = 256, 128
 
 
 def blocks(length: int, width: int, device: torch.device) -> Iterator[slice]:
-    """Yield slices over ``length`` rows, each small enough for work that takes ``width`` values per row on ``device``."""
+    """Yield slices over ``length`` rows, each small enough for work of ``width`` values per row on ``device``."""
     step = max(1, (_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(1, width))
     return (slice(start, min(length, start + step)) for start in range(0, length, step))
 

@@ -20,7 +20,7 @@ _PER_NEIGHBOR, _PER_CANDIDATE = 70, 60
 
 
 def estimate_bytes(n_rows: int, width: int, n_classes: int, options: Options) -> int:
-    """Return the filter's peak memory in bytes, without the features, which have ``n_rows`` rows of ``width`` columns."""
+    """Return the filter's peak memory in bytes, beyond features with ``n_rows`` rows of ``width`` columns."""
     kept = min(width, MAX_AXES) + min(width, MAX_SEARCH_AXES) if options.uses_noise_model else width
     candidates = n_classes if n_classes <= COLUMNS else N_CANDIDATES + COLUMNS // 4
     per_row = 4 * kept + _PER_NEIGHBOR * min(options.n_neighbors, n_rows) + _PER_CANDIDATE * candidates
@@ -61,7 +61,7 @@ def require_memory(n_rows: int, width: int, n_classes: int, options: Options, ex
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Return whether ``error`` says that a GPU library ran out of memory. Only torch's allocator has a type for that."""
+    """Return whether ``error`` says that a GPU library ran out of memory. Only torch's allocator has its own type."""
     return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _OUT_OF_MEMORY)
 
 

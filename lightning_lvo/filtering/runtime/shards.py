@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_lvo.filtering.graph.points import NotFiniteError
+from lightning_lvo.exceptions import NotFiniteError
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.result import PER_ROW, DetectionResult

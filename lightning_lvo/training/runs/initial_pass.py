@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.tasks import EntryTask
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.train_data import TrainData
@@ -31,7 +30,7 @@ def is_of_use(data: TrainData, scored: Scored | None, is_random: bool) -> bool:
     """
     if scored is None or not scored.detection.informative or not is_random:
         return scored is not None and scored.detection.informative
-    stats = ViewStats.of(scored.detection, data.labels_at(scored.rows).codes)
+    stats = scored.detection.view_stats(data.labels_at(scored.rows).codes)
     return mask_rate(stats, memorizing=0) >= stats.noise_rate_upper
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.exceptions import warn
-from lightning_lvo.filtering.classes.patterns import Pattern
 from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.result import Pattern
 from lightning_lvo.records.schema import BEFORE_TRAINING, PassRecord
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.train_data import TrainData

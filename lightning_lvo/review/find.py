@@ -27,7 +27,7 @@ from lightning_lvo.review.single_pass import Content, log_one_pass
 
 @dataclass(frozen=True)
 class Inputs:
-    """The files to read. ``unlabeled`` is the one spelling of no label, in place of the usual ones."""
+    """Names the files to read. ``unlabeled`` is the user's word for no label, in place of -1, NA and the like."""
 
     features: Path
     labels: Path
@@ -73,6 +73,7 @@ def _pairing(features: Table | None, labels: Table | None, n_rows: int) -> tuple
 
 
 def _texts(table: Table | None, rows: np.ndarray) -> Content | None:
+    """Return a function from a sample to its cell in the table's longest column of text, if there is such a column."""
     lengths = {name: text_length(table.column(name, CELLS_TO_SEE)) for name in table.names} if table else {}
     if table is None or not any(lengths.values()):
         return None
@@ -81,7 +82,7 @@ def _texts(table: Table | None, rows: np.ndarray) -> Content | None:
 
 
 def find_in_files(inputs: Inputs, dirpath: Path, options: dict[str, Any]) -> Path:
-    """Run the filter, and return the folder of the new log."""
+    """Run the filter with ``options``, write a log under ``dirpath``, and return the log's folder."""
     features, labels, unlabeled, tables = _read(inputs)
     groups = None if inputs.groups is None else read_array(inputs.groups, ("groups",), 1)
     feature_table, label_table = (one if one and _is_in_order(one, len(features)) else None for one in tables)

@@ -1,4 +1,4 @@
-"""Runs the filter once, and writes the log that a training run would."""
+"""Runs the filter once for ``find`` and ``scan``, and writes the same log that a training run would."""
 
 import time
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
-#: From a row to its text or PIL image; None if it has none.
+#: A function from a row to its text, its list of words or its PIL image, or to None if it has nothing to show.
 Content = Callable[[int], Any]
 
 
@@ -28,7 +28,17 @@ def log_one_pass(
     class_names: list[str] | None = None,
     **known: Any,
 ) -> Path:
-    """Return the folder of the new log. ``known`` are further fields of its ``Samples``."""
+    """Judge the labels, and return the folder of the new log.
+
+    Args:
+        features: The vectors, as ``find_noisy_labels`` takes them.
+        labels: The labels, likewise.
+        dirpath: The folder for the log. An earlier log in it is left alone.
+        options: Further arguments of ``find_noisy_labels``.
+        content: Gives what the page shows of a row.
+        class_names: The name of each class id or tag id.
+        known: Further fields of the log's ``Samples``, such as ``ids`` and ``paths``.
+    """
     from lightning_lvo.filtering.report import entries_of, neighbor_graph
 
     find_noisy_labels = lightning_lvo.find_noisy_labels  # This loads torch, which most commands do not need.
@@ -46,14 +56,17 @@ def log_one_pass(
     settings = {name: value for name, value in options.items() if name not in ("groups", "unlabeled")}
     log = LogWriter.start(dirpath, samples, {"action": "flag", **settings})
     log.set_graph(neighbor_graph(report))
-    log.add_only_pass(report, found, seconds, _previews(found, codes, content) if content else {})
+    log.add_only_pass(report, found, seconds, _previews(found, codes, content))
     return log.folder
 
 
 def log_consensus(
     features: Any, given: Annotations, dirpath: Path, noise_rate: float | None, content: Content | None, **known: Any
 ) -> Path:
-    """The same for several answers. Their majority is the given label, and the consensus judges it."""
+    """Judge the majority of several annotators' answers by their consensus, and return the folder of the new log.
+
+    ``noise_rate`` is the share of wrong majorities, if it is known. The other arguments are :func:`log_one_pass`'s.
+    """
     from lightning_lvo.filtering.consensus.model import fit_consensus
     from lightning_lvo.filtering.consensus.report import annotator_table, as_detection, consensus_report
     from lightning_lvo.filtering.graph.neighbors import run_share
@@ -73,12 +86,16 @@ def log_consensus(
     found = replace(found, priority=public.priority.astype(np.float32))
     log = LogWriter.start(dirpath, samples, {"action": "flag", "noise_rate": noise_rate})
     log.set_graph(consensus.neighbors)
-    previews = _previews(found, codes, content) if content else {}
-    log.add_only_pass(report, found, seconds, previews, annotators=annotator_table(public, given))
+    log.add_only_pass(
+        report, found, seconds, _previews(found, codes, content), annotators=annotator_table(public, given)
+    )
     return log.folder
 
 
-def _previews(found: PassRecord, codes: np.ndarray, content: Content) -> dict[int, dict[str, str]]:
+def _previews(found: PassRecord, codes: np.ndarray, content: Content | None) -> dict[int, dict[str, str]]:
+    """Return the stored preview of each row that the page is likely to show."""
+    if content is None:
+        return {}
     most = MAX_TEXTS if isinstance(content(0), (str, list)) else MAX_PICTURES
     contents = ((row, content(row)) for row in rows_to_preview(found, codes, most))
     return {row: as_preview(one) for row, one in contents if one is not None}

@@ -29,7 +29,7 @@ from lightning_lvo.review.scan.labels import read_table_labels, task_of_column, 
 from lightning_lvo.review.scan.pictures import files_in_column, open_picture, pictures_by_class
 from lightning_lvo.review.scan.plain_columns import column_features
 from lightning_lvo.review.single_pass import Content, log_consensus, log_one_pass
-from lightning_lvo.tasks import MULTICLASS, Token
+from lightning_lvo.tasks import MULTICLASS, TASKS
 
 TEXT_ENCODER, PICTURE_ENCODER = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
 WORD_ENCODER = "google-bert/bert-base-cased"
@@ -117,9 +117,8 @@ class Scan:
             first = table.where(labels.index(None), label)
             warn(f"{labels.count(None):,} row(s) have no label, and are kept as they are. The first is {first}.")
 
-        features, content, paths = (
-            self._words(table, label) if task == Token.name else self._features(table, label, sample_id)
-        )
+        has_words = TASKS[task].n_words(next(filter(None, labels), ())) is not None
+        features, content, paths = self._words(table, label) if has_words else self._features(table, label, sample_id)
         ids = None if sample_id is None else table.column(sample_id)
         source = {"path": os.path.abspath(table.path), "part": table.part, "encoding": self.encoding}
         source |= {"label": label, "id": sample_id, "unlabeled": self.unlabeled}

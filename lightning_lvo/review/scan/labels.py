@@ -49,8 +49,11 @@ def task_of_column(table: Table, name: str) -> str:
 
 def read_table_labels(table: Table, name: str, task: str, unlabeled: str | None) -> list[Any]:
     """Return each row's label, or None where it has none. ``unlabeled`` is the user's spelling of no label."""
-    if task != MULTICLASS.name:
-        return read_lists(table, name, TASKS[task], unlabeled)
+    read = _OWN_READERS.get(task)
+    return read(table, name, unlabeled) if read else read_lists(table, name, TASKS[task], unlabeled)
+
+
+def _classes(table: Table, name: str, unlabeled: str | None) -> list[Any]:
     if any(map(is_list, table.column(name, 10))):
         rows = read_lists(table, name, MULTICLASS)
         width = max(len(row or ()) for row in rows)
@@ -64,3 +67,7 @@ def read_table_labels(table: Table, name: str, task: str, unlabeled: str | None)
             "it is no column of classes. Name the right one with --label, or its kind with --task."
         )
     return labels
+
+
+# The labels of every other task are the parts of their cells.
+_OWN_READERS = {MULTICLASS.name: _classes}

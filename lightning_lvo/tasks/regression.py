@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -122,6 +123,9 @@ class Regression(EntryTask):
             return ";".join("nan" if one is None else f"{one:.7g}" for one in label)
 
         return [text(classes[code]) if code >= 0 else "" for code in codes.tolist()]
+
+    def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
+        return Counter()  # Hardly two samples have the same label.
 
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         label = tuple(map(_read_number, split_cell(text, ";|")))

@@ -14,8 +14,8 @@ from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.remote import is_remote
 from lightning_lvo.training.data.fetcher import fetcher_of
+from lightning_lvo.training.data.label_store import Phase
 from lightning_lvo.training.data.loaders.loader_patch import DataLoaderPatch, Loaders, LoaderWrapper
-from lightning_lvo.training.data.phases import EVALUATING, FITTED
 from lightning_lvo.training.dataset import LVODataset
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.spawn import SpawnResultFile
@@ -204,7 +204,7 @@ class LVOCallback(_Base):
             self._start_fit(trainer)
         else:
             self._is_evaluating = True  # A checkpoint that it loads is not one that the next fit resumes.
-            self._set_phase(EVALUATING)
+            self._set_phase(Phase.EVALUATING)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._running().start_training()
@@ -270,7 +270,7 @@ class LVOCallback(_Base):
         if self._run is not None and self._patch is not None:
             self._patch.remove()
             self._run.close()
-        self._set_phase(FITTED)
+        self._set_phase(Phase.FITTED)
         self._run = self._patch = None
         self._is_evaluating = False
 

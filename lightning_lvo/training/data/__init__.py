@@ -1,4 +1,4 @@
-"""Serves the user's dataset with the current labels, and finds that dataset behind the trainer's loaders.
+"""Serves the user's dataset with the current labels.
 
-Of ``training`` it may import only ``lightning_internals`` and ``distributed``.
+Of ``training`` it may import only ``lightning_internals``.
 """

@@ -16,8 +16,7 @@ from lightning_lvo.filtering.report import LabelReport, build_report
 from lightning_lvo.filtering.result import PER_ROW, DetectionResult, implied_noise_matrix
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.tasks import Labels
-from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
-from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
 
 
 @dataclass(frozen=True)

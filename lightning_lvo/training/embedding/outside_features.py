@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from lightning_lvo.encoders.encoding import encode_all
-from lightning_lvo.filtering.inputs import as_features, token_features
+from lightning_lvo.filtering.detection import read_features
+from lightning_lvo.filtering.inputs import as_features
 from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.filtering.runtime.shards import require_finite
 from lightning_lvo.records.tables.arrays import FEATURE_NAMES, read_array
-from lightning_lvo.tasks import Token
 from lightning_lvo.training.data.content import ContentReader
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
@@ -28,8 +28,8 @@ def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddin
     """
     if isinstance(features, (str, os.PathLike)):
         features = read_array(Path(features), FEATURE_NAMES, 2)
-    is_token_task = isinstance(data.labels.task, Token)
-    table = features if is_token_task else as_features(features)
+    is_matrix = len(getattr(features, "shape", ())) == 2  # Anything else may hold a table for each sample.
+    table = as_features(features) if is_matrix else features
     own = rows
     if len(table) != len(data.labels):
         whole, origins = unsplit(data.fetcher.dataset)
@@ -39,10 +39,13 @@ def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddin
                 "row for each, in the dataset's order."
             )
         own = origins[rows]
-    if is_token_task:
-        return Embeddings(rows, token_features([table[row] for row in own.tolist()], data.labels_at(rows)).float())
-    vectors = table if np.array_equal(own, np.arange(len(table))) else table[torch.from_numpy(own)].float()
-    require_finite(vectors, own)
+    if np.array_equal(own, np.arange(len(table))):
+        vectors = read_features(table, data.labels_at(rows))
+    else:
+        part = table[own] if isinstance(table, (np.ndarray, torch.Tensor)) else [table[row] for row in own.tolist()]
+        vectors = read_features(part, data.labels_at(rows)).float()
+    if len(vectors) == len(own):
+        require_finite(vectors, own)
     return Embeddings(rows, vectors)
 
 

@@ -15,9 +15,8 @@ from lightning_lvo.filtering.runtime.shards import SHARD_SIZE
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.content import ContentReader
-from lightning_lvo.training.data.loaders.discovery import drawn_by_any_rank
+from lightning_lvo.training.data.label_store import Phase
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
-from lightning_lvo.training.data.phases import EVALUATING
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.samples.randomness import isolated_randomness
@@ -32,6 +31,7 @@ from lightning_lvo.training.embedding.steps import StepRunner
 from lightning_lvo.training.runs.callback_state import STREAM, CallbackState, TrainingContext
 from lightning_lvo.training.runs.console import bar_of, say
 from lightning_lvo.training.settings import Settings
+from lightning_lvo.training.wrapping.discovery import drawn_by_any_rank
 
 
 def _split_data(loaders: Loaders, indices: dict[int, Any], training: TrainData, id_key: IdKey) -> TrainData:
@@ -106,7 +106,7 @@ def audit_and_report(trainer: Any, split: str, results: CallbackState, settings:
         if training is None or report is None:
             raise ValueError("the callback has seen no training data in this process")
         labels = training.data.labels
-        phase, labels.phase = labels.phase, EVALUATING
+        phase, labels.phase = labels.phase, Phase.EVALUATING
         try:
             loaders = [*training.loaders.flat, *_split_loaders(trainer, split).flat]
             with isolated_randomness(trainer, loaders), shown_by(bar_of(trainer)), warnings.catch_warnings():

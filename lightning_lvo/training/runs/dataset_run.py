@@ -13,16 +13,12 @@ from lightning_lvo.filtering.graph.backends import choose_backend
 from lightning_lvo.filtering.runtime.memory import require_memory
 from lightning_lvo.filtering.runtime.shards import n_shards
 from lightning_lvo.records.schema import BEFORE_TRAINING
-from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.loaders.discovery import drawn_by_any_rank
+from lightning_lvo.training.data.label_store import Phase
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper, serving
-from lightning_lvo.training.data.loaders.reloading import as_part_of_whole, is_whole_of, moved_to_whole
-from lightning_lvo.training.data.phases import FITTING
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.updates import age_at
 from lightning_lvo.training.embedding.embedder import Embedder
-from lightning_lvo.training.embedding.loss.label_search import is_lazy, require_right_guess
 from lightning_lvo.training.embedding.outside_features import encoded_features, given_features
 from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor_parallelism
 from lightning_lvo.training.runs.callback_state import TrainingContext
@@ -33,7 +29,10 @@ from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.schedule import is_due, must_embed, steps_between_passes
 from lightning_lvo.training.runs.scoring import Scorer
 from lightning_lvo.training.runs.serving import datasets_to_serve, groups_of, require_servable, share_with_workers
-from lightning_lvo.training.runs.wrapping import wrap_train_data
+from lightning_lvo.training.wrapping.discovery import drawn_by_any_rank
+from lightning_lvo.training.wrapping.label_search import is_lazy, require_right_guess
+from lightning_lvo.training.wrapping.reloading import as_part_of_whole, is_whole_of, moved_to_whole
+from lightning_lvo.training.wrapping.wrapper import wrap_train_data
 
 
 class DatasetRun(Run):
@@ -160,7 +159,7 @@ class DatasetRun(Run):
         rows, codes = state.pseudo_labels[: None if self.settings.pseudo_label else 0].T
         rows, codes = np.append(plan.changed, rows), np.append(plan.codes, codes)
         data.labels.assign(data.rows, rows, codes, state.seed, plan.edits)
-        data.labels.phase = FITTING
+        data.labels.phase = Phase.FITTING
         self._has_changes = len(rows) > 0
 
     def _prepared(self) -> Embedder:

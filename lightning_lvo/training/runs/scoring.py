@@ -12,8 +12,7 @@ from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.runtime.shards import deal, joined, n_shards
-from lightning_lvo.training.data.embeddings import Embeddings
-from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.data.train_data import Embeddings, TrainData
 from lightning_lvo.training.decisions.views import Scored, score_view
 from lightning_lvo.training.distributed.collectives import Collectives
 

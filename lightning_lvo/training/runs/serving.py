@@ -6,11 +6,11 @@ import numpy as np
 from torch.utils.data import Subset
 
 from lightning_lvo.filtering.inputs import Groups, as_groups
-from lightning_lvo.training.data.loaders.discovery import wrappers_in
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.settings import Settings
+from lightning_lvo.training.wrapping.discovery import wrappers_in
 
 
 def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> None:

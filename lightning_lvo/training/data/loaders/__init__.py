@@ -1,1 +1,1 @@
-"""The trainer's loaders: which dataset is behind them, and which of its rows they draw."""
+"""Replaces the trainer's loaders by copies that serve the wrapper, and finds which rows they draw."""

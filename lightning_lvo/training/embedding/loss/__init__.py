@@ -1,1 +1,1 @@
-"""Follows the user's loss to learn which part of an item is the label, and which layer is the classifier."""
+"""Follows the user's step to learn what its loss compares, and which layer is the classifier."""

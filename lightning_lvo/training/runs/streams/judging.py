@@ -22,15 +22,15 @@ from lightning_lvo.training.decisions.stream_memory import NEVER, StreamMemory, 
 from lightning_lvo.training.decisions.updates import with_fixed_view, with_trained_view
 from lightning_lvo.training.decisions.views import Scored, score_view
 from lightning_lvo.training.embedding.embedder import Embedder
-from lightning_lvo.training.embedding.loss.label_search import require_right_guess
 from lightning_lvo.training.embedding.outside_features import encoded_features
 from lightning_lvo.training.embedding.steps import StepRunner
 from lightning_lvo.training.runs.initial_pass import is_of_use
 from lightning_lvo.training.runs.passes import PassResult, PassRunner, view_of
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.batches import Batch, joined
-from lightning_lvo.training.runs.wrapping import wrap_train_data
 from lightning_lvo.training.settings import Settings
+from lightning_lvo.training.wrapping.label_search import require_right_guess
+from lightning_lvo.training.wrapping.wrapper import wrap_train_data
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper
 from lightning_lvo.training.decisions.stream_memory import StreamMemory, is_sampled, worth_keeping
-from lightning_lvo.training.embedding.loss.label_search import is_lazy
 from lightning_lvo.training.embedding.pretrained import is_pretrained
 from lightning_lvo.training.runs.callback_state import STREAM
 from lightning_lvo.training.runs.run import Run
@@ -23,6 +22,7 @@ from lightning_lvo.training.runs.streams.batches import Batch, Windows
 from lightning_lvo.training.runs.streams.judging import WindowJudge, WindowResult
 from lightning_lvo.training.runs.streams.loader import cleaned
 from lightning_lvo.training.runs.streams.serving import BatchCleaner
+from lightning_lvo.training.wrapping.label_search import is_lazy
 
 _NEED_ROWS = ("features", "groups", "annotations", "corrections", "preview", "collate_fn")
 _NO_ROWS = np.zeros(0, dtype=np.int64)

@@ -27,7 +27,7 @@ _MIN_CORRELATION = 0.99
 
 @dataclass(frozen=True)
 class Target:
-    """Where the label is. Without a ``task``, its values must tell. ``ignore_index`` is the loss's, for tokens."""
+    """The ``place`` of the label, its ``task`` if the loss shows that, and the loss's ``ignore_index`` for tokens."""
 
     place: Place
     task: str | None = None
@@ -35,7 +35,7 @@ class Target:
 
 
 def _column(items: list[Any], place: Place) -> list[np.ndarray] | None:
-    """Each item's numbers at ``place``; None if it holds anything else."""
+    """Return each item's numbers at ``place``, or None if it holds anything else."""
     with suppress(TypeError, ValueError, LookupError, AttributeError):
         parts = (part_at(item, place) for item in items)
         return [np.asarray(plain(part), dtype=np.float64) for part in parts if not isinstance(part, str)] or None
@@ -52,7 +52,7 @@ def _is_amount(items: list[Any], place: Place) -> bool:
 
 
 def _is_target(loss_call: LossCall, column: list[np.ndarray]) -> bool:
-    """Whether the loss gets these values: as they are, padded, or rescaled."""
+    """Return whether the loss gets the values of ``column``, as they are, padded or rescaled."""
     values = np.concatenate([one.ravel() for one in column])
     target = loss_call.target.double().numpy().ravel()
     if loss_call.ignore_index is not None and not loss_call.target.is_floating_point():
@@ -96,7 +96,10 @@ def _has_class_loss(trace: Trace, items: list[Any], places: list[Place]) -> bool
 
 
 def find_target(runner: StepRunner, items: list[Any], key: LabelKey, task: str | None, can_run: bool) -> Target | None:
-    """None where the label is one class, or where nothing shows that it is not. ``task`` is the user's word."""
+    """Return the target of the loss on ``items``, or None unless it is something other than one class.
+
+    ``key`` and ``task`` are what the user has said. Without ``can_run``, the step is not run.
+    """
     default = locate(items[0], key)
     class_places = label_places(items)
     is_plain_class = default in class_places and not _is_amount(items, default or ())

@@ -1,11 +1,11 @@
-"""A loader that is reloaded with another ``Subset`` of the same data. The run then goes on in the rows of the whole."""
+"""Handles a loader that is reloaded with another ``Subset`` of the same data, by moving the run to the whole set."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks import IGNORED, EntryTask
+from lightning_lvo.tasks import IGNORED
 from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.train_data import TrainData
@@ -16,7 +16,7 @@ from lightning_lvo.training.settings import Settings
 
 
 def _whole_wrapper(data: TrainData, settings: Settings) -> LVODataset:
-    """A wrapper of the set that ``data`` was split from, with the same label and corrections."""
+    """Return a wrapper of the set that ``data`` was split from, with the same label and corrections."""
     whole, rows = unsplit(data.fetcher.dataset)
     samples = data.labels.samples
     settled = np.flatnonzero(samples.settled)
@@ -38,7 +38,7 @@ def _whole_wrapper(data: TrainData, settings: Settings) -> LVODataset:
 
 
 def as_part_of_whole(data: TrainData, settings: Settings) -> TrainData:
-    """``data`` in the rows of the set that it was split from, if the callback has wrapped a ``Subset``."""
+    """Return ``data`` in the rows of the set that it was split from, if the callback has wrapped a ``Subset``."""
     whole, rows = unsplit(data.fetcher.dataset)
     if data.fetcher.dataset is whole or data.fetcher.dataset is not data.loader.dataset:
         return data
@@ -46,13 +46,13 @@ def as_part_of_whole(data: TrainData, settings: Settings) -> TrainData:
 
 
 def is_whole_of(data: TrainData, last: TrainData) -> bool:
-    """Whether ``data`` wraps the set that ``last`` was split from."""
+    """Return whether ``data`` wraps the set that ``last`` was split from."""
     whole, _ = unsplit(last.fetcher.dataset)
     return data.fetcher.dataset is whole and last.fetcher.dataset is not whole
 
 
 def wrapper_after_reload(last: TrainData, dataset: Any, settings: Settings) -> LVODataset | None:
-    """The wrapper that can go on serving for ``dataset``; None if that is other data."""
+    """Return a wrapper that continues ``last`` for the reloaded ``dataset``, or None if that is other data."""
     wrapped = last.fetcher.dataset
     whole, rows = unsplit(dataset)
     last_whole, last_rows = unsplit(wrapped)
@@ -68,9 +68,9 @@ def wrapper_after_reload(last: TrainData, dataset: Any, settings: Settings) -> L
 
 
 def moved_to_whole(state: State, last: TrainData, data: TrainData) -> State:
-    """``state`` in the rows and classes of ``data``, which ``last`` was split from. It starts a log of its own."""
+    """Return ``state`` in the rows and classes of ``data``, which ``last`` was split from. It starts a new log."""
     _, rows = unsplit(last.fetcher.dataset)
-    if isinstance(data.labels.task, EntryTask):  # The whole may number its tags otherwise.
+    if data.labels.classes.dtype == object:  # Such labels are numbered as they occur, so the codes do not carry over.
         return State(data.labels.fingerprint())
     codes = np.searchsorted(data.labels.classes, last.labels.classes)
     fixed, trained = (

@@ -11,7 +11,6 @@ import torch
 
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.fetcher import load
-from lightning_lvo.training.data.loaders.discovery import wrappers_in
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.catalog import is_torchvision
 from lightning_lvo.training.data.samples.items import LabelKey, Place, locate, part_at
@@ -29,15 +28,16 @@ from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.embedding.loss import analysis as loss_analysis
 from lightning_lvo.training.embedding.reading import Reader, collate_of, fixed_batch_size, training_batch_size
 from lightning_lvo.training.embedding.steps import Step, StepRunner, own_step
+from lightning_lvo.training.wrapping.discovery import wrappers_in
 
-# Items in one look at the loss, and the most looks. Two columns that differ in a tenth of the rows need several.
+# The loss is run on up to _MAX_LOOKS batches, since two columns may differ in only a tenth of the rows.
 ITEMS_IN_A_LOOK, _MAX_LOOKS = 32, 6
-#: From rows to their items, and those as the loader's dataset serves them, which a wrapper may have changed.
+#: A function that returns the items of some rows, and the same items after the user's own wrappers.
 _Load = Callable[[list[int]], tuple[list[Any], list[Any]]]
 
 
 def is_lazy(module: torch.nn.Module) -> bool:
-    """Whether running the module would initialize layers ahead of the first batch, with other random numbers."""
+    """Return whether running the module would initialize layers before the first batch, with other random numbers."""
     return any(map(torch.nn.parameter.is_lazy, module.parameters()))
 
 
@@ -53,7 +53,7 @@ def _targets_among(runner: StepRunner, items: list[Any], columns: dict[Place, li
 
 
 def _used_places(runner: StepRunner, load_rows: _Load, rows: np.ndarray, places: list[Place]) -> list[Place]:
-    """Those of ``places`` that some loss has as its target; none if the step cannot be asked."""
+    """Return those of ``places`` that some loss has as its target, or none if the step cannot be run."""
     if is_lazy(runner.module):
         return []
     loader = runner.loaders.flat[runner.position]
@@ -85,7 +85,7 @@ def _used_in_batches(
 
 
 def _label_candidates(runner: StepRunner, data: TrainData) -> tuple[Any, list[Place], list[Place]]:
-    """An item, the places that could be its label, and those that the loss uses. Nothing unless it was guessed."""
+    """Return an item, the places that could be its label, and those that the loss uses, if it was guessed."""
     fetcher = data.fetcher
     if (
         fetcher.arguments is None
@@ -131,7 +131,7 @@ def _twice(dataset: Any, rows: list[int]) -> tuple[list[Any], list[Any]]:
 
 
 def find_label(trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], key: LabelKey) -> tuple[int, LabelKey]:
-    """The position of the labeled loader, and the key of its label; None for the default."""
+    """Return the position of the labeled loader, and the key of its label or None for the default."""
     first_positions = {id(loaders.flat[at].dataset): at for at in reversed(indices)}
     datasets = {at: loaders.flat[at].dataset for at in sorted(first_positions.values())}
     with seeded_randomness(0):

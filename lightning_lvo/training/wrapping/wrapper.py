@@ -8,9 +8,7 @@ import numpy as np
 
 from lightning_lvo.tasks import IGNORED, MULTICLASS
 from lightning_lvo.training.data.fetcher import load
-from lightning_lvo.training.data.loaders.discovery import find_train_data
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
-from lightning_lvo.training.data.loaders.reloading import wrapper_after_reload
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.samples.items import LabelKey
 from lightning_lvo.training.data.samples.label_places import (
@@ -21,11 +19,13 @@ from lightning_lvo.training.data.samples.label_places import (
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset
-from lightning_lvo.training.embedding.loss.label_search import ITEMS_IN_A_LOOK, correct_guess, find_label, is_lazy
-from lightning_lvo.training.embedding.loss.target import Target, find_target
 from lightning_lvo.training.embedding.reading import fixed_batch_size
 from lightning_lvo.training.embedding.steps import StepRunner
 from lightning_lvo.training.settings import Settings
+from lightning_lvo.training.wrapping.discovery import find_train_data
+from lightning_lvo.training.wrapping.label_search import ITEMS_IN_A_LOOK, correct_guess, find_label, is_lazy
+from lightning_lvo.training.wrapping.reloading import wrapper_after_reload
+from lightning_lvo.training.wrapping.target import Target, find_target
 
 
 def _target_of(runner: StepRunner, dataset: Any, rows: np.ndarray, key: LabelKey, task: str | None) -> Target | None:
@@ -53,7 +53,7 @@ def _correct_task(runner: StepRunner, data: TrainData, task: str | None) -> None
 def _new_wrapper(
     trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], settings: Settings
 ) -> tuple[int, LVODataset]:
-    """The position of the labeled loader, and its dataset in a wrapper."""
+    """Return the position of the labeled loader, and its dataset in a new wrapper."""
     key, task, ignore_index = settings.label_key, settings.task, None
     target = None
     for position in indices if len(indices) == 1 or task not in (None, MULTICLASS.name) else ():
@@ -80,7 +80,10 @@ def _new_wrapper(
 def wrap_train_data(
     trainer: Any, loaders: Loaders, indices: dict[int, np.ndarray], settings: Settings, last: TrainData | None
 ) -> TrainData:
-    """From the user's LVODataset, or one made here. ``last`` is the result before the loaders were reloaded."""
+    """Return the training data, in the user's ``LVODataset`` or in one that is made here.
+
+    ``indices`` holds what each loader can draw. ``last`` is the result before the loaders were reloaded, if they were.
+    """
     if not indices:
         raise ValueError(
             "LVOCallback needs a DataLoader that asks a dataset for indices, or one stream alone. Join several streams "

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from lightning_lvo.training.data.train_data import Embeddings
-
-__all__ = ["Embeddings"]

@@ -109,6 +109,10 @@ class Task(ABC):
         """Return those of ``classes`` that came with the data of ``codes``, without what corrections have added."""
         return classes
 
+    def codes_among(self, classes: np.ndarray, more_classes: np.ndarray) -> np.ndarray | None:
+        """Return the code of each of ``classes`` among those of a larger set, or None if results cannot carry over."""
+        return None
+
     def as_input(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
         """Return the label of each code in a form that :meth:`read` takes. ``blank`` may stand for no label."""
         return self.cells(codes, classes, blank)

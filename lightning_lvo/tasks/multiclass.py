@@ -144,6 +144,9 @@ class Multiclass(Task):
         codes = np.where(labels.codes >= 0, np.searchsorted(classes, labels.classes)[labels.codes], UNLABELED)
         return Labels(codes, classes, self), [str(names[value]) for value in classes.tolist()]
 
+    def codes_among(self, classes: np.ndarray, more_classes: np.ndarray) -> np.ndarray:
+        return np.searchsorted(more_classes, classes)
+
     def class_targets(self, codes: np.ndarray, classes: np.ndarray) -> list[Any]:
         return list(self.decode(codes, classes).tolist())
 

@@ -102,7 +102,7 @@ class Token(EntryTask):
         return int(np.size(label))
 
     def masks_by_replacing(self, ignore_index: int | None) -> bool:
-        return False
+        return True  # `ignore_index` is for single tokens. A sequence that the corrections drop is still replaced.
 
     def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ones_like(is_masked), np.where(is_masked, np.nan, values)  # Only the flagged tokens lose their tags.

@@ -70,9 +70,9 @@ def wrapper_after_reload(last: TrainData, dataset: Any, settings: Settings) -> L
 def moved_to_whole(state: State, last: TrainData, data: TrainData) -> State:
     """Return ``state`` in the rows and classes of ``data``, which ``last`` was split from. It starts a new log."""
     _, rows = unsplit(last.fetcher.dataset)
-    if data.labels.classes.dtype == object:  # Such labels are numbered as they occur, so the codes do not carry over.
+    codes = data.labels.task.codes_among(last.labels.classes, data.labels.classes)
+    if codes is None:
         return State(data.labels.fingerprint())
-    codes = np.searchsorted(data.labels.classes, last.labels.classes)
     fixed, trained = (
         view and view.moved(rows, codes, len(data.labels)) for view in (state.views.fixed, state.views.trained)
     )

@@ -202,7 +202,6 @@ class PassRecord:
         judged: np.ndarray,
         changed: np.ndarray = _NONE,
         codes: np.ndarray = _NONE,
-        _entries: object = None,
     ) -> "PassRecord":
         """Return what the log keeps of a pass.
 

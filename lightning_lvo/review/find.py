@@ -38,12 +38,14 @@ class Inputs:
 
 def _read(inputs: Inputs) -> tuple[np.ndarray, Any, Any, list[Table | None]]:
     """Return the features, the labels, the value among those that means no label, and the two files' tables."""
+    is_table = (format_of(inputs.features) and inputs.features.suffix != ".json") or inputs.features.is_dir()
+    features: Any = None if is_table else read_array(inputs.features, FEATURE_NAMES, 2)
     labels: Any = read_array(inputs.labels, LABEL_NAMES, 1) if is_array_file(inputs.labels) else None
     feature_table = None
-    if (format_of(inputs.features) and inputs.features.suffix != ".json") or inputs.features.is_dir():
+    if is_table:
         encoding = inputs.encoding if inputs.features == inputs.labels else None
         feature_table = open_features(inputs.features, None if labels is None else len(labels), encoding)
-    features = features_of(feature_table) if feature_table else read_array(inputs.features, FEATURE_NAMES, 2)
+        features = features_of(feature_table)
     if features.ndim != 2:
         raise RecordError(f"{inputs.features} has the shape {features.shape}. Save one row of numbers for each sample.")
     if labels is None:

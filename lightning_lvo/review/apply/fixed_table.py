@@ -16,7 +16,6 @@ from lightning_lvo.records.tables import Table, format_of, is_saved_dataset
 from lightning_lvo.records.tables.base import Edits
 from lightning_lvo.records.tables.writing import write_columns
 from lightning_lvo.review.apply.list_columns import list_edits
-from lightning_lvo.tasks import EntryTask
 
 
 @dataclass(frozen=True)
@@ -74,11 +73,10 @@ def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dic
 def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str, dict[int, Any]]:
     """Return how the label column spells each class, and the same for the columns that repeat it, such as its ids."""
     known = (samples.table or {}).get("label")
-    if isinstance(samples.task, EntryTask):
-        raise RecordError(
-            f"{table.path}: no column holds the {samples.task.name} labels that the log has for these rows. Give the "
-            "table as it was, with each label in one cell; or leave out --table, for a label file."
-        )
+    samples.task.require_one_class(
+        f"No column of {table.path} holds the log's labels as lists, and a plain column",
+        "Give the table as it was, or leave out --table for a label file.",
+    )
     named = [name for name in table.names if name == known or is_label_name(name)]
 
     def holding(names: list[str]) -> dict[str, dict[int, Any]]:

@@ -157,6 +157,10 @@ class Task(ABC):
         """Return the label ``value`` as it is added to an item that came without a label."""
         return value
 
+    def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
+        """Return whether features with this ``error_rate`` may relabel. Weak ones would teach their own confusions."""
+        return 1 - error_rate >= min_confidence
+
     def masks_by_replacing(self, ignore_index: int | None) -> bool:
         """Return whether a masked index serves another sample. ``ignore_index`` is the one that the user has set."""
         return ignore_index is None

@@ -157,6 +157,27 @@ class EntryTask(Task):
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
         return sum(len(classes[code]) for code in codes.tolist() if code >= 0)
 
+    def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
+        return not self.masks_entries or super().can_relabel(error_rate, min_confidence)
+
+    def suspects(self, entries: EntryScores, rows: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the score of everything that can be masked by itself, and which of those each entry belongs to.
+
+        Args:
+            entries: The flagged entries.
+            rows: The flagged rows.
+            scores: The scores of those rows.
+        """
+        if self.masks_entries:
+            return entries.scores, np.arange(len(entries))
+        order = np.argsort(rows)
+        return scores, order[np.searchsorted(rows[order], entries.rows)]
+
+    def edits(self, entries: EntryScores, is_sure: np.ndarray) -> Entries:
+        """Return what changes inside the rows of ``entries``: each sure suggestion, and NaN for a masked entry."""
+        kept = is_sure | self.masks_entries
+        return Entries(entries.rows[kept], entries.positions[kept], np.where(is_sure, entries.values, np.nan)[kept])
+
     def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return which of the flagged entries are served in their own row, and the value of every one.
 

@@ -21,7 +21,7 @@ from lightning_lvo.training.data.train_data import Embeddings, TrainData
 
 @dataclass(frozen=True)
 class Audit:
-    """The report in the split's rows, and the same as its log keeps it."""
+    """The ``report`` on a split in its own rows, and the ``samples`` and flags (``found``) that its log keeps."""
 
     report: LabelReport
     samples: Samples
@@ -33,7 +33,7 @@ def _recoded(codes: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _in_classes(samples: Samples, training: Samples, classes: np.ndarray) -> Samples:
-    """The split's samples, with the classes of both sets."""
+    """Return the split's ``samples``, with their labels as codes of the ``classes`` of both sets."""
     codes = _recoded(samples.given, np.array(samples.classes), classes)
     names = {
         value: name for one in (samples, training) for value, name in zip(one.classes, one.names or (), strict=False)
@@ -60,7 +60,10 @@ def _own_part(detection: DetectionResult, labels: Labels, count: int) -> Detecti
 
 
 def _leaks(groups: np.ndarray, rows: np.ndarray, training_rows: np.ndarray) -> np.ndarray:
-    """(m, 2) each of ``rows`` that shares its group with one of the ``training_rows``, which follow them; and that."""
+    """Return pairs of a row of the split and its near copy in the training set, shape (m, 2).
+
+    ``groups`` holds the group of each of ``rows``, and then of each of ``training_rows``.
+    """
     twin_of_group = np.full(len(groups), -1)
     twin_of_group[groups[len(rows) :][::-1]] = training_rows[::-1]
     twins = twin_of_group[groups[: len(rows)]]
@@ -90,7 +93,17 @@ def audit_split(
     options: Options,
     runner: Runner,
 ) -> Audit:
-    """``prior_scores`` are the run's scores of the training labels, which vote the less for them."""
+    """Return the audit of a split's labels. Raise a ValueError that says why, if they cannot be judged.
+
+    Args:
+        split: The validation or test set.
+        own: Its embeddings.
+        training: The training set.
+        theirs: The embeddings of the training rows that serve as evidence.
+        prior_scores: The run's scores of the training labels. A suspect label gets less of a vote.
+        options: The filter's options.
+        runner: Runs the neighbor search.
+    """
     if (split.labels.classes.dtype.kind == "U") != (training.labels.classes.dtype.kind == "U"):
         raise ValueError("its labels are of another type than the training labels")
     classes = np.union1d(split.labels.classes, training.labels.classes)

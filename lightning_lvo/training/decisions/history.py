@@ -1,4 +1,4 @@
-"""A weighted mean over views, in a few numbers for each row however many classes there are."""
+"""Keeps the weighted mean of several views' scores, in a few numbers for each row however many classes there are."""
 
 from dataclasses import dataclass, replace
 
@@ -9,24 +9,24 @@ from lightning_lvo.filtering.report import GRAPH_NEIGHBORS
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.tasks.entries import EntryScores
 
-# Other classes kept for each row. A further one replaces the least probable.
+# Each row keeps this many other classes. A further one replaces the least probable.
 _N_ALTERNATIVES = 3
 
 
 @dataclass(frozen=True)
 class ScoreHistory:
-    """For n rows. The numbers are float32, as a checkpoint holds them.
+    """The mean scores of n rows over some views. The numbers are float32, as a checkpoint holds them.
 
     Attributes:
         stats: The mean of the views' statistics.
-        weights: (n,) the total weight of the views that scored each row; 0 if none did.
-        scores: (n,) the probability that the label is wrong.
-        alternatives: (n, 3) the classes that were suggested in its place; -1 for none.
-        probabilities: (n, 3) the probability of each.
-        neighbors: (n, k) the nearest rows in a view that scored the label at least as high as the mean.
-        outlier_scores: (n,)
-        groups: (n,) the first row of each row's group, in the latest view.
-        entries: The scores of the rows' tags, outputs or tokens.
+        weights: The total weight of the views that scored each row, shape (n,). It is 0 if none did.
+        scores: The probability that each label is wrong, shape (n,).
+        alternatives: The classes that were suggested in its place, shape (n, 3), with -1 where there are fewer.
+        probabilities: The probability of each alternative, shape (n, 3).
+        neighbors: The nearest rows, shape (n, k), in the last view that scored the label at least as high as the mean.
+        outlier_scores: How far each row lies from every class, shape (n,).
+        groups: The first row of each row's group in the latest view, shape (n,).
+        entries: The scores of the rows' tags, outputs or tokens, if their labels have several.
     """
 
     stats: ViewStats
@@ -41,31 +41,28 @@ class ScoreHistory:
 
     @classmethod
     def of(cls, detection: DetectionResult, rows: np.ndarray, codes: np.ndarray, n_neighbors: int) -> "ScoreHistory":
-        """One view of weight 1, from a ``detection`` on ``rows`` of the (n,) labels ``codes``."""
+        """Return the history of a single view, with a weight of 1.
 
-        def spread(values: np.ndarray | float, rest: int, dtype: type, *width: int) -> np.ndarray:
-            whole: np.ndarray = np.full((len(codes), *width), rest, dtype=dtype)
-            whole[rows] = values
-            return whole
+        Args:
+            detection: The view's result.
+            rows: The rows of the dataset that it covers.
+            codes: The labels of all n rows of the dataset.
+            n_neighbors: How many neighbors to keep of each row, at most.
+        """
 
-        def padded(columns: np.ndarray, width: int, rest: int) -> np.ndarray:
-            return np.pad(columns, ((0, 0), (0, width - columns.shape[1])), constant_values=rest)
-
-        confidence = np.minimum(detection.confidence, detection.scores)
-        neighbors = np.append(rows, -1)[detection.neighbors]
-        n_neighbors = min(n_neighbors, max(GRAPH_NEIGHBORS, neighbors.shape[1]))  # Shards keep fewer.
-        groups = np.arange(len(codes), dtype=np.int32)
-        groups[rows] = rows[detection.groups]
+        whole = detection.moved(rows, len(codes))
+        confidence = np.minimum(whole.confidence, whole.scores)
+        n_neighbors = min(n_neighbors, max(GRAPH_NEIGHBORS, whole.neighbors.shape[1]))  # Shards keep fewer.
         return cls(
             stats=detection.view_stats(codes[rows]),
-            weights=spread(1.0, 0, np.float32),
-            scores=spread(detection.scores, 0, np.float32),
-            alternatives=padded(spread(detection.suggested, -1, np.int32)[:, None], _N_ALTERNATIVES, -1),
-            probabilities=padded(spread(confidence, 0, np.float32)[:, None], _N_ALTERNATIVES, 0),
-            neighbors=padded(spread(neighbors, -1, np.int32, neighbors.shape[1]), n_neighbors, -1),
-            outlier_scores=spread(detection.outlier_scores, 0, np.float32),
-            groups=groups,
-            entries=None if detection.entries is None else detection.entries.moved(rows),
+            weights=np.bincount(rows, minlength=len(codes)).astype(np.float32),
+            scores=whole.scores.astype(np.float32),
+            alternatives=_padded(whole.suggested.astype(np.int32)[:, None], _N_ALTERNATIVES, -1),
+            probabilities=_padded(confidence.astype(np.float32)[:, None], _N_ALTERNATIVES, 0),
+            neighbors=_padded(whole.neighbors, n_neighbors, -1),
+            outlier_scores=whole.outlier_scores.astype(np.float32),
+            groups=whole.groups.astype(np.int32),
+            entries=whole.entries,
         )
 
     @property
@@ -74,11 +71,11 @@ class ScoreHistory:
         return float(self.weights.max())
 
     def weighing(self, weight: float) -> "ScoreHistory":
-        """The same, with this total ``weight``."""
+        """Return the same scores with the total ``weight``."""
         return replace(self, weights=self.weights / self.weight * np.float32(max(weight, 1e-20)))
 
     def merged(self, other: "ScoreHistory") -> "ScoreHistory":
-        """The weighted mean with a later history."""
+        """Return the weighted mean of these scores and those of a later history."""
         weights = self.weights + other.weights
         share = other.weights / np.where(weights > 0, weights, 1)
         alternatives = self.alternatives.copy()
@@ -89,6 +86,7 @@ class ScoreHistory:
         if other.neighbors.shape != neighbors.shape:  # The run was resumed with another `n_neighbors`.
             neighbors = np.full_like(other.neighbors, -1)
         overall_share = other.weight / (self.weight + other.weight)
+        mine, theirs = self.entries, other.entries
         return ScoreHistory(
             stats=self.stats.blended(other.stats, overall_share),
             weights=weights,
@@ -98,13 +96,11 @@ class ScoreHistory:
             neighbors=np.where(((other.scores >= self.scores) & (share > 0))[:, None], other.neighbors, neighbors),
             outlier_scores=self.outlier_scores + share * (other.outlier_scores - self.outlier_scores),
             groups=np.where(share > 0, other.groups, self.groups),
-            entries=None
-            if self.entries is None or other.entries is None
-            else self.entries.blended(other.entries, share),
+            entries=None if mine is None or theirs is None else mine.blended(theirs, share),
         )
 
     def moved(self, rows: np.ndarray, codes: np.ndarray, n_rows: int) -> "ScoreHistory":
-        """The same in a larger set, where its samples are at ``rows`` and its classes have the ``codes``."""
+        """Return the history within a larger set of ``n_rows``, where row i is ``rows[i]`` and class j ``codes[j]``."""
 
         def spread(values: np.ndarray, rest: int | np.ndarray) -> np.ndarray:
             whole: np.ndarray = np.full((n_rows, *values.shape[1:]), rest, dtype=values.dtype)
@@ -123,16 +119,20 @@ class ScoreHistory:
         )
 
     def suggestions(self) -> tuple[np.ndarray, np.ndarray]:
-        """(n,) each row's most probable other class, and its probability."""
+        """Return each row's most probable class other than its label, and that class's probability."""
         slots = np.where(self.alternatives >= 0, self.probabilities, -1).argmax(1)
         rows = np.arange(len(slots))
         return self.alternatives[rows, slots].astype(np.int64), self.probabilities[rows, slots].astype(np.float64)
 
 
+def _padded(columns: np.ndarray, width: int, rest: int) -> np.ndarray:
+    return np.pad(columns, ((0, 0), (0, width - columns.shape[1])), constant_values=rest)
+
+
 def _add_alternative(
     alternatives: np.ndarray, probabilities: np.ndarray, classes: np.ndarray, amounts: np.ndarray
 ) -> None:
-    """In place, give each row's one of ``classes`` that much more probability."""
+    """Add ``amounts`` to the probability of each row's one of ``classes``, in place."""
     rows = np.flatnonzero(classes >= 0)
     matches = alternatives[rows] == classes[rows, None]
     is_known = matches.any(1)

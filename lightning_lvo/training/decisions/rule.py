@@ -6,10 +6,12 @@ import numpy as np
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.options import is_count, is_number, require, require_choice
-from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.filtering.report import LabelReport, flagged_entries
 from lightning_lvo.records.quotas import in_place_of_draw, within
 from lightning_lvo.records.schema import ACTIONS
+from lightning_lvo.tasks import EntryTask
 from lightning_lvo.tasks.entries import Entries
+from lightning_lvo.training.data.train_data import TrainData
 
 # What a wrong label costs a network that averages noise out, as a share of what it costs one that memorizes.
 _COST_IF_AVERAGED = 0.3
@@ -17,6 +19,9 @@ _COST_IF_AVERAGED = 0.3
 _WEAK_ERROR_RATE = 0.25
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
+# A tag, number or token this sure to be wrong needs no proof of other noise: one placeholder can ruin a regression.
+_CERTAIN = 0.99
+_AS_ASKED = "acting on all flags, as many as your settings ask for"
 
 
 def no_rows() -> np.ndarray:
@@ -169,43 +174,71 @@ class Policy:
             return Plan("warm-up", "changing no label before start_epoch")
         return Plan("active", "only flagging") if self.action == "flag" else None
 
-    def plan(self, report: LabelReport, run: RuleInput | None, strata: np.ndarray, epoch: int, seed: int) -> Plan:
-        """What to do about ``report`` after ``epoch``, given the (n,) classes of the training rows, -1 elsewhere.
+    def plan(self, report: LabelReport, run: RuleInput | None, data: TrainData, epoch: int, seed: int) -> Plan:
+        """Return which labels of ``data`` to mask or relabel after ``epoch``.
 
-        Without a ``run`` the user has said how many labels to flag, and all of those are acted on.
+        Args:
+            report: The flags and scores of the run so far.
+            run: What the rule knows of the noise. It is None if the user's settings say how many labels to flag.
+            data: The training rows and their labels.
+            epoch: The last epoch that has been trained.
+            seed: The seed of the draw among the suspects.
         """
         if idle := self.idle_plan(epoch):
             return idle
-        if run is None:
-            suspects, chances = report.indices, np.ones(len(report.indices), dtype=np.float32)
-        else:
-            n_labels = int((strata >= 0).sum())
-            suspects = _suspects(report, run, n_labels)
-            chances = _chances(report.scores[suspects], _n_to_mask(run, n_labels))
-
-        lots = np.random.default_rng(seed).random(len(strata))[report.groups]  # A group is masked as one.
-        sizes = np.bincount(strata[strata >= 0])
-        room = sizes - np.ceil(_MIN_KEPT * sizes).astype(np.int64)
-        changed = within(suspects[lots[suspects] < chances], strata, room)
-
-        codes = np.full(len(strata), -1)
-        is_reliable = run is None or 1 - run.stats.error_rate >= self.min_confidence
-        if self.action == "relabel" and is_reliable:
-            sure = report.confidence >= self.min_confidence
-            codes[report.indices[sure]] = np.searchsorted(report.classes, report.suggested[sure])
-        reason = _reason(chances, len(report.indices), run is None)
-        if self.action == "relabel" and not is_reliable and len(changed):
-            reason += "; the features are too weak to relabel"
-        return Plan("active", reason, changed, codes[changed], suspects, chances)
+        task = data.labels.task
+        is_reliable = run is None or task.can_relabel(run.stats.error_rate, self.min_confidence)
+        min_confidence = self.min_confidence if self.action == "relabel" and is_reliable else np.inf
+        if isinstance(task, EntryTask):
+            return _plan_for_entries(report, run, data, task, min_confidence)
+        plan = _plan_for_classes(report, run, task.strata(data.codes), min_confidence, seed)
+        if self.action == "relabel" and not is_reliable and len(plan.changed):
+            return replace(plan, reason=f"{plan.reason}; the features are too weak to relabel")
+        return plan
 
 
-def _reason(chances: np.ndarray, n_flagged: int, is_as_asked: bool) -> str:
-    if is_as_asked:
-        return "acting on all flags, as many as your settings ask for"
-    if not chances.any():
+def _plan_for_classes(
+    report: LabelReport, run: RuleInput | None, strata: np.ndarray, min_confidence: float, seed: int
+) -> Plan:
+    """Draw the rows to change among the suspects. ``strata`` holds each training row's class, and -1 elsewhere."""
+    n_labels = int((strata >= 0).sum())
+    suspects = report.indices if run is None else _suspects(report, run, n_labels)
+    chances = _chances(report.scores[suspects], n_labels if run is None else _n_to_mask(run, n_labels))
+    lots = np.random.default_rng(seed).random(len(strata))[report.groups]  # A group is masked as one.
+    sizes = np.bincount(strata[strata >= 0])
+    room = sizes - np.ceil(_MIN_KEPT * sizes).astype(np.int64)
+    changed = within(suspects[lots[suspects] < chances], strata, room)
+
+    codes = np.full(len(strata), -1)
+    is_sure = report.confidence >= min_confidence
+    codes[report.indices[is_sure]] = np.searchsorted(report.classes, report.suggested[is_sure])
+    reason = _reason(round(chances.sum()), len(report.indices), "picked at random")
+    if len(suspects) > len(report.indices) and chances.any():
+        reason = "the network memorizes labels, so unflagged ones may be masked too"
+    return Plan("active", _AS_ASKED if run is None else reason, changed, codes[changed], suspects, chances)
+
+
+def _plan_for_entries(
+    report: LabelReport, run: RuleInput | None, data: TrainData, task: EntryTask, min_confidence: float
+) -> Plan:
+    """Change the worst flags among tags, numbers or tokens, as many as for a network that memorizes."""
+    entries = flagged_entries(report)
+    scores, suspect_of_entry = task.suspects(entries, report.indices, report.scores[report.indices])
+    n_labels = data.n_vectors(np.flatnonzero(data.codes >= 0))
+    count = n_labels if run is None else _n_to_mask(replace(run, memorizing=True), n_labels)
+    count = min(max(count, int((scores >= _CERTAIN).sum())), len(scores), n_labels - 1)
+    entries = entries[np.isin(suspect_of_entry, np.argsort(-scores, kind="stable")[:count])]
+
+    is_sure = entries.scores * entries.shares >= min_confidence
+    changed = np.unique(entries.rows)
+    codes = np.where(np.isin(changed, entries.rows[is_sure]), data.codes[changed], -1)
+    reason = _AS_ASKED if run is None else _reason(count, len(scores), "the worst first")
+    return Plan("active", reason, changed, codes, edits=task.edits(entries, is_sure))
+
+
+def _reason(count: int, n_flagged: int, order: str) -> str:
+    if not count:
         return "too little sign of wrong labels to change any"
-    if len(chances) > n_flagged:
-        return "the network memorizes labels, so unflagged ones may be masked too"
-    if chances.min() == 1:
-        return "acting on all flags"
-    return "the flags are uncertain, so acting on a random part of them"
+    if count < n_flagged:
+        return f"acting on about {count:,} of the {n_flagged:,} flags, {order}, since some flags may be false"
+    return "acting on all flags"

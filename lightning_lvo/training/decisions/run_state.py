@@ -35,12 +35,9 @@ def _tensors(owner: Any, keys: tuple[str, ...]) -> dict[str, torch.Tensor]:
 
 
 def _stored_entries(entries: Entries | None) -> dict[str, Any] | None:
-    if entries is None:
-        return None
-    return {
-        key: torch.tensor(np.ascontiguousarray(values).view(np.int64) if key in _FLOAT64_KEYS else values)
-        for key, values in entries.to_stored().items()
-    }
+    arrays = {} if entries is None else entries.to_stored()
+    arrays |= {key: np.ascontiguousarray(arrays[key]).view(np.int64) for key in _FLOAT64_KEYS if key in arrays}
+    return {key: torch.tensor(values) for key, values in arrays.items()} or None
 
 
 def _entry_arrays(stored: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -86,8 +86,9 @@ class DatasetArguments:
 
     def _answers(self, ids: list[Any] | None) -> Annotations:
         """Read ``annotations``, which may describe the dataset itself or the set that it was split from."""
-        if self.labels is not None or self.task not in (None, MULTICLASS.name):
-            raise ValueError("`annotations` are the labels, and of one class each. Leave out `labels` and `task`.")
+        task_for(self.task or MULTICLASS.name, None).require_one_class("`annotations`", "Leave out `task`.")
+        if self.labels is not None:
+            raise ValueError("`annotations` are the labels. Leave out `labels`.")
         whole, rows = unsplit(self.dataset)
         if whole is self.dataset or (not is_long(self.annotations) and len(self.annotations) == len(rows)):
             return read_annotations(self.annotations, len(self.dataset), ids, self._markers)

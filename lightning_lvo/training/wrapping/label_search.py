@@ -87,12 +87,8 @@ def _used_in_batches(
 def _label_candidates(runner: StepRunner, data: TrainData) -> tuple[Any, list[Place], list[Place]]:
     """Return an item, the places that could be its label, and those that the loss uses, if it was guessed."""
     fetcher = data.fetcher
-    if (
-        fetcher.arguments is None
-        or fetcher.labels.task is not MULTICLASS
-        or is_torchvision(fetcher.dataset)
-        or not len(data.rows)
-    ):
+    has_classes = data.labels.task.class_targets(data.labels.samples.given[data.rows[:1]], data.labels.classes)
+    if fetcher.arguments is None or not has_classes or is_torchvision(fetcher.dataset):
         return None, [], []
     with seeded_randomness(0):
         items = present(fetcher.originals(sample_rows(data.rows, ITEMS_TO_SEE)))

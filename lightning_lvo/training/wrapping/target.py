@@ -102,11 +102,11 @@ def find_target(runner: StepRunner, items: list[Any], key: LabelKey, task: str |
     """
     default = locate(items[0], key)
     class_places = label_places(items)
-    is_plain_class = default in class_places and not _is_amount(items, default or ())
-    if (task == MULTICLASS.name and default in class_places) or (task is None and is_plain_class):
+    may_be_class = task in (None, MULTICLASS.name)
+    if may_be_class and default in class_places and (task or not _is_amount(items, default or ())):
         return None
     trace = _traced(runner, items) if can_run else None
-    if trace is not None and task in (None, MULTICLASS.name) and _has_class_loss(trace, items, class_places):
+    if trace is not None and may_be_class and _has_class_loss(trace, items, class_places):
         return None
 
     others = [place for place, _ in leaves(items[0]) if place and place != default and key is None]
@@ -122,4 +122,4 @@ def find_target(runner: StepRunner, items: list[Any], key: LabelKey, task: str |
                 return None
             return Target(place, name, loss_call.ignore_index if name == Token.name else None)
     is_named = default is not None and default not in class_places and isinstance(default[-1], str) and not class_places
-    return Target(default, task) if default is not None and (task not in (None, MULTICLASS.name) or is_named) else None
+    return Target(default, task) if default is not None and (is_named or not may_be_class) else None

@@ -11,11 +11,7 @@ from lightning_lvo.training.data.fetcher import load
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.samples.items import LabelKey
-from lightning_lvo.training.data.samples.label_places import (
-    as_key,
-    present,
-    sample_rows,
-)
+from lightning_lvo.training.data.samples.label_places import as_key, present, sample_rows
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.dataset import LVODataset

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
-from lightning_lvo.filtering.classes.model import Posterior
-from lightning_lvo.filtering.classes.overlap import discounted_if_backed, measure_overlap
+from lightning_lvo.filtering.classes.model import LOOPrediction, Posterior
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.result import DetectionResult
@@ -15,6 +14,37 @@ from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # Where identical rows often disagree, this many that agree confirm each other.
 _CONFIRMING = 3
+# The surest part of each class's predictions, which counts as deep inside the class.
+_DEEP = 0.2
+# The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.
+_THIN = 0.45
+# Fewer disagreements deep inside than this may all be the prediction's own mistakes.
+_MIN_PROOF = 4
+# A label that more than this share of its neighbors carry too lies within the spread of its class.
+_BACKED = 1 / 3
+# Such a label's odds of being wrong are multiplied by this.
+_BACKED_ODDS = 0.25
+
+
+def _measure_overlap(loo: LOOPrediction, labels: UniqueLabels) -> tuple[bool, bool]:
+    """Return whether the disagreements with the prediction are mostly overlap, and whether any of them proves noise.
+
+    Wrong labels fall anywhere, also deep inside a class. Where classes merely overlap, the disagreements thin out as
+    the prediction gets surer.
+    """
+    heard = loo.classes >= 0
+    disagrees = (loo.classes != labels.given)[heard].double()
+    deep = disagrees[loo.confidence_rank[heard] < _DEEP]
+    is_overlap = bool(deep.mean() < _THIN * disagrees.mean())
+    return is_overlap, not is_overlap or int(deep.sum()) >= _MIN_PROOF
+
+
+def _discounted_if_backed(scores: Tensor, graph: Graph, labels: UniqueLabels) -> Tensor:
+    """Return the (l,) ``scores``, lowered for each label that over a third of its labeled neighbors share."""
+    near = labels.class_at(len(graph))[graph.neighbors[labels.points]]
+    is_backed = (near == labels.given[:, None]).sum(1) > _BACKED * (near >= 0).sum(1)
+    lowered = _BACKED_ODDS * scores
+    return torch.where(is_backed, lowered / (lowered + 1 - scores), scores)
 
 
 def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
@@ -74,10 +104,10 @@ def posterior_result(
     posterior: Posterior, graph: Graph, labels: UniqueLabels, noise_rate: float | None
 ) -> DetectionResult:
     """Return the flags and scores of all rows. If ``noise_rate`` is given, that share of the labels is flagged."""
-    is_overlap, is_proven = (False, True) if posterior.loo is None else measure_overlap(posterior.loo, labels)
+    is_overlap, is_proven = (False, True) if posterior.loo is None else _measure_overlap(posterior.loo, labels)
     cut = best_cut(posterior.scores.cpu().numpy(), is_proven)
     if is_overlap:
-        posterior = replace(posterior, scores=discounted_if_backed(posterior.scores, graph, labels))
+        posterior = replace(posterior, scores=_discounted_if_backed(posterior.scores, graph, labels))
     posterior = _settle_identical_rows(posterior, labels)
 
     scores = posterior.scores[labels.of_rows]

@@ -79,7 +79,7 @@ class Ridge:
 
     def reach(self, inputs: Tensor) -> Tensor:
         """Return how far a sample of weight 1 pulls its own fitted value, for each row of ``inputs``."""
-        return (inputs @ self.inverse * inputs).sum(1)
+        return torch.sum(inputs @ self.inverse * inputs, 1)
 
 
 class _Fold:

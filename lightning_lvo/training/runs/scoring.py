@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lightning_lvo.exceptions import NotFiniteError
 from lightning_lvo.filtering.classes.cuts import MIN_CUT
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
-from lightning_lvo.filtering.graph.points import NotFiniteError
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import GRAPH_NEIGHBORS

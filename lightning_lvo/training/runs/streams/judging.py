@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader
 
-from lightning_lvo.filtering.classes.patterns import Pattern
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.graph.neighbors import run_share
+from lightning_lvo.filtering.result import Pattern
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.items import LabelKey

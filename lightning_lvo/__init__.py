@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from lightning_lvo.training.callback import LVOCallback
     from lightning_lvo.training.dataset import LVODataset
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConsensusReport",
     "LVOCallback",

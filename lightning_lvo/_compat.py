@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-# The modules and classes of `training` that those pickles name. They also name three classes that still exist, and
-# must keep their place: filtering.options.Options, filtering.inputs.Groups and records.schema.Samples.
+# The modules and classes of `training` that those pickles name. They also name four classes that still exist, and
+# must keep their place: Options, Groups, Samples and Settings. CONTRIBUTING.md lists their modules.
 _OLD_CLASSES = {
     "policy": ["Policy"],
     "state": ["State"],

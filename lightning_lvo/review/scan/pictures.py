@@ -1,14 +1,14 @@
 """Reads pictures from a folder with one subfolder for each class, or from a table's column."""
 
-import io
 import os
 from pathlib import Path
 from typing import Any
 
-from PIL import Image, ImageOps
+from PIL import Image
 
 from lightning_lvo.common.column_roles import PICTURE_ENDINGS
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.pictures import read_picture
 from lightning_lvo.records.tables import Table
 
 _SPLIT_NAMES = {"train", "val", "valid", "validation", "test"}
@@ -52,8 +52,7 @@ def files_in_column(table: Table, name: str, root: Path | None) -> list[str]:
 def open_picture(source: Any) -> Image.Image:
     """Return the upright RGB picture in ``source``, which is a path or a file's bytes."""
     try:
-        with Image.open(io.BytesIO(source) if isinstance(source, bytes) else source) as picture:
-            return ImageOps.exif_transpose(picture).convert("RGB")
+        return read_picture(source)
     except (OSError, ValueError, AttributeError, Image.DecompressionBombError) as error:
         name = source if isinstance(source, str) else "a picture in the table"
         raise RecordError(f"Cannot read {name}: {error}. Mend or remove it, and scan again.") from None

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import Subset
 
+from lightning_lvo.common.pictures import plain_picture, read_picture
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.fetcher import SampleFetcher
 from lightning_lvo.training.data.samples.catalog import is_hugging_face
@@ -45,7 +46,7 @@ def _as_bytes(pixels: np.ndarray) -> np.ndarray:
 def as_image(value: Any) -> Image.Image | None:
     """Return a PIL image or an array of pixels as a gray or RGB picture, or None if ``value`` is neither."""
     if isinstance(value, Image.Image):
-        return value.convert("L" if value.mode == "L" else "RGB")
+        return plain_picture(value)
     if not isinstance(value, (Tensor, np.ndarray)) or value.ndim not in (2, 3):
         return None
     if isinstance(value, Tensor):
@@ -53,8 +54,10 @@ def as_image(value: Any) -> Image.Image | None:
     pixels = value[..., None] if value.ndim == 2 else value.transpose(1, 2, 0) if len(value) in (1, 3, 4) else value
     if pixels.shape[2] not in (1, 3, 4) or min(pixels.shape[:2]) < _MIN_SIDE or pixels.dtype.kind not in "biuf":
         return None
-    pixels = pixels[..., :3] if pixels.dtype == np.uint8 else _as_bytes(pixels[..., :3])
-    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    # A fourth channel may be infrared. It counts as transparency only where the colors show nothing, as with ink.
+    pixels = pixels if (pixels[..., :3] == pixels[0, 0, :3]).all() else pixels[..., :3]
+    pixels = pixels if pixels.dtype == np.uint8 else _as_bytes(pixels)
+    return plain_picture(Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels))
 
 
 def find_tokenizer(owners: list[Any], depth: int = 3) -> Any:
@@ -133,8 +136,8 @@ class ContentReader:
         """Return the picture or text of ``row`` for an encoder, or raise. A picture comes from its file if possible."""
         paths = self.fetcher.labels.samples.paths
         if paths and self.preview is None:
-            with suppress(OSError), Image.open(paths[row]) as picture:
-                return ImageOps.exif_transpose(picture).convert("RGB")
+            with suppress(OSError):
+                return read_picture(paths[row]).convert("RGB")
         content = self.of_row(row, load)
         if content is None or isinstance(content, list):
             raise ValueError(

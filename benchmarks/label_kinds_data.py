@@ -80,7 +80,7 @@ def numbers(source: str, noise: str, tolerance: float, data_dir: Path, cache_dir
 def _word_features(source: str, data: dict[str, np.ndarray], offsets: np.ndarray, cache_dir: Path) -> np.ndarray:
     path = cache_dir / f"{source}_words.npy"
     if not path.exists():
-        from lightning_lvo.encoders.words import encode_words
+        from lightning_lvo.encoders.encoding import encode_words
 
         words = [word.decode() if isinstance(word, bytes) else word for word in data["tokens"].tolist()]
         sentences = [words[start:end] for start, end in zip(offsets, [*offsets[1:], len(words)], strict=True)]

@@ -31,3 +31,14 @@ def picture_model(folder):
     sizes = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
     transformers.ViTModel(transformers.ViTConfig(image_size=8, patch_size=4, **sizes)).save_pretrained(folder)
     return folder
+
+
+def sound_model(folder):
+    torch.manual_seed(0)
+    transformers.WhisperFeatureExtractor().save_pretrained(folder)
+    sizes = {"layers": 2, "attention_heads": 2, "ffn_dim": 32}
+    sizes = {f"{part}_{name}": size for part in ("encoder", "decoder") for name, size in sizes.items()}
+    tokens = dict.fromkeys(("pad_token_id", "bos_token_id", "eos_token_id", "decoder_start_token_id"), 0)
+    config = transformers.WhisperConfig(vocab_size=4, d_model=32, begin_suppress_tokens=None, **sizes, **tokens)
+    transformers.WhisperModel(config).save_pretrained(folder)
+    return folder

@@ -24,10 +24,12 @@ def cache_folder() -> Path:
 
 
 def key_of(sample: Any) -> bytes:
-    """Return the cache's key for a sample, which is a hash of its text, of its list of words or of its pixels."""
+    """Return the cache's key for a sample, which is a hash of its text, its words, its sound or its pixels."""
     if isinstance(sample, (str, list)):
         text = sample if isinstance(sample, str) else json.dumps(sample)
         return hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    if hasattr(sample, "rate"):
+        return hashlib.sha256(f"{sample.rate} Hz".encode() + sample.samples.tobytes()).digest()
     return hashlib.sha256(f"{sample.mode}{sample.size}".encode() + sample.tobytes()).digest()
 
 

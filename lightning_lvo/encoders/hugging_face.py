@@ -1,14 +1,24 @@
-"""Loads a model from the Hugging Face hub or from a folder, together with its own preprocessing."""
+"""Loads a model from the Hugging Face hub or from a folder, and refuses one that would give wrong vectors."""
 
+import hashlib
 import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-# Longer texts are cut here, or at the model's own limit.
-_MAX_TOKENS = 512
+# Raise this whenever the same model and sample give another vector, so that the cache's old vectors are not used.
+_RECIPE = 2
+# Checkpoints often lack the weights with these words in their names, and no vector depends on them.
+_UNUSED_WEIGHTS = ("pooler", "mask_token", "masked_spec_embed")
+
+
+class EncoderError(ValueError):
+    """A model cannot be loaded, or cannot encode this kind of sample."""
 
 
 def _transformers() -> Any:
@@ -19,6 +29,17 @@ def _transformers() -> Any:
     return transformers
 
 
+@contextmanager
+def _quietly(transformers: Any) -> Iterator[None]:
+    """Hide the table of missing and unexpected weights that transformers prints. They are checked here instead."""
+    verbosity = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+
+
 def _announce_download(name: str) -> None:
     from huggingface_hub import try_to_load_from_cache
 
@@ -26,72 +47,84 @@ def _announce_download(name: str) -> None:
         print(f"LVO: downloading {name} from the Hugging Face hub", file=sys.stderr)
 
 
-def _files_of(name: str) -> str:
-    """Return text that changes whenever the model's files do. A hub model's folder is named after its commit."""
-    from huggingface_hub import try_to_load_from_cache
+def _version_of(name: str, model: Any) -> str:
+    """Return text that names the model, and that changes with its weights, its commit or its folder's files."""
+    weights = hashlib.sha256()
+    for parameter in model.parameters():
+        weights.update(parameter.detach().flatten()[:16].float().numpy().tobytes())
+    folder = Path(name)
+    files = sorted(path for path in folder.iterdir() if path.is_file()) if folder.is_dir() else []
+    stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    return ascii([stamps or name, getattr(model.config, "_commit_hash", None), weights.hexdigest()])
 
-    folder = Path(name) if Path(name).is_dir() else Path(str(try_to_load_from_cache(name, "config.json"))).parent
-    files = sorted(path for path in folder.iterdir() if path.is_file())
-    return ascii(
-        [str(folder.resolve()), *((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)]
-    )
 
+class HuggingFaceEncoder(ABC):
+    """Encodes one kind of sample with a pretrained model and that model's own preprocessing.
 
-class HuggingFaceEncoder:
-    """Encodes texts by the mean over their tokens, and pictures by the first token and the mean over all.
+    Args:
+        name: The model's name on the Hugging Face hub, or its folder.
+        device: Where the model runs.
 
     Attributes:
-        identity: Changes whenever the vectors may, so that it can key a cache.
+        identity: Text that changes whenever the vectors may, so that it can key a cache.
     """
 
-    def __init__(self, name: str, for_texts: bool, device: torch.device) -> None:
+    #: What the samples are called in messages.
+    kind: ClassVar[str]
+    #: The class of transformers that loads the preprocessing.
+    preprocessor_class: ClassVar[str]
+    #: The attribute that holds the part for this kind in a model for several kinds, such as CLIP.
+    tower: ClassVar[str]
+    #: A CPU is fastest when a batch's activations fit in its cache.
+    cpu_batch_size: ClassVar[int]
+
+    def __init__(self, name: str, device: torch.device) -> None:
         transformers = _transformers()
-        kind = "texts" if for_texts else "pictures"
-        try:
-            _announce_download(name)
-            preprocessor = transformers.AutoTokenizer if for_texts else transformers.AutoImageProcessor
-            self.preprocess = preprocessor.from_pretrained(name)
-            model = transformers.AutoModel.from_pretrained(name)
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            cause = str(error).partition("\n")[0]
-            raise ValueError(
-                f"Cannot load encoder={name!r} as a model for {kind}. Give the name of such a model on the Hugging "
-                f"Face hub, or its folder. ({cause})"
-            ) from error
-        model = getattr(model, "text_model" if for_texts else "vision_model", model)  # CLIP has one for each.
-        if getattr(model.config, "is_encoder_decoder", False):
-            model = model.get_encoder()
-        self.model = model.to(device=device, dtype=torch.float32).eval()
+        self.name = name
         self.device = device
-        self.for_texts = for_texts
-        self.identity = f"{kind} {_files_of(name)}"
-        if for_texts and self.preprocess.pad_token is None:
-            self.preprocess.pad_token = self.preprocess.eos_token
+        with self.refusing(), _quietly(transformers):
+            _announce_download(name)
+            self.preprocess = getattr(transformers, self.preprocessor_class).from_pretrained(name)
+            loaded = transformers.AutoModel.from_pretrained(name, output_loading_info=True)
+            whole, loading = loaded if isinstance(loaded, tuple) else (loaded, {})
+            self.model = getattr(whole, self.tower, whole)
+            if getattr(self.model.config, "is_encoder_decoder", False):
+                self.model = self.model.get_encoder()
+            self._require_weights(whole, set(loading.get("missing_keys", ())))
+            self.identity = f"{self.kind} {_RECIPE} {_version_of(name, whole)}"
+            self._prepare()
+        self.model.to(device=device, dtype=torch.float32).eval()
+
+    @contextmanager
+    def refusing(self) -> Iterator[None]:
+        """Turn whatever a model that does not fit raises into one line that names it."""
+        try:
+            yield
+        except (torch.OutOfMemoryError, MemoryError, EncoderError):
+            raise
+        except Exception as error:  # Each of the hundreds of architectures fails in its own way.
+            cause = str(error).strip().partition("\n")[0]
+            raise EncoderError(
+                f"Cannot load encoder={self.name!r} as a model for {self.kind}. Give the name of such a model on the "
+                f"Hugging Face hub, or its folder. ({cause})"
+            ) from error
+
+    def _require_weights(self, whole: Any, missing: set[str]) -> None:
+        """Refuse a checkpoint that lacks weights of the part in use, since transformers fills them in at random."""
+        in_use = set(map(id, self.model.parameters()))
+        for key, parameter in whole.named_parameters():
+            if key in missing and id(parameter) in in_use and not any(word in key for word in _UNUSED_WEIGHTS):
+                raise ValueError(f"its files lack the weights {key!r}, so its vectors would be random")
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Check and adjust the model and its preprocessing after loading. A ValueError says why they do not fit."""
+
+    @abstractmethod
+    def _encode(self, samples: list[Any]) -> Tensor:
+        """Return one vector for each sample."""
 
     def __call__(self, samples: list[Any]) -> Tensor:
         """Return one vector for each sample, shape (n_samples, width)."""
-        return self._texts(samples) if self.for_texts else self._pictures(samples)
-
-    @property
-    def max_tokens(self) -> int:
-        """The number of tokens at which a text is cut."""
-        positions = getattr(self.model.config, "max_position_embeddings", _MAX_TOKENS)
-        return int(min(_MAX_TOKENS, positions, self.preprocess.model_max_length))
-
-    def states(self, inputs: Any) -> Tensor:
-        """Return the last hidden states of tokenized texts, shape (n_texts, n_tokens, width)."""
-        ids, mask = inputs["input_ids"].to(self.device), inputs["attention_mask"].to(self.device)
-        states: Tensor = self.model(input_ids=ids, attention_mask=mask).last_hidden_state
-        return states
-
-    def _texts(self, texts: list[str]) -> Tensor:
-        inputs = self.preprocess(texts, padding=True, truncation=True, max_length=self.max_tokens, return_tensors="pt")
-        states, mask = self.states(inputs), inputs["attention_mask"].to(self.device)
-        mean: Tensor = (states * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
-        return mean
-
-    def _pictures(self, pictures: list[Any]) -> Tensor:
-        inputs = self.preprocess([picture.convert("RGB") for picture in pictures], return_tensors="pt")
-        # The model's pooler is not used, because a classifier's checkpoint lacks its weights.
-        states: Tensor = self.model(pixel_values=inputs["pixel_values"].to(self.device)).last_hidden_state
-        return states.mean((2, 3)) if states.ndim == 4 else torch.cat([states[:, 0], states.mean(1)], 1)
+        with self.refusing():
+            return self._encode(samples)

@@ -78,8 +78,7 @@ class Scan:
     def _encoded(self, content: Content, n_rows: int, default: str) -> Any:
         import torch
 
-        from lightning_lvo.encoders.encoding import encode_all
-        from lightning_lvo.encoders.words import encode_words
+        from lightning_lvo.encoders.encoding import encode_all, encode_words
         from lightning_lvo.filtering.runtime.progress import progress
 
         device = torch.device(

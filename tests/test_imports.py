@@ -25,6 +25,8 @@ FORBIDDEN = {
 EXCEPTIONS = {
     ("records/tables/arrays.py", "torch"),
     ("filtering/api.py", "records"),
+    ("filtering/calibration/learning.py", "records"),
+    ("review/learning.py", "filtering"),
     ("review/single_pass.py", "filtering"),
     ("review/scan/command.py", "filtering"),
     ("review/doctor.py", "filtering"),

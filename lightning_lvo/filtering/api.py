@@ -7,28 +7,63 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.calibration.learning import calibrate
 from lightning_lvo.filtering.classes.pipeline import classify
 from lightning_lvo.filtering.detection import detect, read_features
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.inputs import are_sequences, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport, build_report
+from lightning_lvo.records.corrections.decisions import Corrections, read_corrections
+from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables.arrays import read_vectors
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, task_for
 
 
-def _checked(features: Any, labels: Any, unlabeled: Any, task: str | None) -> tuple[Tensor, Labels]:
-    if isinstance(features, (str, os.PathLike)):
-        features = read_vectors(Path(features))
+def _loaded(features: Any) -> Any:
+    return read_vectors(Path(features)) if isinstance(features, (str, os.PathLike)) else features
+
+
+def read_labels(features: Any, labels: Any, unlabeled: Any, task: str | None) -> Labels:
+    """Return the user's ``labels``, checked and encoded. The arguments are those of :func:`find_noisy_labels`."""
     markers = () if unlabeled is None else (unlabeled,)
     encoded = task_for(task or ("token" if are_sequences(features, labels) else None), labels).read(labels, markers)
     n_distinct = len(encoded.classes)
     if task is None and encoded.classes.dtype.kind in "iu" and 2 * n_distinct > max(40, (encoded.codes >= 0).sum()):
         warn("Most labels differ, and each is read as a class. If they are amounts, pass `task='regression'`.", 3)
-    return read_features(features, encoded), encoded
+    return encoded
+
+
+def judge(features: Any, samples: Samples, options: Options, trusted: Any = None, groups: Any = None) -> LabelReport:
+    """Return the report on the labels of ``samples``, which has learned from the decisions that they hold.
+
+    The other arguments are those of :func:`find_noisy_labels`.
+    """
+    learns, n_rows = options.uses_noise_model, len(samples.given)
+    labels = Labels(samples.corrected, samples.task.class_array(samples.classes), samples.task)
+    judged = replace(labels, codes=samples.to_judge) if learns else labels
+    table = read_features(features, judged)
+    warn_of_unscaled_columns(table)
+    known = as_groups(groups, n_rows)
+    if known is not None:
+        options.require_room_for_groups()
+    is_trusted = (as_mask(trusted, n_rows) | samples.settled) & ~(samples.teaching & learns)
+    first = detect(table, judged, is_trusted, options, context=DetectionContext(known and known.codes))
+    if options.uses_noise_model and not first.informative:
+        warn(
+            "The features predict the labels little or no better than chance, so next to nothing is flagged, and the "
+            "noise rate is unknown. Check that both are in the same order, or use better features or more labels.",
+            stacklevel=3,
+        )
+    for pattern in first.patterns:
+        warn(pattern.message(samples.classes), stacklevel=3)
+    if options.noise_rate is not None:
+        first = replace(first, noise_rate=float(options.noise_rate))
+    result = calibrate(first, samples, (judged.codes >= 0) & ~is_trusted, options.noise_rate, learns)
+    report = build_report(result, labels, samples.lasting_ids(), first.doubts(labels.codes))
+    return report if known is None else replace(report, groups=known.values)
 
 
 def find_noisy_labels(
@@ -48,6 +83,7 @@ def find_noisy_labels(
     groups: Any = None,
     unlabeled: Any = UNLABELED,
     task: str | None = None,
+    corrections: Corrections | None = None,
 ) -> LabelReport:
     """Find the labels that all the other labels contradict.
 
@@ -73,6 +109,9 @@ def find_noisy_labels(
             By default, near copies are found from the distances.
         unlabeled: The value that means no label, besides NaN and None. With None, -1 is a class like any other.
         task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default as the labels show.
+        corrections: Your decisions on some rows, as a file or as a dict from row number to label, with None to drop a
+            row. A label equal to the given one is a decision too. They improve the scores of all the other rows,
+            most of all if they are on the rows of :meth:`LabelReport.to_review`. No decided row is flagged.
 
     Raises:
         ValueError: If a feature is not finite, the lengths differ, there are no labels, or an option is out of range.
@@ -89,26 +128,14 @@ def find_noisy_labels(
         ([7], ['cat'])
     """
     options = Options(budget, threshold, n_neighbors, alpha, metric, sigma, backend, search, noise_rate)
-    table, encoded = _checked(features, labels, unlabeled, task)
-    warn_of_unscaled_columns(table)
-    known = as_groups(groups, len(encoded.codes))
-    if known is not None:
-        options.require_room_for_groups()
-    context = DetectionContext(None if known is None else known.codes)
-    detection = detect(table, encoded, as_mask(trusted, len(encoded.codes)), options, context=context)
-    if options.uses_noise_model and not detection.informative:
-        warn(
-            "The features predict the labels little or no better than chance, so flags are few or unreliable. "
-            "Check that both are in the same order, or use better features or more labels."
-        )
-    for pattern in detection.patterns:
-        warn(pattern.message(encoded.classes.tolist()))
-    if noise_rate is not None:
-        detection = replace(detection, noise_rate=float(noise_rate))
-    report = build_report(detection, encoded, doubts=detection.doubts(encoded.codes))
-    if (index := pandas_index(features, labels)) is not None:
-        report = replace(report, ids=np.asarray(index), _index=index)
-    return report if known is None else replace(report, groups=known.values)
+    features = _loaded(features)
+    encoded = read_labels(features, labels, unlabeled, task)
+    index = pandas_index(features, labels)
+    samples = Samples.of(encoded, ids=None if index is None else np.asarray(index).tolist())
+    if corrections is not None:
+        samples = samples.with_decisions(read_corrections(corrections, samples))
+    report = judge(features, samples, options, trusted, groups)
+    return report if index is None else replace(report, ids=np.asarray(index), _index=index)
 
 
 def propagate_labels(
@@ -136,8 +163,8 @@ def propagate_labels(
         [3, 3, 8, 8]
     """
     options = Options(None, None, n_neighbors, alpha, metric, sigma, backend, search)
-    table, encoded = _checked(features, labels, unlabeled, MULTICLASS.name)
-    codes = classify(table, encoded, options)
+    encoded = read_labels(features, labels, unlabeled, MULTICLASS.name)
+    codes = classify(read_features(_loaded(features), encoded), encoded, options)
     predicted: np.ndarray = encoded.classes[codes]
     if (codes < 0).any():
         is_number = predicted.dtype.kind != "U" and isinstance(unlabeled, Integral)

@@ -6,6 +6,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from lightning_lvo.filtering.calibration.draw import Draw
+from lightning_lvo.filtering.options import is_count, require
 from lightning_lvo.filtering.priority import spread_out
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels, stored_task
@@ -19,7 +21,7 @@ _OUTLIER_CUT = 0.5
 _PICKLED = (
     *("indices", "suggested", "scores", "noise_rate", "noise_matrix", "classes", "confidence", "neighbors"),
     *("groups", "outliers", "outlier_scores", "noise_rate_upper", "_given", "ids", "_graph", "_index"),
-    *("task", "intervals", "_entries", "_unlabeled_doubts"),
+    *("task", "intervals", "_entries", "_unlabeled_doubts", "noise_rate_interval", "_review"),
 )
 
 
@@ -33,7 +35,8 @@ class LabelReport:
             tags, a number, or a sequence of tags.
         scores: (n,) values in [0, 1], higher is more suspect, 0 where unlabeled or trusted. Under the noise
             model, the probability that the label is wrong; under Algorithm 1, the paper's -Q.
-        noise_rate: The estimated share of the labels that are wrong.
+        noise_rate: The estimated share of the labels that are wrong; with corrections, of those that still are. It
+            is a guess until ``noise_rate_interval`` is known.
         noise_matrix: (c, c); entry (i, j) is the share of true class i that is labeled as class j. For tags it is
             (c, 2, 2), one matrix of absent and present for each. Under regression it is empty.
         classes: (c,) the label values or the tags, sorted, in the order of ``noise_matrix``.
@@ -47,6 +50,8 @@ class LabelReport:
         ids: (n,) each sample's lasting id: its id, path or pandas index; else its row before any split.
         task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``.
         intervals: Under regression, (f, 2) the range that holds 90% of right values; (f, k, 2) with k outputs.
+        noise_rate_interval: A 95% interval, ``(low, high)``, for the share that is still wrong. It is None until the
+            corrections cover the first rows of :meth:`to_review`, which are drawn at random.
     """
 
     indices: np.ndarray
@@ -70,6 +75,8 @@ class LabelReport:
     intervals: np.ndarray | None = None
     _entries: dict[str, Any] | None = None
     _unlabeled_doubts: np.ndarray | None = None
+    noise_rate_interval: tuple[float, float] | None = None
+    _review: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         count = len(self.scores)
@@ -107,6 +114,29 @@ class LabelReport:
         if self._unlabeled_doubts is not None:
             doubts[self._given < 0] = self._unlabeled_doubts
         return spread_out(doubts, self._graph)
+
+    def to_review(self, n: int) -> np.ndarray:
+        """Return the numbers of the next ``n`` rows to check, or of as many as are left. None is reviewed yet.
+
+        The first 100 rows are a random check, drawn more often where the score is high. After those come the worst,
+        with every fifth still drawn. Pass what you decide on each as ``corrections=``, also where you keep the label.
+        The next report then has better scores, and a ``noise_rate_interval``.
+        """
+        require(is_count(n, 0), "n", "an integer of at least 0", n)
+        first = self._first_pass
+        is_decided = self._review["decided"] if self._review else np.zeros_like(first["judged"])
+        return Draw.of(first["scores"], self.ids, first["judged"], is_decided).next_rows(self.scores, int(n))
+
+    @property
+    def _first_pass(self) -> dict[str, np.ndarray]:
+        """The filter's evidence from before any review, which a log keeps. An older report has only its scores."""
+        is_judged = (self._given >= 0) | (self._given < 0).all()
+        return self._review["evidence"] if self._review else {"scores": self.scores, "judged": is_judged}
+
+    @property
+    def _is_rate_known(self) -> bool:
+        """Whether ``noise_rate`` says anything: the features predict the labels, or a review has measured it."""
+        return self._review is None or self._review["informative"] or self.noise_rate_interval is not None
 
     @property
     def _flagged_entries(self) -> EntryScores:
@@ -151,9 +181,13 @@ class LabelReport:
 
     def __repr__(self) -> str:
         kind = {MULTICLASS.name: f"{len(self.classes)} classes"}.get(self.task, self.task)
+        if self.noise_rate_interval is not None:
+            rate = "{:.3f} (95% interval {:.3f} to {:.3f})".format(self.noise_rate, *self.noise_rate_interval)
+        else:
+            rate = f"{self.noise_rate:.3f} (a guess; " if self._is_rate_known else "unknown ("
+            rate += "check the rows of to_review(100) to measure it)"
         return (
-            f"LabelReport({len(self.indices)} of {len(self.scores)} samples flagged, {kind}, "
-            f"noise_rate={self.noise_rate:.3f}, noise_rate_upper={self.noise_rate_upper:.3f}, "
+            f"LabelReport({len(self.indices)} of {len(self.scores)} samples flagged, {kind}, noise_rate={rate}, "
             f"{len(self.outliers)} outliers)"
         )
 
@@ -170,6 +204,10 @@ def build_report(
         doubts: For each unlabeled row, the probability that its prediction is wrong.
     """
     rows = result.flagged
+    review = result.review
+    is_judged = review.is_judged if review else labels.codes >= 0
+    evidence = (review.first if review else result).to_evidence() | {"judged": is_judged}
+    is_decided = review.is_decided if review else np.zeros_like(is_judged)
     outliers = np.flatnonzero(result.outlier_scores >= _OUTLIER_CUT)
     report = LabelReport(
         indices=rows,
@@ -189,6 +227,8 @@ def build_report(
         _given=labels.codes,
         _graph=result.neighbors[:, :GRAPH_NEIGHBORS].copy(),
         _unlabeled_doubts=doubts,
+        noise_rate_interval=review.count.rate_interval if review else None,
+        _review={"evidence": evidence, "decided": is_decided, "informative": result.informative},
     )
     return report if result.entries is None else _with_entries(report, result.entries, labels)
 
@@ -198,7 +238,8 @@ def _with_entries(report: LabelReport, entries: EntryScores, labels: Labels) -> 
     task, rows = cast(EntryTask, labels.task), report.indices
     entries, is_changed = task.entries_to_change(entries, rows, labels)
     changed = entries[is_changed]
-    confidence = np.ones(len(labels.codes))
+    confidence = np.zeros(len(labels.codes))
+    confidence[changed.rows] = 1
     np.multiply.at(confidence, changed.rows, changed.scores * changed.shares)
     suggestions = task.suggestions(labels.classes[labels.codes[rows]], rows, changed)
     stored = {"task": task.to_stored(), "labels": labels.classes, "scores": entries.to_stored(), "flagged": is_changed}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lightning_lvo.filtering.calibration.count import Count
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.tasks.entries import EntryScores
 
@@ -21,7 +22,13 @@ PER_ROW = (
     "predicted_probability",
     "confidence_rank",
     "outlier_scores",
+    "alternatives",
+    "evidence",
 )
+#: How many classes besides the given one a result keeps for each row.
+N_ALTERNATIVES = 3
+# The fields that a log keeps for learning from a review, besides the entries.
+_EVIDENCE = ("scores", "suggested", "confidence", "alternatives", "evidence")
 _MESSAGES = {
     "swapped cluster": (
         "A cluster labeled {0} looks like the class {1}, and one labeled {1} looks like {0}. Their labels agree with "
@@ -66,6 +73,10 @@ class DetectionResult:
         groups: (n,) the first row of each row's group.
         outlier_scores: (n,) how far each row lies from every class, from 0 to 1.
         noise_rate_upper: The share of wrong labels if every disagreement with the prediction is one.
+        alternatives: (n, 3) the most probable classes other than the given one, with -1 where there are fewer.
+        evidence: (n, 3, 4) what speaks for each alternative, as float16: its probability if the label is wrong, and
+            by how much it leads the label in the posterior, in the graph's vote and in the linear vote. The
+            posterior's lead is counted from that which the score implies. What a model does not know is 0.
         informative: Whether the other labels predict a label clearly better than chance.
         strength: How often the noise model expects its leave-one-out prediction to be the true class.
         search: The backend and the kind of search, in words.
@@ -73,6 +84,7 @@ class DetectionResult:
         patterns: Errors of a whole batch of data, which the scores do not show.
         entries: The scores of the rows' tags, outputs or tokens. The suggestions are then theirs, not ``suggested``.
         stats: The statistics of a model that does not predict one class for each row.
+        review: What a reviewer's decisions have done to this result, once it has been through ``calibrate``.
     """
 
     flagged: np.ndarray
@@ -88,6 +100,8 @@ class DetectionResult:
     groups: np.ndarray
     outlier_scores: np.ndarray
     noise_rate_upper: float
+    alternatives: np.ndarray
+    evidence: np.ndarray
     informative: bool = True
     strength: float = 1.0
     search: str = "none"
@@ -95,6 +109,7 @@ class DetectionResult:
     patterns: "list[Pattern]" = field(default_factory=list)
     entries: EntryScores | None = None
     stats: ViewStats | None = None
+    review: "ReviewState | None" = None
 
     @classmethod
     def empty(cls, n_rows: int, n_classes: int, informative: bool) -> "DetectionResult":
@@ -113,6 +128,8 @@ class DetectionResult:
             groups=np.arange(n_rows),
             outlier_scores=np.zeros(n_rows),
             noise_rate_upper=0.0,
+            alternatives=np.full((n_rows, N_ALTERNATIVES), -1, dtype=np.int32),
+            evidence=np.zeros((n_rows, N_ALTERNATIVES, 4), dtype=np.float16),
             informative=informative,
         )
 
@@ -131,6 +148,17 @@ class DetectionResult:
         entries = self.entries and self.entries.moved(rows)
         return replace(self, **per_row, flagged=rows[self.flagged], neighbors=neighbors, entries=entries)
 
+    def to_evidence(self) -> dict[str, np.ndarray]:
+        """Return the arrays that are needed to learn from a review later, by the names that a log gives them."""
+        entries = self.entries.to_stored() if self.entries else {}
+        return {name: getattr(self, name) for name in _EVIDENCE} | {f"entry_{key}": entries[key] for key in entries}
+
+    def with_evidence(self, arrays: dict[str, np.ndarray]) -> "DetectionResult":
+        """Return this result with the ``arrays`` that :meth:`to_evidence` returned."""
+        entries = {key.removeprefix("entry_"): values for key, values in arrays.items() if key.startswith("entry_")}
+        per_row: dict[str, Any] = {name: arrays[name] for name in _EVIDENCE}
+        return replace(self, **per_row, entries=EntryScores(**entries) if entries else self.entries)
+
     def view_stats(self, codes: np.ndarray) -> ViewStats:
         """Return what this result, which must be informative, says about the (n,) labels ``codes`` as a whole."""
         is_confident = (self.confidence_rank < _CONFIDENT_SHARE) | (self.predicted_probability > _CERTAIN)
@@ -141,6 +169,25 @@ class DetectionResult:
         """Return, for each row that has no label in ``codes``, the probability that its prediction is wrong."""
         doubts: np.ndarray = (1 - self.predicted_probability[codes < 0]).astype(np.float32)
         return doubts
+
+
+@dataclass(frozen=True)
+class ReviewState:
+    """How a result came about from the filter's own and the decisions on some of its n rows.
+
+    Attributes:
+        first: The filter's own result, on the labels from before the review.
+        is_judged: (n,) whether the filter judged the row's label.
+        is_decided: (n,) whether it did, and somebody has decided on the row too.
+        count: How many wrong labels are left.
+        has_learned: Whether the decisions have changed the scores of other rows.
+    """
+
+    first: DetectionResult
+    is_judged: np.ndarray
+    is_decided: np.ndarray
+    count: Count
+    has_learned: bool
 
 
 def row_shares(counts: np.ndarray) -> np.ndarray:

@@ -3,7 +3,9 @@
 import os
 import shlex
 import subprocess
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 
 def quoted(path: Path | str | None) -> str:
@@ -11,8 +13,26 @@ def quoted(path: Path | str | None) -> str:
     return subprocess.list2cmdline([str(path)]) if os.name == "nt" else shlex.quote(str(path))
 
 
+def rate_fields(report: Any) -> dict[str, Any]:
+    """Return what the entry of a pass in the summary says of the noise rate in a ``LabelReport``."""
+    interval = report.noise_rate_interval
+    return {
+        "noise_rate": report.noise_rate,
+        "noise_rate_upper": report.noise_rate_upper,
+        "noise_rate_interval": interval and list(interval),
+        "informative": report._review is None or bool(report._review["informative"]),
+    }
+
+
+def rate_text(entry: Mapping[str, Any]) -> str:
+    """Return the noise rate of an entry in the summary, with how far it can be trusted, such as "4.6% (a guess)"."""
+    if interval := entry.get("noise_rate_interval"):
+        return f"{entry['noise_rate']:.1%} (95% interval {interval[0]:.1%} to {interval[1]:.1%})"
+    return f"{entry['noise_rate']:.1%} (a guess)" if entry.get("informative", True) else "unknown"
+
+
 def next_step(n_flagged: int, noise_rate: float, folder: Path | str | None) -> str:
-    """Return a line that says what was found, and which command shows the log in ``folder``."""
+    """What was found, and the command that shows it."""
     return (
         f"LVO: {n_flagged:,} labels are flagged, and about {noise_rate:.1%} look wrong. To review them, run: "
         f"lightning-lvo report {quoted(folder)}"

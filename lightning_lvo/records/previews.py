@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ MAX_PICTURES, MAX_TEXTS = 400, 30_000
 _SIDE, _TEXT_LENGTH = 96, 2000
 # Outliers, near copies, leaks, unflagged examples and priorities each get a quarter as many previews, up to a limit.
 _OTHERS_SHARE, _MAX_OTHERS = 4, 2000
+# A review's first rows, which hold its random check.
+_TO_REVIEW = 300
 # A group shows a few of its rows.
 _IN_A_GROUP = 4
 
@@ -23,7 +26,9 @@ def as_preview(content: Any) -> dict[str, str]:
         return {"text": " ".join("_".join(str(token).split()) or "_" for token in content)[: 4 * _TEXT_LENGTH]}
     if isinstance(content, str):
         return {"text": content if len(content) <= _TEXT_LENGTH else content[: _TEXT_LENGTH - 1] + "…"}
-    image = content.convert("L" if content.mode == "L" else "RGB")
+    from lightning_lvo.common.pictures import plain_picture  # It loads Pillow, which most commands do not need.
+
+    image = plain_picture(content)
     image.thumbnail((_SIDE, _SIDE))
     kind = "png" if max(image.size) <= _SIDE // 2 else "jpeg"  # JPEG would smear a tiny picture.
     file = io.BytesIO()
@@ -31,15 +36,17 @@ def as_preview(content: Any) -> dict[str, str]:
     return {"picture": f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"}
 
 
-def rows_to_preview(found: PassRecord, codes: np.ndarray, most: int) -> list[int]:
+def rows_to_preview(
+    found: PassRecord, codes: np.ndarray, most: int, to_review: Callable[[int], np.ndarray] = np.arange
+) -> list[int]:
     """Return the rows that the page shows: the ``most`` worst flags with their neighbors, and a few others.
 
-    ``found`` is the pass's record, and ``codes`` are the labels of all the rows.
+    ``found`` is the pass's record, and ``codes`` are the labels of all the rows. ``to_review`` is the report's.
     """
     few = min(most // _OTHERS_SHARE, _MAX_OTHERS)
     copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
     others = [found.outliers[:few], found.leaks[:few, 0], found.unflagged_examples(codes, few), *copies]
-    others.append(np.argsort(-found.priority, kind="stable")[:few])
+    others += [np.argsort(-found.priority, kind="stable")[:few], to_review(min(most, _TO_REVIEW))]
     rows = np.unique(np.concatenate([found.indices[:most], found.neighbors[:most].ravel(), *others]))
     chosen: list[int] = rows[rows >= 0].tolist()
     return chosen

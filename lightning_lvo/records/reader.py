@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from lightning_lvo.records.remote import SEARCH_DEPTH
 from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
+    EVIDENCE,
     FORMAT_VERSION,
     GRAPH,
     PREVIEWS,
@@ -85,20 +86,29 @@ def logs_under(folder: Path) -> list[Path]:
     return [path.parent for path in sorted(logs, key=lambda path: (path.stat().st_mtime_ns, path))]
 
 
+def _has_a_pass(folder: Path) -> bool:
+    with suppress(RecordError):
+        return any(entry["mode"] != "skipped" for entry in all_passes(read_summary(folder)))
+    return False
+
+
 def find_log(folder: Path) -> Path:
-    """Return ``folder`` if it is a log, or else the latest log below it."""
+    """Return the latest log in or below ``folder`` that has a finished pass, or else the latest of any.
+
+    If ``folder`` is itself a log, only it and the later runs into it (``run_2`` and so on) are considered.
+    """
     if not folder.is_dir():
         raise RecordError(f"{folder} is not a folder. Give the log folder, or the trainer's log directory.")
     if (folder / SAMPLES).exists():
-        return folder
-    logs = logs_under(folder)
-    if logs:
-        return logs[-1]
-    if (folder / SUMMARY).exists():
-        return folder
-    raise RecordError(
-        f"There is no run log in or below {folder}. Give the callback's dirpath, or the trainer's log directory."
-    )
+        runs = [path for path in folder.glob("run_*") if path.name[4:].isdecimal() and (path / SUMMARY).exists()]
+        logs = [folder, *sorted(runs, key=lambda path: int(path.name[4:]))]
+    else:
+        logs = logs_under(folder) or ([folder] if (folder / SUMMARY).exists() else [])
+    if not logs:
+        raise RecordError(
+            f"There is no run log in or below {folder}. Give the callback's dirpath, or the trainer's log directory."
+        )
+    return next(filter(_has_a_pass, reversed(logs)), logs[-1])
 
 
 def all_passes(summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -156,6 +166,8 @@ class RunLog:
             _check(ids is None or len(ids) == len(given), "ids")
             origins = arrays.get("origins")
             _check(origins is None or origins.shape == given.shape, "origins")
+            former = arrays.get("former")
+            _check(former is None or (former.shape == given.shape and _within(former, -1, len(classes))), "labels")
             root, working_dir = self.summary.get("root"), self.summary.get("working_dir")
             _check(all(folder is None or isinstance(folder, str) for folder in (root, working_dir)), "folders")
         self.samples = Samples(
@@ -171,6 +183,7 @@ class RunLog:
             task=task,
             annotations=annotations,
             ids=ids,
+            former=former,
             table=self.summary.get("table"),
         )
 
@@ -212,6 +225,24 @@ class RunLog:
             _check(_within(found.suggested, 0, c) and _within(found.pairs, 0, c), "classes")
             _check(_within(found.pseudo_labels[:, 0], 0, n) and _within(found.pseudo_labels[:, 1], 0, c), "labels")
         return found
+
+    def evidence(self, entry: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Return what the filter knew of every row in the pass with this ``entry``, before any review.
+
+        It is empty for any pass but the latest, for a stream, and in a log of format 3 or earlier.
+        """
+        if not (self.folder / EVIDENCE).exists():
+            return {}
+        n, c = len(self.samples.given), max(2, len(self.summary["classes"]))
+        with _reading(self.folder / EVIDENCE) as path:
+            arrays = _arrays(path)
+            if arrays.pop("when").tolist() != [entry["epoch"], entry["step"]]:
+                return {}
+            per_row = ("scores", "suggested", "confidence", "alternatives", "evidence", "judged")
+            _check(all(len(arrays[name]) == n for name in per_row), "length")
+            _check(_within(arrays["suggested"], -1, c) and _within(arrays["alternatives"], -1, c), "classes")
+            _check("entry_rows" not in arrays or _within(arrays["entry_rows"], 0, n), "rows")
+        return arrays
 
     def times_flagged(self, last: dict[str, Any]) -> np.ndarray:
         """Return, for each sample, how many passes up to the entry ``last`` flagged it."""

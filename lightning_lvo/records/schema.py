@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.records.quotas import rank_in_class
-from lightning_lvo.tasks import MULTICLASS, Task
+from lightning_lvo.tasks import MULTICLASS, Labels, Task
 from lightning_lvo.tasks.annotations import Annotations
 from lightning_lvo.tasks.entries import EntryScores
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: The epoch of the pass before the first step.
 BEFORE_TRAINING = -1
 SUMMARY, SAMPLES, PREVIEWS = "summary.json", "samples.npz", "previews.json"
 #: The nearest rows of every row, which the page draws its map from.
 GRAPH = "graph.npz"
+#: What the filter knew of every row in the latest pass, from which a review gives new scores.
+EVIDENCE = "evidence.npz"
 #: The folder, inside a stream's log, that holds a log of one pass for each window.
 WINDOWS = "windows"
 #: The folder, inside a log, of each split's audit, which is a log of one pass.
@@ -27,6 +29,9 @@ ACTIONS = ("flag", "mask", "relabel")
 FLAG, MASK, RELABEL = range(3)
 #: Neighbors kept for each flagged sample.
 N_NEIGHBORS = 3
+# Decisions teach about other rows from this many, if at least this share keeps the label. A list of fixes alone was
+# chosen by its outcome, and would teach that every label is wrong.
+_MIN_DECISIONS, _MIN_KEPT_SHARE = 10, 0.05
 # The noise matrix keeps its largest entries only, so that thousands of classes stay cheap.
 _MAX_PAIRS = 10_000
 _NONE = np.zeros(0, dtype=np.int64)
@@ -88,6 +93,8 @@ class Samples:
         ids: Each sample's lasting id, a string or an integer, if it has one besides its path and its row.
         table: Where ``scan`` read them: the ``path``, ``part`` and ``encoding``, and the ``label`` and ``id`` columns.
         annotations: Who said what, if ``given`` is the consensus of several answers.
+        former: (n,) the labels before any review, if an earlier one has already changed ``given``. It is -1 where the
+            label from before a decision is not known.
     """
 
     classes: list[Any]
@@ -103,11 +110,46 @@ class Samples:
     ids: list[Any] | None = None
     table: dict[str, str | None] | None = None
     annotations: Annotations | None = None
+    former: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, labels: Labels, names: list[str] | None = None, **known: Any) -> "Samples":
+        """Return samples with these ``labels``, on which nothing is decided yet. ``known`` are further fields."""
+        codes, nothing = labels.codes, np.zeros(len(labels.codes), dtype=bool)
+        return cls(labels.classes.tolist(), names, codes, codes.copy(), nothing, task=labels.task, **known)
+
+    @property
+    def original(self) -> np.ndarray:
+        """(n,) the labels before any review."""
+        return self.given if self.former is None else self.former
+
+    @property
+    def teaching(self) -> np.ndarray:
+        """(n,) whether the decision on each row teaches about the others. None does if they are few, or all fixes."""
+        is_reviewed: np.ndarray = self.settled & (self.original >= 0)
+        is_kept = (self.corrected == self.original)[is_reviewed]
+        return is_reviewed & (len(is_kept) >= _MIN_DECISIONS and is_kept.mean() >= _MIN_KEPT_SHARE)
+
+    @property
+    def to_judge(self) -> np.ndarray:
+        """(n,) the labels that the filter judges. A teaching decision is left out, so that it can test the filter."""
+        return np.where(self.teaching, self.original, self.corrected)
+
+    def with_decisions(self, decisions: Mapping[int, int]) -> "Samples":
+        """Return these samples with further ``decisions``, which map a row to its label's code or to ``DROPPED``."""
+        corrected, settled = self.corrected.copy(), self.settled.copy()
+        corrected[list(decisions)], settled[list(decisions)] = list(decisions.values()), True
+        return replace(self, corrected=corrected, settled=settled)
 
     @property
     def no_label(self) -> int | str:
         """The cell that stands for no label in a CSV file."""
         return self.task.no_label_cell(self.classes)
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether a label is made of several tags, outputs or tokens, so that ``classes`` lists the distinct labels."""
+        return self.task.vocabulary(self.classes, None)[0] != self.classes
 
     @property
     def has_names(self) -> bool:
@@ -136,7 +178,7 @@ class Samples:
     def lasting_ids(self) -> np.ndarray:
         """Return each sample's id, or else its path, or else its row before any split."""
         if self.ids or self.paths:
-            return np.array(self.ids or self.paths, dtype=object)
+            return np.fromiter(self.ids or self.paths or (), dtype=object)
         return np.arange(len(self.given)) if self.origins is None else self.origins
 
     def labels(self, rows: np.ndarray) -> list[Any]:
@@ -174,6 +216,7 @@ class PassRecord:
         priority: (n,) the report's ``priority``. It is empty before format 3.
         entries: The flagged tags, outputs or tokens, from which :meth:`with_suggestions` fills in ``suggested``.
         pseudo_labels: (p, 2) pairs of an unlabeled row and the class that the model's prediction gave it.
+        evidence: The filter's result before any review. It is only written; ``RunLog.evidence`` reads it.
     """
 
     indices: np.ndarray
@@ -193,6 +236,7 @@ class PassRecord:
     priority: np.ndarray = field(default_factory=_NONE.copy)
     entries: EntryScores = field(default_factory=lambda: EntryScores.empty(0))
     pseudo_labels: np.ndarray = field(default_factory=lambda: _NONE.reshape(0, 2))
+    evidence: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -214,34 +258,41 @@ class PassRecord:
         """
         actions = np.full(len(judged), FLAG, dtype=np.int8)
         actions[changed] = np.where(codes < 0, MASK, RELABEL)
-        suggested = samples.task.suggested_codes(report.suggested, report.classes)
-        near = np.pad(report.neighbors, ((0, 0), (0, N_NEIGHBORS)), constant_values=-1)
-        theirs = np.where(near >= 0, samples.corrected[near], -1)
-        ranks = samples.task.neighbor_ranks(theirs, samples.corrected[report.indices, None], suggested[:, None])
-        order = np.argsort(ranks, axis=1, kind="stable")[:, :N_NEIGHBORS]
-        neighbors = np.take_along_axis(np.where(ranks < 2, near, -1), order, 1)
-        matrix = report.noise_matrix
-        matrix = matrix[:, (1, 0), (0, 1)] if matrix.ndim == 3 else matrix  # How often each tag is missed, and added.
-        pairs = np.argwhere(matrix >= 1e-4)
-        shares = matrix[tuple(pairs.T)]
-        largest = np.argsort(-shares, kind="stable")[:_MAX_PAIRS]
         return cls(
-            indices=report.indices,
-            suggested=suggested.astype(np.int32),
-            confidence=report.confidence.astype(np.float32),
+            **cls.flag_fields(report, samples),
             actions=actions[report.indices],
-            neighbors=neighbors,
-            scores=report.scores.astype(np.float32),
             judged=judged,
-            pairs=pairs[largest].astype(np.int32),
-            shares=shares[largest].astype(np.float32),
             also_masked=np.setdiff1d(changed, report.indices),
             groups=_first_rows(report.groups),
             outliers=report.outliers,
             outlier_scores=report.outlier_scores.astype(np.float32),
             priority=report.priority.astype(np.float32),
-            entries=report._flagged_entries,
+            evidence=report._first_pass | {"judged": report._first_pass["judged"] & (judged | samples.teaching)},
         )
+
+    @staticmethod
+    def flag_fields(report: Any, samples: Samples) -> dict[str, Any]:
+        """Return the fields that follow from the scores and the flags of a ``LabelReport`` on ``samples``."""
+        suggested = samples.task.suggested_codes(report.suggested, report.classes)
+        near = np.pad(report.neighbors, ((0, 0), (0, N_NEIGHBORS)), constant_values=-1)
+        theirs = np.where(near >= 0, samples.corrected[near], -1)
+        ranks = samples.task.neighbor_ranks(theirs, samples.corrected[report.indices, None], suggested[:, None])
+        order = np.argsort(ranks, axis=1, kind="stable")[:, :N_NEIGHBORS]
+        matrix = report.noise_matrix
+        matrix = matrix[:, (1, 0), (0, 1)] if matrix.ndim == 3 else matrix  # How often each tag is missed, and added.
+        pairs = np.argwhere(matrix >= 1e-4)
+        shares = matrix[tuple(pairs.T)]
+        largest = np.argsort(-shares, kind="stable")[:_MAX_PAIRS]
+        return {
+            "indices": report.indices,
+            "suggested": suggested.astype(np.int32),
+            "confidence": report.confidence.astype(np.float32),
+            "neighbors": np.take_along_axis(np.where(ranks < 2, near, -1), order, 1),
+            "scores": report.scores.astype(np.float32),
+            "pairs": pairs[largest].astype(np.int32),
+            "shares": shares[largest].astype(np.float32),
+            "entries": report._flagged_entries,
+        }
 
     @classmethod
     def from_stored(cls, arrays: dict[str, np.ndarray]) -> "PassRecord":
@@ -255,6 +306,12 @@ class PassRecord:
         entries = self.entries.to_stored() if len(self.entries) else {}
         plain = {key: getattr(self, name) for key, name in _STORED_ARRAYS.items()}
         return plain | {f"entry_{key}": values for key, values in entries.items()}
+
+    def without(self, is_decided: np.ndarray) -> "PassRecord":
+        """Return the record without the flags on the rows for which the (n,) mask ``is_decided`` holds."""
+        is_kept = ~is_decided[self.indices]
+        per_flag = ("indices", "suggested", "confidence", "actions", "neighbors")
+        return replace(self, **{name: getattr(self, name)[is_kept] for name in per_flag})
 
     def with_suggestions(self, samples: Samples) -> "PassRecord":
         """Return the record with the labels that its ``entries`` suggest. New labels join ``samples.classes``."""

@@ -14,12 +14,14 @@ import numpy as np
 
 from lightning_lvo.common.files import RecordError, replacing
 from lightning_lvo.common.sheets import write_sheet
+from lightning_lvo.records.advice import rate_fields
 from lightning_lvo.records.reader import all_passes, read_summary
 from lightning_lvo.records.remote import Mirror, for_writing, is_remote
 from lightning_lvo.records.schema import (
     ACTIONS,
     AUDITS,
     BEFORE_TRAINING,
+    EVIDENCE,
     FORMAT_VERSION,
     GRAPH,
     PREVIEWS,
@@ -75,8 +77,9 @@ class LogWriter:
             "paths": _as_bytes(samples.paths),
             "ids": _as_bytes(samples.ids),
             "origins": samples.origins,
+            "former": None if samples.former is None else samples.former.astype(np.int32),
         }
-        if samples.task.vocabulary(samples.classes, None)[0] != samples.classes:  # Else the summary lists them.
+        if samples.has_entries:
             arrays["labels"] = _as_bytes(samples.classes)
         if samples.annotations is not None:
             answers = samples.annotations
@@ -218,6 +221,12 @@ class LogWriter:
         columns |= found.changes(samples) | samples.source_columns(found.indices)
         write_sheet(self.folder / name, columns)
 
+    def _write_evidence(self, entry: dict[str, Any], evidence: Mapping[str, Any]) -> None:
+        """Keep the evidence of this pass in place of an earlier one's, since it is larger than the rest of a pass."""
+        if evidence:
+            with replacing(self.folder / EVIDENCE) as file:
+                np.savez(file, when=[entry["epoch"], entry["step"]], **evidence)
+
     def add_pass(
         self, entry: dict[str, Any], found: PassRecord | None, previews: Mapping[int, Mapping[str, str]]
     ) -> None:
@@ -232,6 +241,7 @@ class LogWriter:
             self._write_table(pass_file(entry, "csv"), found)
             with replacing(self.folder / pass_file(entry, "npz")) as file:
                 np.savez(file, **found.to_stored())
+            self._write_evidence(entry, found.evidence)
         if previews:
             with replacing(self.folder / PREVIEWS) as file:
                 file.write(json.dumps(previews).encode())
@@ -247,7 +257,7 @@ class LogWriter:
         for name, (samples, found, previews) in zip(names, windows, strict=True):
             (self.folder / WINDOWS / name).mkdir(parents=True, exist_ok=True)
             log = LogWriter(self.folder / WINDOWS / name, self.run_id, [], samples, {**self.settings, "stream": False})
-            log.add_pass(entry | found.counts(found.indices[:0]), found, previews)
+            log.add_pass(entry | found.counts(found.indices[:0]), replace(found, evidence={}), previews)
         self.passes.append({**entry, "windows": names})
         self._write_summary()
         self.upload()
@@ -262,5 +272,4 @@ class LogWriter:
     ) -> None:
         """Record a ``LabelReport`` that stands alone, as epoch 0. ``more`` goes into its entry in the summary."""
         entry = {"epoch": 0, "step": 0, "mode": "active", **found.counts(found.indices[:0]), "seconds": seconds}
-        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper, **more}
-        self.add_pass(entry, found, previews)
+        self.add_pass(entry | rate_fields(report) | more, found, previews)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import lightning_lvo
+from lightning_lvo.records.corrections.decisions import read_corrections
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.writer import LogWriter
-from lightning_lvo.tasks import MULTICLASS, Labels
+from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
 #: A function from a row to its text, its list of words or its PIL image, or to None if it has nothing to show.
@@ -39,34 +39,49 @@ def log_one_pass(
         class_names: The name of each class id or tag id.
         known: Further fields of the log's ``Samples``, such as ``ids`` and ``paths``.
     """
-    from lightning_lvo.filtering.report import entries_of, neighbor_graph
+    # These load torch, which most commands do not need.
+    from lightning_lvo.filtering.api import judge, read_labels
+    from lightning_lvo.filtering.options import Options
+    from lightning_lvo.filtering.report import neighbor_graph
 
-    find_noisy_labels = lightning_lvo.find_noisy_labels  # This loads torch, which most commands do not need.
+    settings = dict(options)
+    groups, corrections = settings.pop("groups", None), settings.pop("corrections", None)
+    read = read_labels(features, labels, settings.pop("unlabeled", UNLABELED), settings.get("task"))
+    read = replace(read, task=read.task.with_class_names(read, dict(enumerate(class_names or ())))[0].task)
+    samples = Samples.of(read, **known)
+    if class_names and set(samples.classes) <= set(range(len(class_names))):
+        samples = replace(samples, names=[class_names[value] for value in samples.classes])
+    samples = _with_decisions(samples, corrections)
+
     started = time.perf_counter()
-    report = find_noisy_labels(features, labels, **options)
+    filter_options = Options(**{name: value for name, value in settings.items() if name != "task"})
+    report = judge(features, samples, filter_options, groups=groups)
     seconds = round(time.perf_counter() - started, 4)
-
-    read = entries_of(report)[0]
-    codes, classes = read.codes, read.classes.tolist()
-    task = read.task.with_class_names(read, dict(enumerate(class_names or ())))[0].task
-    samples = Samples(classes, None, codes, codes, np.zeros(len(codes), dtype=bool), task=task, **known)
-    if class_names and set(classes) <= set(range(len(class_names))):
-        samples = replace(samples, names=[class_names[value] for value in classes])
-    found = PassRecord.of(report, samples, codes >= 0)
-    settings = {name: value for name, value in options.items() if name not in ("groups", "unlabeled")}
+    found = PassRecord.of(report, samples, (samples.corrected >= 0) & ~samples.settled)
     log = LogWriter.start(dirpath, samples, {"action": "flag", **settings})
     log.set_graph(neighbor_graph(report))
-    log.add_only_pass(report, found, seconds, _previews(found, codes, content))
+    log.add_only_pass(report, found, seconds, _previews(report, found, samples.corrected, content))
     return log.folder
 
 
+def _with_decisions(samples: Samples, corrections: Path | None) -> Samples:
+    return samples if corrections is None else samples.with_decisions(read_corrections(corrections, samples))
+
+
 def log_consensus(
-    features: Any, given: Annotations, dirpath: Path, noise_rate: float | None, content: Content | None, **known: Any
+    features: Any,
+    given: Annotations,
+    dirpath: Path,
+    noise_rate: float | None,
+    content: Content | None,
+    corrections: Path | None = None,
+    **known: Any,
 ) -> Path:
     """Judge the majority of several annotators' answers by their consensus, and return the folder of the new log.
 
     ``noise_rate`` is the share of wrong majorities, if it is known. The other arguments are :func:`log_one_pass`'s.
     """
+    from lightning_lvo.filtering.calibration.learning import calibrate
     from lightning_lvo.filtering.consensus.model import fit_consensus
     from lightning_lvo.filtering.consensus.report import annotator_table, as_detection, consensus_report
     from lightning_lvo.filtering.graph.neighbors import run_share
@@ -78,24 +93,29 @@ def log_consensus(
     consensus = fit_consensus(as_features(features), given, None, Options(), run_share)
     public = consensus_report(consensus, given)
     codes = given.majority()
-    nobody = np.zeros(len(codes), dtype=bool)
-    report = build_report(as_detection(consensus, codes, nobody, noise_rate), Labels(codes, given.classes, MULTICLASS))
+    samples = _with_decisions(
+        Samples.of(Labels(codes, given.classes, MULTICLASS), annotations=given, **known), corrections
+    )
+    is_trusted = samples.settled & ~samples.teaching
+    first = as_detection(consensus, samples.to_judge, is_trusted, noise_rate)
+    result = calibrate(first, samples, (samples.to_judge >= 0) & ~is_trusted, noise_rate)
+    report = build_report(result, Labels(samples.corrected, given.classes, MULTICLASS), samples.lasting_ids())
     seconds = round(time.perf_counter() - started, 4)
-    samples = Samples(given.classes.tolist(), None, codes, codes, nobody, annotations=given, **known)
-    found = PassRecord.of(report, samples, codes >= 0)
+    found = PassRecord.of(report, samples, (samples.corrected >= 0) & ~samples.settled)
     found = replace(found, priority=public.priority.astype(np.float32))
     log = LogWriter.start(dirpath, samples, {"action": "flag", "noise_rate": noise_rate})
     log.set_graph(consensus.neighbors)
     log.add_only_pass(
-        report, found, seconds, _previews(found, codes, content), annotators=annotator_table(public, given)
+        report, found, seconds, _previews(report, found, codes, content), annotators=annotator_table(public, given)
     )
     return log.folder
 
 
-def _previews(found: PassRecord, codes: np.ndarray, content: Content | None) -> dict[int, dict[str, str]]:
+def _previews(report: Any, found: PassRecord, codes: np.ndarray, content: Content | None) -> dict[int, dict[str, str]]:
     """Return the stored preview of each row that the page is likely to show."""
     if content is None:
         return {}
     most = MAX_TEXTS if isinstance(content(0), (str, list)) else MAX_PICTURES
-    contents = ((row, content(row)) for row in rows_to_preview(found, codes, most))
+    rows = range(len(codes)) if len(codes) <= most else rows_to_preview(found, codes, most, report.to_review)
+    contents = ((row, content(row)) for row in rows)
     return {row: as_preview(one) for row, one in contents if one is not None}

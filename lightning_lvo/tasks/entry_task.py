@@ -236,6 +236,13 @@ class EntryTask(Task):
         least = highest[rows].min(initial=1) if self.masks_entries else 0.5
         return entries, np.isin(entries.rows, rows) & (entries.scores >= np.minimum(highest, least)[entries.rows])
 
+    def entry_classes(self, entries: EntryScores, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a class from 0 up for the ``given`` value of each of ``entries``, and one for its suggestion.
+
+        A review learns how often each class, and each pair of classes, is wrong. By default a value is its own class.
+        """
+        return given.astype(np.int64), entries.values.astype(np.int64)
+
     def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
         """Return the report's noise matrix if each entry is wrong as often as its score says. It may be empty."""
         return np.zeros((0, 0))

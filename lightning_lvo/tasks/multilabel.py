@@ -109,6 +109,9 @@ class Multilabel(EntryTask):
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
         return _EDITS_PER_ROW * len(codes)
 
+    def entry_classes(self, entries: EntryScores, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * entries.positions + given.astype(np.int64), entries.values.astype(np.int64)
+
     def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
         n_tags = len(self.tags)
         n_given = np.bincount(self.entries(labels).positions, minlength=n_tags)

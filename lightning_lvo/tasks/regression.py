@@ -16,6 +16,8 @@ from lightning_lvo.tasks.values import as_array, is_missing
 
 # A target of more numbers than this is a picture or a signal.
 _MAX_OUTPUTS = 256
+# A review learns how often the numbers are wrong in each range between these quantiles.
+_RANGE_ENDS = (0.1, 0.3, 0.7, 0.9)
 
 
 def _numbers(number: int, row: Any, markers: list[Any]) -> Label | None:
@@ -81,6 +83,13 @@ class Regression(EntryTask):
 
     def label_scores(self, entries: EntryScores, labels: Labels) -> np.ndarray:
         return self._squeezed(super().label_scores(entries, labels))
+
+    def entry_classes(self, entries: EntryScores, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ranges = np.zeros(len(entries), dtype=np.int64)
+        for position in np.unique(entries.positions).tolist():
+            is_own = entries.positions == position
+            ranges[is_own] = np.searchsorted(np.quantile(given[is_own], _RANGE_ENDS), given[is_own])
+        return entries.positions * (len(_RANGE_ENDS) + 1) + ranges, (entries.values > given).astype(np.int64)
 
     def intervals(self, entries: EntryScores, rows: np.ndarray) -> np.ndarray:
         """Return the range of a right number for each of ``rows``, shape (n_rows, 2).

@@ -1,5 +1,6 @@
 """Work across processes. Rank 0 decides; all ranks embed and search. An error on one is raised on all."""
 
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +18,8 @@ from lightning_lvo.filtering.runtime.stopwatch import plain_arithmetic
 _Result = TypeVar("_Result")
 # The sizes to try for one message, so that sending needs little room on a GPU.
 _STAGING_BYTES = (2**26, 2**22, 2**18)
+# A pickle up to this size is sent whole. The text of an error is cut to fit, since sending a larger one can fail too.
+_SMALL_BYTES, _MAX_ERROR_LETTERS = 2**15, 2**12
 
 
 class RankError(RuntimeError):
@@ -24,7 +27,7 @@ class RankError(RuntimeError):
 
 
 def _describe(error: Exception, rank: int) -> str:
-    return f"LVOCallback failed on rank {rank}: {type(error).__name__}: {error}"
+    return f"LVOCallback failed on rank {rank}: {type(error).__name__}: {error}"[:_MAX_ERROR_LETTERS]
 
 
 def _in_messages(values: Tensor, staging: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -44,16 +47,58 @@ class Collectives:
 
     def all_gather(self, value: _Result) -> list[_Result]:
         """Return every rank's ``value``, in the order of the ranks."""
-        if self.size == 1:
-            return [value]
-        values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
-        return values
+        return [value] if self.size == 1 else self._exchange(value, to_all=True)
+
+    def gather_objects(self, value: _Result) -> list[_Result]:
+        """Return every rank's ``value`` on rank 0, and an empty list on the others."""
+        return [value] if self.size == 1 else self._exchange(value, to_all=False)
 
     def _broadcast(self, message: Any = None) -> Any:
-        box = [message]
-        dist.broadcast_object_list(box, src=0)
-        return box[0]
+        return self.all_gather(message)[0]
+
+    def _exchange(self, value: Any, to_all: bool) -> list[Any]:
+        """Send ``value`` to all ranks or to rank 0, and return what this rank has received.
+
+        Under NCCL, torch's object collectives put every rank's whole pickle on the GPU. So they carry only small
+        pickles and the sizes of the others, which then pass through the staging buffer.
+        """
+        own = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        pickles: list[Any] = [None] * self.size
+        dist.all_gather_object(pickles, own if len(own) <= _SMALL_BYTES else len(own))
+        is_receiver = to_all or self.rank == 0
+        sizes = {rank: size for rank, size in enumerate(pickles) if isinstance(size, int)}
+        if sizes:
+            wanted = [rank for rank in sizes if is_receiver or rank == self.rank]
+            buffers = self.run_on_all(
+                lambda: {rank: bytearray(own if rank == self.rank else sizes[rank]) for rank in wanted}
+            )
+            staging = self._staging()
+            for rank, buffer in buffers.items():
+                values = torch.frombuffer(buffer, dtype=torch.uint8)
+                if to_all:
+                    self._broadcast_tensor(values, staging, rank)
+                elif rank:
+                    self._send_tensor(values, staging, rank, 0)
+                pickles[rank] = buffer
+        if not is_receiver:
+            return []
+        return [value if rank == self.rank else pickle.loads(one) for rank, one in enumerate(pickles)]
+
+    def _broadcast_tensor(self, values: Tensor, staging: Tensor, source: int) -> None:
+        """Fill every rank's ``values`` with those of the rank ``source``."""
+        for piece, message in _in_messages(values, staging):
+            dist.broadcast(message.copy_(piece) if self.rank == source else message, src=source)
+            if self.rank != source:
+                piece.copy_(message)
+
+    def _send_tensor(self, values: Tensor, staging: Tensor, source: int, target: int) -> None:
+        """Fill the ``values`` of the rank ``target`` with those of ``source``. Only these two call it."""
+        for piece, message in _in_messages(values, staging):
+            if self.rank == source:
+                dist.send(message.copy_(piece), dst=target)
+            else:
+                dist.recv(message, src=source)
+                piece.copy_(message)
 
     def run_on_all(self, work: Callable[[], _Result]) -> _Result:
         """Run ``work``, which must not communicate, and return only if it succeeded on every rank."""
@@ -66,14 +111,6 @@ class Collectives:
             if failure:
                 raise RankError(failure)
         return result
-
-    def gather_objects(self, value: _Result) -> list[_Result]:
-        """Return every rank's ``value`` on rank 0, and an empty list on the others."""
-        if self.size == 1:
-            return [value]
-        values: list[Any] = [None] * self.size
-        dist.gather_object(value, None if self.rank else values, dst=0)
-        return [] if self.rank else values
 
     def _staging(self) -> Tensor:
         """Return a buffer on the backend's device for messages to pass through, as large as all ranks have room for.
@@ -107,25 +144,20 @@ class Collectives:
         whole = self.run_on_all(lambda: allocate((sum(sizes), part.shape[1]), part.device) if is_first else part)
         staging = self._staging()
         if not is_first:
-            for piece, message in _in_messages(part, staging):
-                dist.send(message.copy_(piece), dst=team[0])
+            self._send_tensor(part, staging, self.rank, team[0])
             return whole
         own, *others = whole.split(sizes)
         own.copy_(part)
         for rank, target in zip(team[1:], others, strict=True):
-            for piece, message in _in_messages(target, staging):
-                dist.recv(message, src=rank)
-                piece.copy_(message)
+            self._send_tensor(target, staging, rank, self.rank)
         return whole
 
     def _search(self, prepare: Callable[[], tuple[Plan, str]]) -> Tensor:
         plan, backend = self.run_on_all(prepare)
         staging = self._staging()
         for values in vars(plan).values():
-            for piece, message in _in_messages(values, staging) if isinstance(values, Tensor) else ():
-                dist.broadcast(message if self.rank else message.copy_(piece), src=0)
-                if self.rank:
-                    piece.copy_(message)
+            if isinstance(values, Tensor):
+                self._broadcast_tensor(values, staging, 0)
         neighbors = self.run_on_all(lambda: run_share(plan, backend, self.rank, self.size))
         for piece, message in _in_messages(neighbors, staging):
             dist.reduce(message.copy_(piece), dst=0)

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import threading
 import time
 import uuid
 import weakref
@@ -12,7 +13,7 @@ from typing import Any
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.schema import SAMPLES, SUMMARY
+from lightning_lvo.records.schema import SAMPLES, SUMMARY, WINDOWS
 
 # The seconds to wait before each further attempt.
 _PAUSES = (0.5, 2.0)
@@ -34,8 +35,13 @@ def _retried(work: Callable[[], Any]) -> Any:
     return work()
 
 
+def _remove_unless(is_needed: threading.Event, folder: str) -> None:
+    if not is_needed.is_set():
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 class Mirror:
-    """A ``local`` folder that stands for the one at ``url``. It is deleted when this object is."""
+    """A ``local`` folder that stands for the one at ``url``. It goes with this object, unless an upload is due."""
 
     def __init__(self, url: str) -> None:
         from fsspec.core import url_to_fs
@@ -47,7 +53,8 @@ class Mirror:
         self.url = url.rstrip("/")
         self.root = self.root.rstrip("/")
         temporary = tempfile.mkdtemp(prefix="lightning-lvo-")
-        weakref.finalize(self, shutil.rmtree, temporary, ignore_errors=True)
+        self._is_ahead = threading.Event()  # It is set while the remote folder lacks some local files.
+        weakref.finalize(self, _remove_unless, self._is_ahead, temporary)
         self.local = Path(temporary, PurePosixPath(self.root).name or "log")
         self.local.mkdir()
         self._uploaded: dict[Path, tuple[int, int]] = {}
@@ -73,6 +80,8 @@ class Mirror:
         """Download each log's summary, the oldest first, so that the folders look as they do there."""
         files = _retried(partial(self._files, "", SEARCH_DEPTH + 1))
         names = [name for name in files if PurePosixPath(name).name == SUMMARY]
+        streams = {PurePosixPath(name).with_name(WINDOWS) for name in names}
+        names = [name for name in names if PurePosixPath(name).parent.parent not in streams]  # A window is no log.
         for name in sorted(names, key=lambda name: self.storage.modified(f"{self.root}/{name}")):
             self._download(name)
             (samples := (self.local / name).with_name(SAMPLES)).touch()
@@ -87,15 +96,29 @@ class Mirror:
             if first != SUMMARY and not first.startswith("run_"):
                 _retried(partial(self._download, name))
 
+    def forget_downloads(self) -> None:
+        """Remove the downloaded files that are unchanged, so that what stays after a failed upload is one run's log."""
+        for path, version in list(self._uploaded.items()):
+            if path.exists() and _version(path) == version:
+                path.unlink()
+                del self._uploaded[path]
+
     def upload(self) -> None:
         """Upload the files that have changed, each summary after its files. What fails goes with the next upload."""
         files = filter(Path.is_file, self.local.rglob("*"))
         changed = [path for path in files if self._uploaded.get(path) != _version(path)]
+        self._is_ahead.set()
         try:
             for path in sorted(changed, key=lambda path: (path.name == SUMMARY, -len(path.parts))):
                 _retried(partial(self._upload, path))
         except Exception as error:
-            warn(f"Could not upload the log to {self.url}, and will try again after the next pass: {error!r}")
+            log = min(self.local.rglob(SUMMARY), key=lambda path: len(path.parts)).parent
+            warn(
+                f"Could not upload the log to {self.url_of(log)}: {error!r}. It stays in {log} until a later upload "
+                "succeeds. If none does, copy its files from there, since that folder is a temporary one."
+            )
+        else:
+            self._is_ahead.clear()
 
     def _upload(self, path: Path) -> None:
         target = f"{self.root}/{path.relative_to(self.local).as_posix()}"

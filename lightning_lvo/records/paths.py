@@ -4,6 +4,7 @@ import os
 import unicodedata
 from functools import cached_property
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from lightning_lvo.common.sheets import spelled_out
 from lightning_lvo.records.schema import Samples
@@ -13,6 +14,18 @@ def _key(path: str) -> str:
     """Return one spelling for all the ways in which systems and our own CSV files write ``path``."""
     text = unicodedata.normalize("NFC", spelled_out(path)).replace("\\", "/")
     return PurePosixPath(os.path.normpath(text).replace("\\", "/")).as_posix()
+
+
+def unique_ids(ids: list[Any], shards: list[str]) -> list[Any]:
+    """Return the ``ids`` of a stream's samples, each after the name of its shard if some id is in several ``shards``.
+
+    A name leaves out the folders that all shards share. A sample whose shard is not known has an empty string.
+    """
+    pairs = {(one, shard) for one, shard in zip(ids, shards, strict=True) if shard}
+    if len(pairs) == len({one for one, _ in pairs}):
+        return ids
+    start = os.path.commonprefix([shard for _, shard in pairs]).rfind("/") + 1  # noqa: RUF071 (these may be URLs)
+    return [f"{shard[start:]}/{one}" if shard else one for one, shard in zip(ids, shards, strict=True)]
 
 
 class Files:

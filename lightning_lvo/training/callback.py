@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,6 @@ from lightning.pytorch import Callback
 
 from lightning_lvo import _compat
 from lightning_lvo.filtering.report import LabelReport
-from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.remote import is_remote
 from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.label_store import Phase
@@ -21,8 +21,8 @@ from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.distributed.spawn import SpawnResultFile
 from lightning_lvo.training.runs.auditing import audit_and_report
 from lightning_lvo.training.runs.callback_state import CallbackState
-from lightning_lvo.training.runs.console import say
 from lightning_lvo.training.runs.dataset_run import DatasetRun
+from lightning_lvo.training.runs.heads import head_name, require_own_labels
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.run import StreamRun, is_stream
 from lightning_lvo.training.settings import Settings
@@ -71,6 +71,7 @@ class LVOCallback(_Base):
         batch_size: The batch size of the embedding pass; by default it follows the training loader's.
         collate_fn: The collate function of the embedding pass; by default the training loader's.
         label_key: The label's position, key or attribute in an item; by default the part that the loss uses.
+            For a model with several heads, add one callback for each label.
         id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
             default an id column, a file's path, a frame's index, or the row before any split.
         corrections: A corrections file, as the report downloads it.
@@ -189,6 +190,13 @@ class LVOCallback(_Base):
         folder = self._results.state.log_folder
         return folder if is_remote(folder) else Path(folder) if folder else None
 
+    @property
+    def state_key(self) -> str:
+        """The key of this callback's state in a checkpoint. It names the label only if the trainer has several."""
+        # The Trainer asks for distinct keys before any hook has told a callback whether it is alone.
+        is_alone = self._settings.label_key is None or self._results.head == ""
+        return super().state_key if is_alone else f"{super().state_key}[{head_name(self._settings.label_key)}]"
+
     def state_dict(self) -> dict[str, Any]:
         return self._results.state.to_checkpoint()
 
@@ -200,8 +208,11 @@ class LVOCallback(_Base):
             self._run.forget_checks()
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        heads = [callback for callback in trainer.callbacks if isinstance(callback, LVOCallback)]
+        require_own_labels([head._settings.label_key for head in heads])
+        self._results.head = head_name(self._settings.label_key) if len(heads) > 1 else ""
         if stage == "fit":
-            self._start_fit(trainer)
+            self._start_fit(trainer, heads or [self])
         else:
             self._is_evaluating = True  # A checkpoint that it loads is not one that the next fit resumes.
             self._set_phase(Phase.EVALUATING)
@@ -228,7 +239,7 @@ class LVOCallback(_Base):
         if trainer.val_dataloaders is not None and self.report is not None:
             audit_and_report(trainer, "validation", self._results, self._settings)
         if self._settings.verbose and trainer.is_global_zero and self.report is not None:
-            say(next_step(run.n_flagged(), self.report.noise_rate, self.log_dir))
+            run.recorder.say(run.closing_line(self.report))
 
     def on_test_end(self, trainer: Any, pl_module: Any) -> None:
         audit_and_report(trainer, "test", self._results, self._settings)
@@ -242,24 +253,26 @@ class LVOCallback(_Base):
         if trainer.local_rank == 0:
             self._spawn_file.send(self._results.to_stored())
 
-    def _start_fit(self, trainer: Any) -> None:
-        if sum(isinstance(callback, LVOCallback) for callback in trainer.callbacks) > 1:
-            raise ValueError("The trainer has several LVOCallbacks, which would undo each other's work. Keep one.")
+    def _start_fit(self, trainer: Any, heads: list["LVOCallback"]) -> None:
         self._end()
         results = self._results
         is_earlier = [trainer.current_epoch, trainer.global_step] < results.state.last_pass
         if not results.is_from_checkpoint and (is_earlier or trainer.global_step == trainer.current_epoch == 0):
             results.start_over()  # A new trainer starts a new run.
         self._run = DatasetRun(trainer, self._settings, results)
-        self._patch = DataLoaderPatch(trainer, self._serve)
+        if self is heads[0]:  # The heads train on the same batches, so the first serves those for all.
+            self._patch = DataLoaderPatch(trainer, partial(self._serve, heads[1:]))
 
-    def _serve(self, loaders: Loaders) -> LoaderWrapper:
-        """Hand the training loaders to the kind of run that suits them. Only now does that kind become known."""
+    def _serve(self, others: list["LVOCallback"], loaders: Loaders) -> LoaderWrapper:
+        return self._run_for(loaders).serve(loaders, [other._run_for(loaders) for other in others])
+
+    def _run_for(self, loaders: Loaders) -> Run:
+        """Return the kind of run that suits the training loaders. Only they show which kind that is."""
         run, kind = self._running(), StreamRun if is_stream(loaders) else DatasetRun
         if not isinstance(run, kind):
             run.close()
             run = self._run = kind(run.trainer, self._settings, self._results)
-        return run.serve(loaders)
+        return run
 
     def _running(self) -> Run:
         assert self._run is not None  # Lightning calls `setup` before any training hook.
@@ -267,8 +280,9 @@ class LVOCallback(_Base):
 
     def _end(self) -> None:
         """Let go of everything that belongs to one call of the trainer."""
-        if self._run is not None and self._patch is not None:
+        if self._patch is not None:
             self._patch.remove()
+        if self._run is not None:
             self._run.close()
         self._set_phase(Phase.FITTED)
         self._run = self._patch = None

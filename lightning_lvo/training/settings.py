@@ -111,9 +111,10 @@ class Settings:
         embed = getattr(self.embed, "__name__", "callable") if callable(self.embed) else self.embed
         return {**self._plain_arguments(), "embed": embed, **{name: getattr(self, name) for name in _LOGGED}}
 
-    def dirpath_for(self, trainer: Any) -> str:
+    def dirpath_for(self, trainer: Any, head: str) -> str:
         """Return where the log goes. Every rank must ask, since the trainer's ``log_dir`` broadcasts."""
-        return os.fspath(self.dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, "lvo"))
+        folders = ["lvo", head] if head else ["lvo"]
+        return os.fspath(self.dirpath or os.path.join(trainer.log_dir or trainer.default_root_dir, *folders))
 
     def require_nothing_for_the_wrapper(self) -> None:
         """Refuse arguments that would have no effect, since the user has wrapped the data."""

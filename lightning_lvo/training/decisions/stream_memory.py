@@ -24,6 +24,8 @@ RECORD = np.dtype(
     ]
 )
 NEVER = 2**16 - 1
+#: What a key is a hash of: the id and the shard's URL, the content alone, or as in 0.2.0 the id and the shard's name.
+BY_ID, BY_CONTENT, BY_FILE_NAME = "id", "content", "file name"
 # Besides the suspects, one sample in this many is kept. Those tell how many there are, and whether they return.
 _SAMPLED = 16
 _MIN_SCORE = 0.1
@@ -51,6 +53,7 @@ class StreamMemory:
         n_seen: How many samples have come so far, counting repeats.
         stats: What the latest window says about the labels as a whole.
         is_fixed: Whether a new sample is judged by features that were trained elsewhere.
+        keyed_by: What the keys are a hash of.
     """
 
     records: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=RECORD))
@@ -58,6 +61,7 @@ class StreamMemory:
     n_seen: int = 0
     stats: ViewStats | None = None
     is_fixed: bool = False
+    keyed_by: str = BY_ID
 
     def __post_init__(self) -> None:
         self._keys = self.records["key"].copy()  # A search in the field itself would copy it each time.
@@ -106,6 +110,7 @@ class StreamMemory:
             "n_seen": self.n_seen,
             "stats": self.stats and {name: float(value) for name, value in asdict(self.stats).items()},
             "is_fixed": self.is_fixed,
+            "keyed_by": self.keyed_by,
         }
 
     @classmethod
@@ -113,4 +118,5 @@ class StreamMemory:
         """Return the memory that :meth:`to_checkpoint` stored."""
         records = stored["records"].cpu().numpy().copy().view(RECORD)
         stats = stored["stats"] and ViewStats(**stored["stats"])
-        return cls(records, list(stored["classes"]), stored["n_seen"], stats, stored["is_fixed"])
+        keyed_by = stored.get("keyed_by", BY_FILE_NAME)
+        return cls(records, list(stored["classes"]), stored["n_seen"], stats, stored["is_fixed"], keyed_by)

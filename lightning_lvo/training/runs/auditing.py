@@ -120,4 +120,7 @@ def audit_and_report(trainer: Any, split: str, results: CallbackState, settings:
         return
     if settings.verbose and trainer.is_global_zero:
         flagged = len(results.audits[split].indices)
-        say(f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples")
+        say(
+            f"LVO {split} set: {flagged:,} labels flagged, {leaks:,} near copies of training samples",
+            results.head or "",
+        )

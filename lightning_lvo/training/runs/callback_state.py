@@ -36,6 +36,8 @@ class CallbackState:
         audits: The results on the other splits.
         dataset: The wrapper that training draws from.
         training: What an audit needs of the training data.
+        head: The name of the callback's label among those of several callbacks. It is empty if the callback is alone in
+            its trainer, and None until it has been in one.
     """
 
     state: State = field(default_factory=State)
@@ -44,6 +46,7 @@ class CallbackState:
     audits: dict[str, LabelReport] = field(default_factory=dict)
     dataset: LVODataset | None = None
     training: TrainingContext | None = None
+    head: str | None = None
 
     def to_stored(self) -> dict[str, Any]:
         """Return plain values and reports to pickle. The training set is left out, since it may be large."""
@@ -52,14 +55,14 @@ class CallbackState:
             "is_from_checkpoint": self.is_from_checkpoint,
             "report": self.report,
             "audits": self.audits,
+            "head": self.head,
         }
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "CallbackState":
         """Rebuild the state from what :meth:`to_stored` returned."""
-        return cls(
-            State.from_checkpoint(stored["state"]), stored["is_from_checkpoint"], stored["report"], stored["audits"]
-        )
+        state = State.from_checkpoint(stored["state"])
+        return cls(state, stored["is_from_checkpoint"], stored["report"], stored["audits"], head=stored.get("head"))
 
     def start_over(self, fingerprint: str = "") -> None:
         """Forget the run, and start one on the data with this ``fingerprint``."""

@@ -37,8 +37,12 @@ def bar_of(trainer: Any) -> progress.Bar:
     return partial(_rich_bar, display) if hasattr(display, "add_task") else progress.plain_bar
 
 
-def say(line: str) -> None:
-    """Print above any bar. A path or a layer's name may hold letters that the console's encoding lacks."""
+def say(line: str, head: str = "") -> None:
+    """Print a ``line`` above any bar, with the name of the ``head`` after its "LVO" if there is one.
+
+    A path or a layer's name may hold letters that the console's encoding lacks.
+    """
+    line = line.replace("LVO", f"LVO {head}", 1) if head else line
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding))
 

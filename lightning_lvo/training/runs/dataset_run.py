@@ -10,8 +10,10 @@ import numpy as np
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.graph.backends import choose_backend
+from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.runtime.memory import require_memory
 from lightning_lvo.filtering.runtime.shards import n_shards
+from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.training.data.label_store import Phase
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper, serving
@@ -22,14 +24,13 @@ from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.outside_features import encoded_features, given_features
 from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor_parallelism
 from lightning_lvo.training.runs.callback_state import TrainingContext
-from lightning_lvo.training.runs.console import say
 from lightning_lvo.training.runs.initial_pass import InitialPass
 from lightning_lvo.training.runs.passes import PassResult, PassRunner
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.schedule import is_due, must_embed, steps_between_passes
 from lightning_lvo.training.runs.scoring import Scorer
 from lightning_lvo.training.runs.serving import datasets_to_serve, groups_of, require_servable, share_with_workers
-from lightning_lvo.training.wrapping.discovery import drawn_by_any_rank
+from lightning_lvo.training.wrapping.discovery import drawn_by_any_rank, wrappers_in
 from lightning_lvo.training.wrapping.label_search import is_lazy, require_right_guess
 from lightning_lvo.training.wrapping.reloading import as_part_of_whole, is_whole_of, moved_to_whole
 from lightning_lvo.training.wrapping.wrapper import wrap_train_data
@@ -49,16 +50,26 @@ class DatasetRun(Run):
     embedder: Embedder | None = None
     passes: PassRunner | None = None
     interval: int | None = None
+    _was_shared = False
     _has_dry_run = False
     _has_initial_pass = False
     _has_trained = False
     _has_changes = False
     _has_acted = False
 
-    def serve(self, loaders: Loaders) -> LoaderWrapper:
+    def serve(self, loaders: Loaders, others: list[Any]) -> LoaderWrapper:
+        if others and any(any(wrappers_in(getattr(loader, "dataset", None))) for loader in loaders.flat):
+            raise ValueError(
+                "An LVODataset holds one label, and the trainer has an LVOCallback for each of several. Give the "
+                "loader the dataset itself, and the callbacks will wrap it."
+            )
+        heads = [run._take_up(loaders) for run in (self, *others)]
+        return serving(loaders, datasets_to_serve(heads, loaders, self._was_shared))
+
+    def _take_up(self, loaders: Loaders) -> TrainData:
         self.loaders = loaders
         with self.in_a_pass(survives_errors=False):
-            datasets = self._wrap()
+            data = self._wrap()
             if not self.is_tuning:
                 self._prepared()
                 if self._needs_initial_pass():
@@ -66,7 +77,7 @@ class DatasetRun(Run):
                         self._check_module()
                     if self._has_dry_run:
                         self._run_initial_pass()
-        return serving(loaders, datasets)
+        return data
 
     def start_training(self) -> None:
         self._prepared()
@@ -108,10 +119,10 @@ class DatasetRun(Run):
                 "cleaned labels, use `every_n_train_steps`, more epochs, a pretrained model, or `features`."
             )
         elif policy.action != "flag" and self.settings.verbose:
-            say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
+            self.recorder.say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
 
-    def n_flagged(self) -> int:
-        return len(self.results.state.flagged)
+    def closing_line(self, report: LabelReport) -> str:
+        return next_step(len(report.indices), report.noise_rate, self.results.state.log_folder)
 
     def forget_checks(self) -> None:
         self.embedder = None
@@ -128,12 +139,12 @@ class DatasetRun(Run):
             plan = state.plan.after_training(state.flagged, data.labels.task.strata(data.labels.samples.corrected))
             self._assign(data, replace(state, plan=plan, pseudo_labels=state.pseudo_labels[:0]))
 
-    def _wrap(self) -> dict[int, Any]:
+    def _wrap(self) -> TrainData:
         indices = drawn_by_any_rank(self.ranks, self.loaders.flat)
         return self.ranks.run_on_all(lambda: self._wrap_on_this_rank(indices))
 
-    def _wrap_on_this_rank(self, indices: dict[int, np.ndarray]) -> dict[int, Any]:
-        """Wrap the data and give it the current labels. Return the datasets to serve, by the id of the user's."""
+    def _wrap_on_this_rank(self, indices: dict[int, np.ndarray]) -> TrainData:
+        """Wrap the data and give it the current labels."""
         trainer, settings, results = self.trainer, self.settings, self.results
         data = wrap_train_data(trainer, self.loaders, indices, settings, self.data)
         # The state and the data must stay in the same rows, once a run draws other Subsets of one dataset.
@@ -145,12 +156,12 @@ class DatasetRun(Run):
         require_servable(data, settings)
         data.labels.replaces_unlabeled |= settings.pseudo_label
         self.interval = steps_between_passes(trainer, data, settings)
-        datasets = datasets_to_serve(data, self.loaders)
+        self._was_shared = data.labels.table.is_shared()
         share_with_workers(data, self.loaders, self.interval is not None)
         data.fetcher.is_evaluating = lambda: bool(trainer.evaluating or trainer.sanity_checking or trainer.predicting)
         self.data, self.embedder, results.dataset = data, None, data.dataset
         self._assign(data, results.state if data.labels.fingerprint() == results.state.fingerprint else State())
-        return datasets
+        return data
 
     def _assign(self, data: TrainData, state: State) -> None:
         """Make the dataset serve as much of the state's plan as the settings allow."""
@@ -168,7 +179,7 @@ class DatasetRun(Run):
             return self.embedder
         if self.data is None:
             self.loaders = Loaders(self.trainer.train_dataloader)
-            if self._wrap():
+            if datasets_to_serve([self._wrap()], self.loaders, self._was_shared):
                 raise ValueError(
                     "The training loader was built before LVOCallback was set up, so it cannot wrap the data. Put "
                     "LVOCallback first among the callbacks, or wrap the training set in LVODataset."

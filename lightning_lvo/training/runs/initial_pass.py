@@ -28,8 +28,10 @@ def is_of_use(data: TrainData, scored: Scored | None, is_random: bool) -> bool:
     The errors of random features look like wrong labels. So they count only if they prove so much noise that the rule
     would mask every label that they contradict.
     """
-    if scored is None or not scored.detection.informative or not is_random:
-        return scored is not None and scored.detection.informative
+    if scored is None or not scored.detection.informative or len(data.labels.classes) < 2:
+        return False
+    if not is_random:
+        return True
     stats = scored.detection.view_stats(data.labels_at(scored.rows).codes)
     return mask_rate(stats, memorizing=0) >= stats.noise_rate_upper
 

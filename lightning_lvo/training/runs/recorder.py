@@ -23,12 +23,14 @@ class Recorder:
 
     Attributes:
         log: The run log, once it is open. The other ranks never have one.
+        head: The name of the callback's label if the trainer has one for each of several, and else empty.
         metrics: The figures of the latest pass, until the callback hands them to ``log_dict``.
     """
 
     log: LogWriter | None = None
 
-    def __init__(self, trainer: Any, settings: Settings) -> None:
+    def __init__(self, trainer: Any, settings: Settings, head: str) -> None:
+        self.head = head
         self.trainer = trainer
         self.settings = settings
         self.metrics: dict[str, float] = {}
@@ -36,7 +38,7 @@ class Recorder:
 
     def open(self, samples: Samples, state: State, **more_settings: Any) -> None:
         """Open the log of ``samples`` unless it is open, and note its place in ``state``. All ranks must call this."""
-        dirpath = self.settings.dirpath_for(self.trainer)
+        dirpath = self.settings.dirpath_for(self.trainer, self.head)
 
         def open_log() -> tuple[str, str]:
             if self.log is None or self.log.samples is not samples or self.log.run_id != state.run_id:
@@ -88,11 +90,16 @@ class Recorder:
         The first line of a run also gives the ``description`` of the layer and the label that were chosen.
         """
         if entry["mode"] != "skipped" and entry["epoch"] != BEFORE_TRAINING:
-            self.metrics = {f"lvo/{name}": float(entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
+            prefix = f"lvo/{self.head}" if self.head else "lvo"
+            self.metrics = {f"{prefix}/{name}": float(entry[name]) for name in (*COUNTS, "noise_rate", "seconds")}
             for logger in self.trainer.loggers if entry.get("by_step") else ():
                 logger.log_metrics(self.metrics, entry["step"])
         if self.settings.verbose and self.log is not None:
             if not self._is_introduced and "search" in entry:
                 self._is_introduced = True
-                say(f"LVO: {description}; search: {entry['search']}; log: {self.log.place}")
-            say(pass_line(entry))
+                self.say(f"LVO: {description}; search: {entry['search']}; log: {self.log.place}")
+            self.say(pass_line(entry))
+
+    def say(self, line: str) -> None:
+        """Print a ``line`` that begins with "LVO", and name the head there if there are several."""
+        say(line, self.head)

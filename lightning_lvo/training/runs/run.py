@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.runtime.progress import shown_by
 from lightning_lvo.training.data.content import ContentReader, find_tokenizer
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper
@@ -27,7 +28,7 @@ class Run(ABC):
         self.trainer = trainer
         self.settings = settings
         self.results = results
-        self.recorder = Recorder(trainer, settings)
+        self.recorder = Recorder(trainer, settings, results.head or "")
         self.loaders = Loaders(None)
 
     @property
@@ -75,8 +76,11 @@ class Run(ABC):
             warn(f"LVOCallback skips this pass and keeps the current labels, after {type(error).__name__}: {error}")
 
     @abstractmethod
-    def serve(self, loaders: Loaders) -> LoaderWrapper:
-        """Take up training loaders that have not started yet. Return what makes each serve the current labels."""
+    def serve(self, loaders: Loaders, others: list[Any]) -> LoaderWrapper:
+        """Take up training loaders that have not started yet. Return what makes each serve the current labels.
+
+        With several heads, only the first run is asked, and it takes them up for the ``others`` too.
+        """
 
     @abstractmethod
     def start_training(self) -> None:
@@ -97,8 +101,8 @@ class Run(ABC):
         """Judge what is left, and tell the user if the run checked or changed no label."""
 
     @abstractmethod
-    def n_flagged(self) -> int:
-        """Return how many labels of the whole training data are flagged."""
+    def closing_line(self, report: LabelReport) -> str:
+        """Return the line that sums up the whole run, whose latest ``report`` this is."""
 
     def forget_checks(self) -> None:  # noqa: B027
         """Check the data against the state again before the next pass, since another state has been loaded."""

@@ -6,9 +6,11 @@ import numpy as np
 from torch.utils.data import Subset
 
 from lightning_lvo.filtering.inputs import Groups, as_groups
+from lightning_lvo.training.data.fetcher import fetcher_of
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.catalog import unsplit
 from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.runs.heads import JointDataset
 from lightning_lvo.training.settings import Settings
 from lightning_lvo.training.wrapping.discovery import wrappers_in
 
@@ -31,15 +33,29 @@ def share_with_workers(data: TrainData, loaders: Loaders, is_by_step: bool) -> N
             ) from error
 
 
-def datasets_to_serve(data: TrainData, loaders: Loaders) -> dict[int, Any]:
-    """Return the datasets that must take the place of the loaders' own, by the id of the one that each replaces."""
-    if not any(wrapper is data.dataset for wrapper in wrappers_in(data.loader.dataset)):
+def datasets_to_serve(heads: list[TrainData], loaders: Loaders, was_shared: bool) -> dict[int, Any]:
+    """Return the datasets that must take the place of the loaders' own, by the id of the one that each replaces.
+
+    Args:
+        heads: The training data of each callback.
+        was_shared: Whether the labels were in shared memory before these loaders were taken up.
+    """
+    if any(wrapper is heads[0].dataset for wrapper in wrappers_in(heads[0].loader.dataset)):
+        # Workers that started before the labels were shared have their own, so a copy of the loader starts others.
+        running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
+        return {} if was_shared else {id(loader.dataset): loader.dataset for loader in running}
+    datasets = {}
+    for data in heads:
         split = data.loader.dataset
-        is_part = split is not data.fetcher.dataset
-        return {id(split): Subset(data.dataset, unsplit(split)[1].tolist()) if is_part else data.dataset}
-    # Workers that started before the labels were shared have a copy of their own, so the loader's copy starts others.
-    running = [loader for loader in loaders.flat if getattr(loader, "_iterator", None) is not None]
-    return {} if data.labels.table.is_shared() else {id(loader.dataset): loader.dataset for loader in running}
+        wrappers = [one.dataset for one in heads if one.loader.dataset is split]
+        if any(fetcher_of(wrapper).dataset is not data.fetcher.dataset for wrapper in wrappers):
+            raise ValueError(
+                "The LVOCallbacks' states are from different splits of the dataset. Resume them all from one "
+                "checkpoint, or load only the weights."
+            )
+        served = JointDataset(wrappers) if len(wrappers) > 1 else data.dataset
+        datasets[id(split)] = served if split is data.fetcher.dataset else Subset(served, unsplit(split)[1].tolist())
+    return datasets
 
 
 def groups_of(data: TrainData, settings: Settings) -> Groups | None:

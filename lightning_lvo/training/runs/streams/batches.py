@@ -1,10 +1,10 @@
-"""A stream's collated batches: telling their samples apart, taking them out, and cutting the stream into windows."""
+"""A stream's collated batches: copying them, telling their samples apart, and taking those out."""
 
 import hashlib
 import os
-from collections import deque
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,10 @@ from torch import Tensor
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import Place, locate, part_at, parts_of, with_part
 from lightning_lvo.training.data.samples.sample_ids import IdKey
-from lightning_lvo.training.distributed.collectives import Collectives
+from lightning_lvo.training.decisions.stream_memory import BY_CONTENT, BY_FILE_NAME
 
 # A larger part of a sample is hashed by this many evenly spaced values.
 _MAX_HASHED = 2**14
-#: A window ends when it holds this many samples or bytes on one rank.
-MAX_SAMPLES, MAX_BYTES = 50_000, 2**31
-# It also ends once this many samples in a row were nearly all in it already, as in a stream that repeats.
-_MAX_REPEATED = 100
 
 
 def _columns(part: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
@@ -71,43 +67,78 @@ def _key(parts: Iterator[bytes]) -> int:
     return int.from_bytes(hashlib.sha256(b"\xff".join(parts)).digest()[:8], "little")
 
 
-@dataclass(frozen=True)
+def copied(part: Any) -> Any:
+    """Return a collated batch, or a part of one, in containers and arrays of its own.
+
+    Some loaders refill the same few buffers. And a worker's tensor lies in shared memory and keeps a file open, of
+    which a window would use up both. ``deepcopy`` does not do, since it copies all that a tensor is a slice of.
+    """
+    if isinstance(part, Tensor):
+        return torch.empty_like(part, pin_memory=True).copy_(part) if part.is_pinned() else part.clone()
+    if isinstance(part, np.ndarray):
+        return part.copy()
+    if type(part) in (list, tuple):
+        return type(part)(map(copied, part))
+    return _with_parts(part, {(name,): copied(inner) for name, inner in parts_of(part).items()})
+
+
+def _shard_name(url: str) -> str:
+    """Return a shard's URL without what may be secret or may change: its query, and a command that fetches it."""
+    in_command = re.search(r"[^\s'\"]+\.t(ar|gz)[^\s'\"]*", url) if url.startswith("pipe:") else None
+    return (in_command[0] if in_command else url).partition("?")[0]
+
+
+@dataclass
 class Batch:
-    """A ``collated`` batch, its ``columns`` with one value for each sample, and the samples' ``keys`` and ``ids``."""
+    """A copy of a collated batch, and what tells its samples apart.
+
+    Attributes:
+        columns: The parts of ``collated`` that have one value for each sample, by their place.
+        keys: A hash of each sample's id and shard, under which the stream's memory knows it.
+        ids: Each sample's id. That of WebDataset is unique only within its shard.
+        shards: The shard of each sample with such an id, and else empty strings.
+    """
 
     collated: Any
     columns: dict[Place, Any]
-    keys: np.ndarray
-    ids: list[Any]
+    keys: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.uint64))
+    ids: list[Any] = field(default_factory=list)
+    shards: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, collated: Any, id_key: IdKey) -> "Batch":
-        """Take a batch apart. A sample is known by ``id_key``, by its WebDataset key, or by its content."""
-        columns = dict(_columns(collated))
-        # A worker's tensor lies in shared memory and keeps a file open, and a window's would use up both.
-        shared = {
-            place: part.clone()
-            for place, part in columns.items()
-            if isinstance(part, Tensor) and part.is_cpu and part.is_shared()
-        }
-        collated, columns = _with_parts(collated, shared), columns | shared
-        sizes = set(map(len, columns.values()))
+    def unread(cls, collated: Any) -> "Batch":
+        """Return a batch that counts as having no samples, and so is served as it came."""
+        return cls(copied(collated), {})
+
+    @classmethod
+    def of(cls, collated: Any, id_key: IdKey, keyed_by: str) -> "Batch":
+        """Take a batch apart. Lightning skips one that is None, which like an empty one has no samples."""
+        if collated is None or (isinstance(collated, (Mapping, list, tuple)) and not collated):
+            return cls.unread(collated)
+        collated = copied(collated)
+        batch = cls(collated, dict(_columns(collated)))
+        sizes = set(map(len, batch.columns.values()))
         if len(sizes) != 1:
             raise ValueError(
                 f"On a stream, each part of a batch must have one row for each sample, but their lengths are "
                 f"{sorted(sizes)[:6]}. Collate into padded tensors with the samples first, or use a map-style dataset."
             )
-        batch = cls(collated, columns, np.zeros(sizes.pop(), dtype=np.uint64), [])
-        ids = batch._ids(id_key)
-        if ids is None:
-            batch.keys[:] = batch._content_keys()
-            batch.ids.extend(f"{key:016x}" for key in batch.keys.tolist())
-            return batch
-        batch.keys[:] = [
-            _key(map(str.encode, (str(one), shard))) for one, shard in zip(ids, batch.shards(id_key), strict=True)
-        ]
-        batch.ids.extend(one if type(one) is int else str(one) for one in ids)
+        if sizes != {0}:
+            batch.identify(id_key, keyed_by)
         return batch
+
+    def identify(self, id_key: IdKey, keyed_by: str) -> None:
+        """Know each sample by ``id_key``, by its WebDataset key, or by its content. ``keyed_by`` is the memory's."""
+        ids = None if keyed_by == BY_CONTENT else self._ids(id_key)
+        keys = self._content_keys() if ids is None else []
+        self.ids = (
+            [f"{key:016x}" for key in keys] if ids is None else [one if type(one) is int else str(one) for one in ids]
+        )
+        urls = self.columns.get(("__url__",)) if id_key is None and ids is not None else None
+        name = os.path.basename if keyed_by == BY_FILE_NAME else _shard_name
+        self.shards = [""] * len(self.ids) if urls is None else [name(str(url)) for url in urls]
+        pairs = zip(map(str, self.ids), self.shards, strict=True)
+        self.keys = np.array(keys or [_key(map(str.encode, pair)) for pair in pairs], dtype=np.uint64)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -121,11 +152,6 @@ class Batch:
                 f"The stream's batches have no part `id_key={id_key!r}`. Keep it in them, or leave it out."
             )
         return list(map(plain, self.columns[place])) if place in self.columns else None
-
-    def shards(self, id_key: IdKey) -> list[str]:
-        """Return the shard of each sample that is known by its WebDataset key, which is unique only there."""
-        urls = self.columns.get(("__url__",)) if id_key is None else None
-        return [""] * len(self) if urls is None else [os.path.basename(str(url)) for url in urls]
 
     def _content_keys(self) -> list[int]:
         columns = list(map(_as_numpy, self.columns.values()))
@@ -157,53 +183,4 @@ class Batch:
                 type(column)(column[at] for at in positions) if isinstance(column, (list, tuple)) else column[positions]
             )
 
-        return _with_parts(self.collated, {place: taken(column) for place, column in self.columns.items()})
-
-    def copy(self) -> "Batch":
-        """Return the same samples in arrays of their own."""
-        collated = self.rows(list(range(len(self))))
-        return replace(self, collated=collated, columns=dict(_columns(collated)))
-
-
-@dataclass
-class Windows:
-    """Cuts a stream into windows, at the same batches on every rank.
-
-    Attributes:
-        length: The number of batches in a window. Unless it is given, the first window that fills up sets it.
-        latest: The batches of the latest window. If that fell short, earlier ones fill it up, to vote on its labels.
-    """
-
-    ranks: Collectives
-    id_key: IdKey
-    length: int | None
-    latest: deque[Batch] = field(default_factory=deque)
-
-    def read(self, batches: Iterator[tuple[Any, Any]], most: float) -> Iterator[tuple[Batch, Any]]:
-        """Yield the next window of ``batches``, at most ``most`` of them, each with the loader's state after it."""
-        keys: set[int] = set()
-        count = n_samples = n_bytes = n_repeated = 0
-        while count < min(most, self.length or most):
-            collated, state = next(batches, (None, None))
-            batch = None if collated is None else Batch.of(collated, self.id_key)
-            if batch is not None:
-                count += 1
-                self.latest.append(batch)
-                if len(self.latest) > (self.length or len(self.latest)):
-                    self.latest.popleft()
-            has_ended = batch is None
-            if self.length is None:
-                if batch is not None:
-                    own = set(batch.keys.tolist())
-                    n_repeated = n_repeated + len(batch) if len(own - keys) <= len(batch) // 10 else 0
-                    keys |= own
-                    n_samples += len(batch)
-                    n_bytes += batch.n_bytes
-                is_full = n_samples >= MAX_SAMPLES or n_bytes >= MAX_BYTES or n_repeated >= _MAX_REPEATED
-                ends, fills = zip(*self.ranks.all_gather((has_ended, is_full)), strict=True)
-                has_ended = any(ends)
-                self.length = count if any(fills) and not has_ended else None
-            if batch is not None:
-                yield batch, state
-            if has_ended:
-                return
+        return _with_parts(copied(self.collated), {place: taken(column) for place, column in self.columns.items()})

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader
 
+from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.graph.neighbors import run_share
 from lightning_lvo.filtering.result import Pattern
+from lightning_lvo.records.paths import unique_ids
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders
 from lightning_lvo.training.data.samples.items import LabelKey
@@ -28,7 +30,6 @@ from lightning_lvo.training.runs.initial_pass import is_of_use
 from lightning_lvo.training.runs.passes import PassResult, PassRunner, view_of
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.batches import Batch, joined
-from lightning_lvo.training.settings import Settings
 from lightning_lvo.training.wrapping.label_search import require_right_guess
 from lightning_lvo.training.wrapping.wrapper import wrap_train_data
 
@@ -44,16 +45,13 @@ class WindowResult:
     result: PassResult
 
 
-def _distinct(batches: list[Batch], settings: Settings) -> tuple[np.ndarray, list[Any], list[Any]]:
-    """Return the keys, the items and the ids of the samples in ``batches``, each sample once."""
+def _distinct(batches: list[Batch]) -> tuple[np.ndarray, list[Any], list[Any], list[str]]:
+    """Return the keys, the items, the ids and the shards of the samples in ``batches``, each sample once."""
     keys = np.concatenate([batch.keys for batch in batches])
     firsts = np.sort(np.unique(keys, return_index=True)[1]).tolist()
-    items = [item for batch in batches for item in batch.items()]
-    ids = [one for batch in batches for one in batch.ids]
-    if len({ids[at] for at in firsts}) < len(firsts):
-        shards = [shard for batch in batches for shard in batch.shards(settings.id_key)]
-        ids = list(map("{}/{}".format, shards, ids))
-    return keys[firsts], [items[at] for at in firsts], [ids[at] for at in firsts]
+    samples = [one for batch in batches for one in zip(batch.items(), batch.ids, batch.shards, strict=True)]
+    items, ids, shards = map(list, zip(*(samples[at] for at in firsts), strict=True))
+    return keys[firsts], items, ids, shards
 
 
 def _remembered(view: ScoreHistory, records: np.ndarray, memory: StreamMemory, classes: list[Any]) -> ScoreHistory:
@@ -89,7 +87,7 @@ class WindowJudge:
 
     def _wrapped(self, batches: list[Batch], items: list[Any]) -> tuple[TrainData, StepRunner]:
         dataset: Any = items
-        loader = DataLoader(dataset, len(batches[0]), collate_fn=partial(joined, list(batches[0].columns)))
+        loader = DataLoader(dataset, max(map(len, batches)), collate_fn=partial(joined, list(batches[0].columns)))
         loaders = Loaders(self.run.loaders.combine([loader]))
         settings = replace(self.settings, id_key=None, label_key=self.label_key)
         data = wrap_train_data(self.trainer, loaders, {0: np.arange(len(items))}, settings, None)
@@ -133,20 +131,28 @@ class WindowJudge:
         state.views = Views(fixed=past) if memory.is_fixed else Views(trained=past, epochs=age)
         return with_trained_view(state, view, max(memory.age, age + 1))
 
-    def __call__(self, batches: list[Batch], memory: StreamMemory, started: float) -> WindowResult | None:
-        """Judge ``batches``, in a pass that began at ``started``. Return None if the view is of no use."""
+    def __call__(self, batches: list[Batch], memory: StreamMemory, epoch: int, started: float) -> WindowResult | None:
+        """Judge ``batches`` after ``epoch``, in a pass that began at ``started``. Return None if that is of no use."""
         settings, trainer = self.settings, self.trainer
-        keys, items, ids = _distinct(batches, settings)
+        keys, items, ids, shards = _distinct(batches)
         data, runner = self._wrapped(batches, items)
+        if len(data.labels.classes) < 2:
+            warn(
+                "A window of the stream holds one class only, so LVOCallback cannot judge its labels. Shuffle the "
+                "stream, or make the window longer with `every_n_train_steps`."
+            )
+            return None
         scored = self._scored(data, runner)
         if not is_of_use(data, scored, is_random=trainer.global_step == 0 and not memory.is_fixed):
+            if trainer.global_step:
+                warn("The embeddings of a window say nothing about its labels. Check that the stream is shuffled.")
             return None
 
-        data.labels.samples = samples = replace(data.labels.samples, ids=ids)
+        samples = replace(data.labels.samples, ids=ids, paths=shards if any(shards) else None)
+        data.labels.samples = replace(data.labels.samples, ids=unique_ids(ids, shards))
         view, records = view_of(data, scored, settings), memory.look_up(keys)
         state = self._state_with(view, records, memory, samples.classes)
-        # The rule asks for the last epoch that has been trained. A window that is read ahead belongs to the next.
-        state.last_pass = [trainer.current_epoch - (settings.policy.action != "flag"), 0]
+        state.last_pass = [epoch, 0]
         passes = PassRunner(settings, self.run.previews_of(data), patterns=self._patterns)
         result = passes.conclude(data, state, scored, started)
         result.entry.update(epoch=trainer.current_epoch, step=trainer.global_step, by_step=True)

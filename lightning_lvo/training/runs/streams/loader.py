@@ -9,12 +9,22 @@ Clean = Callable[[Iterator[tuple[Any, Any]]], Iterator[tuple[Any, Any]]]
 
 
 class CleanedStream:
-    """Yields the cleaned batches of ``loader``. Its other attributes, such as ``dataset``, are those of the loader."""
+    """Yields the cleaned batches of ``loader``. Reading or writing any other attribute reaches the loader."""
 
     def __init__(self, loader: Any, clean: Clean) -> None:
         self._loader = loader
         self._clean = clean
         self._served_state: Any = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets `worker_init_fn` to seed the workers, and `_iterator` when it has shut them down.
+        if name in ("_loader", "_clean", "_served_state"):
+            vars(self)[name] = value
+        else:
+            setattr(self._loader, name, value)
+
+    def __delattr__(self, name: str) -> None:
+        delattr(self._loader, name)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "_loader" not in vars(self):

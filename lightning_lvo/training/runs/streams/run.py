@@ -1,8 +1,6 @@
 """A run on a stream. It reads one window of batches ahead, judges that, and then serves it cleaned."""
 
-import math
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,17 +9,21 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.report import LabelReport
+from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper
-from lightning_lvo.training.decisions.stream_memory import StreamMemory, is_sampled, worth_keeping
+from lightning_lvo.training.decisions.stream_memory import BY_CONTENT, BY_ID, StreamMemory, is_sampled, worth_keeping
 from lightning_lvo.training.embedding.pretrained import is_pretrained
 from lightning_lvo.training.runs.callback_state import STREAM
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.schedule import must_embed
-from lightning_lvo.training.runs.streams.batches import Batch, Windows
+from lightning_lvo.training.runs.streams.batches import Batch
+from lightning_lvo.training.runs.streams.checks import LabelWatch
 from lightning_lvo.training.runs.streams.judging import WindowJudge, WindowResult
 from lightning_lvo.training.runs.streams.loader import cleaned
-from lightning_lvo.training.runs.streams.serving import BatchCleaner
+from lightning_lvo.training.runs.streams.reader import WindowReader
+from lightning_lvo.training.runs.streams.serving import BatchCleaner, HeadChanges
 from lightning_lvo.training.wrapping.label_search import is_lazy
 
 _NEED_ROWS = ("features", "groups", "annotations", "corrections", "preview", "collate_fn")
@@ -40,8 +42,9 @@ def is_stream(loaders: Loaders) -> bool:
 class StreamRun(Run):
     """Every rank judges its own windows. The records of suspects go to all ranks, and the flags to rank 0's log."""
 
-    windows: Windows
+    reader: WindowReader
     memory: StreamMemory
+    watch: LabelWatch
     _has_started = False
     _has_judged = False
 
@@ -50,23 +53,44 @@ class StreamRun(Run):
         """Judges this rank's windows. It outlives a reloaded loader, since it knows where the labels are."""
         return WindowJudge(self)
 
-    def serve(self, loaders: Loaders) -> LoaderWrapper:
-        self.loaders = loaders
-        self._unjudged: list[Batch] = []
+    def serve(self, loaders: Loaders, others: list[Any]) -> LoaderWrapper:
         if self.is_tuning:
             return lambda loader, process: process(loader)
-        settings, steps = self.settings, self.settings.every_n_train_steps
-        self._require_stream_settings()
-        self.results.use_data(STREAM)
+        runs: list[StreamRun] = [self, *others]
+        id_key, steps = self.settings.id_key, self.settings.every_n_train_steps
+        if any((run.settings.id_key, run.settings.every_n_train_steps) != (id_key, steps) for run in others):
+            raise ValueError(
+                "Several LVOCallbacks read a stream in the same windows. Give them all the same `id_key` and "
+                "`every_n_train_steps`."
+            )
+
+        def cleaner() -> BatchCleaner:
+            return BatchCleaner([run._changes() for run in runs])
+
+        reader = WindowReader(
+            self.trainer,
+            take_apart=lambda collated: Batch.of(collated, id_key, self.memory.keyed_by),
+            judge=partial(self._judge_for_all, runs),
+            cleaner=cleaner if any(run.settings.policy.action != "flag" for run in runs) else None,
+            length=steps and steps * self.trainer.accumulate_grad_batches,
+            has_started=self._has_started,
+        )
+        for run in runs:
+            run._require_stream_settings()
+            run.loaders, run.reader = loaders, reader
+            run.results.use_data(STREAM)
+            run._open(BY_ID if run is self else self.memory.keyed_by)
+        return lambda loader, process: cleaned(process(loader), reader.serve)
+
+    def _open(self, keyed_by: str) -> None:
+        """Open the log, and take up the state's memory. A new one knows its samples as ``keyed_by`` says."""
         state = self.results.state
         if state.stream is None:
-            state.stream = StreamMemory(
-                is_fixed=settings.encoder is not None or is_pretrained(self.trainer.lightning_module)
-            )
-        self.memory = state.stream
-        self.windows = Windows(self.ranks, settings.id_key, steps and steps * self.trainer.accumulate_grad_batches)
+            is_fixed = self.settings.encoder is not None or is_pretrained(self.trainer.lightning_module)
+            state.stream = StreamMemory(is_fixed=is_fixed, keyed_by=keyed_by)
+        if vars(self).get("memory") is not state.stream:
+            self.memory, self.watch = state.stream, LabelWatch()
         self.recorder.open(_NO_SAMPLES, state, stream=True)
-        return lambda loader, process: cleaned(process(loader), self._clean)
 
     def _require_stream_settings(self) -> None:
         settings = self.settings
@@ -77,69 +101,48 @@ class StreamRun(Run):
             raise ValueError(f"`{named[0]}` needs a map-style dataset, and training reads a stream. Leave it out.")
 
     def start_training(self) -> None:
-        self._has_started = True
+        self._has_started = self.reader.has_started = True
 
     def after_epoch(self) -> None:
-        self._judge_window()
+        self.reader.judge_what_is_new()
 
     def finish_training(self) -> None:
-        self._judge_window()
+        self.reader.judge_what_is_new()
         if not self.results.state.last_pass and self.trainer.is_global_zero and not self.trainer.fast_dev_run:
             warn(
-                "LVOCallback checked no label, since the model was untrained when the stream's only window was read. "
-                "Pass `encoder`, or a smaller window with `every_n_train_steps`."
+                "LVOCallback checked no label, since each window of the stream was read while the model was untrained, "
+                "or held too few classes. Pass `encoder`, or change the window with `every_n_train_steps`."
             )
 
-    def n_flagged(self) -> int:
-        return int(self.memory.records["is_flagged"].sum())
+    def closing_line(self, report: LabelReport) -> str:
+        n_flagged = int(self.memory.records["is_flagged"].sum())
+        if self.watch.is_sorted:
+            return f"LVO: {n_flagged:,} labels are flagged, but the stream is not shuffled, so many more may be wrong."
+        return next_step(n_flagged, report.noise_rate, self.results.state.log_folder)
 
-    def _batches_left(self) -> float:
-        """Return the most batches that the trainer will take in this epoch. Reading further ahead would lose some."""
-        trainer = self.trainer
-        steps = trainer.max_steps - trainer.global_step if trainer.max_steps > 0 else math.inf
-        limit = trainer.limit_train_batches if isinstance(trainer.limit_train_batches, int) else math.inf
-        return float(min(limit, trainer.num_training_batches, steps * trainer.accumulate_grad_batches))
-
-    def _clean(self, batches: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
-        """Serve one epoch. Under ``flag`` nothing is read ahead, so that random numbers keep their usual order."""
-        self.windows.latest.clear()
-        left = self._batches_left()
-        is_ahead = self.settings.policy.action != "flag"
-        while left > 0:
-            window = []
-            for batch, state in self.windows.read(batches, left):
-                window.append((batch, state))
-                if not is_ahead:
-                    self._unjudged.append(batch)
-                    yield batch.copy().collated, state  # A hook may change it in place.
-            if not window:
-                return
-            left -= len(window)
-            self._unjudged = [batch for batch, _ in window]
-            if not self._tried_to_judge():
-                yield window.pop(0)[0].collated, None  # Lightning fetches one batch before the module's own hooks run.
-                self._judge_window()
-            if is_ahead:
-                cleaner = self._cleaner()
-                replaced = cleaner.with_replacements([batch for batch, _ in window])
-                yield from zip(map(cleaner.cleaned, replaced), (state for _, state in window), strict=True)
-        for collated, state in batches:
-            yield self._cleaner().cleaned(Batch.of(collated, self.settings.id_key)) if is_ahead else collated, state
-
-    def _cleaner(self) -> BatchCleaner:
-        # Until a window has shown where a batch keeps its labels, none can be changed.
-        policy = self.settings.policy if self._has_judged else replace(self.settings.policy, action="mask")
+    def _changes(self) -> HeadChanges:
+        policy = self.settings.policy
+        if policy.action == "relabel" and not self._has_judged:  # Only a window shows where a batch keeps its labels.
+            policy = replace(policy, action="mask")
         allowed = partial(policy.allowed, epoch=self.trainer.current_epoch - 1)
-        return BatchCleaner(self.memory, self.judge.label_key, allowed)
+        return HeadChanges(self.memory, self.judge.label_key, allowed)
 
-    def _tried_to_judge(self) -> bool:
-        try:
-            self._judge_window()
-        except Exception:  # The user's step may raise anything before it is ready.
-            if self._has_started:
-                raise
-            return False
-        return True
+    def _judge_for_all(self, runs: list["StreamRun"], new: list[Batch], window: list[Batch]) -> None:
+        """Judge a window for every head, and start over if that shows that its ids do not tell the samples apart."""
+        for run in runs:
+            run._judge_window(new, [batch for batch in window if len(batch)])
+        has_shared_ids = any(run.watch.has_shared_ids for run in runs) and self.memory.keyed_by != BY_CONTENT
+        if any(self.ranks.all_gather(has_shared_ids)):
+            warn(
+                "Samples of the stream share an id but not their label, so LVOCallback starts a new log, and knows "
+                "them by their content. To keep ids, give an `id_key` that is unique across all shards and workers."
+            )
+            for batch in filter(len, [*new, *window]):
+                batch.identify(None, BY_CONTENT)
+            for run in runs:
+                run.results.start_over(STREAM)
+                run._open(BY_CONTENT)
+            self._judge_for_all(runs, new, window)
 
     def _is_due(self, records: np.ndarray) -> bool:
         settings = self.settings
@@ -148,25 +151,26 @@ class StreamRun(Run):
         due = records["due"][is_sampled(records["key"]) & self._has_judged]
         return must_embed(settings, self.memory.age, due)
 
-    def _own_result(self, records: np.ndarray, started: float) -> WindowResult | None:
+    def _own_result(
+        self, seen: np.ndarray, new: list[Batch], window: list[Batch], started: float
+    ) -> WindowResult | None:
         result = None
-        if self._is_due(records):
-            with self.in_a_pass(survives_errors=self._has_judged):
-                result = self.judge(list(self.windows.latest), self.memory, started)
+        with self.in_a_pass(survives_errors=self._has_judged):
+            if len(seen) and self._is_due(seen):
+                # The rule asks for the last epoch that has been trained. What is read ahead belongs to the next.
+                epoch = self.trainer.current_epoch - (self.reader.cleaner is not None)
+                result = self.judge(window, self.memory, epoch, started)
                 self._has_judged = True
-                if result is None and self.trainer.global_step:
-                    warn("The embeddings of a window say nothing about its labels. Check that the stream is shuffled.")
+            if self._has_judged:
+                self.watch.see(new, self.judge.label_key)
         return result
 
-    def _judge_window(self) -> None:
-        """Judge the window that has just been read, if there is one. All ranks must call this together."""
-        if not self._unjudged:
-            return
+    def _judge_window(self, new: list[Batch], window: list[Batch]) -> None:
+        """Judge the ``window`` that ends with the ``new`` batches, if it is due. All ranks must call this together."""
         started, memory, state = time.perf_counter(), self.memory, self.results.state
-        keys = np.concatenate([batch.keys for batch in self._unjudged])
+        keys = np.concatenate([batch.keys for batch in new])
         seen = memory.look_up(keys)
-        own = self.ranks.run_on_all(lambda: self._own_result(seen, started))
-        self._unjudged = []
+        own = self.ranks.run_on_all(lambda: self._own_result(seen, new, window, started))
         if own is None:
             update = (seen[is_sampled(keys) & ~memory.has(keys)], [], len(keys), None, False)
         else:

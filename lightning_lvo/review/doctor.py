@@ -13,7 +13,7 @@ import torch
 import lightning_lvo
 from lightning_lvo.filtering.graph.backends import choose_backend, unavailable_reason
 from lightning_lvo.filtering.graph.neighbors import find_neighbors
-from lightning_lvo.filtering.runtime.stopwatch import plain_arithmetic
+from lightning_lvo.filtering.runtime.precision import plain_arithmetic
 
 _PACKAGES = ("torch", "lightning", "pytorch-lightning", "numpy", "faiss-gpu", "faiss-cpu")
 _ROWS, _CLASSES, _NEIGHBORS = 3000, 10, 15

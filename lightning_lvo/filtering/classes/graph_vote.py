@@ -5,14 +5,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.graph.affinity import Graph, is_sparse
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.lgc.propagation import (
-    ROUNDING,
-    estimated_diagonal,
-    probed_diagonal,
-    seed_matrix,
-    spread,
-    strongest_classes,
-)
+from lightning_lvo.filtering.lgc.propagation import ROUNDING, diagonal_at, seed_matrix, spread, strongest_classes
 from lightning_lvo.filtering.runtime.blocks import COLUMNS, N_CANDIDATES, blocks
 
 # Among many labels the votes are large and a rough solve serves; among few they are small beside a label's own.
@@ -53,11 +46,7 @@ class Votes:
         sparse = is_sparse(len(labels), len(graph))
         given = labels.given[:, None]
         self.tolerance = _SPARSE_TOLERANCE if sparse else _DENSE_TOLERANCE
-        if sparse:
-            distinct, of_label = labels.points.unique_consecutive(return_inverse=True)
-            self.diagonal = probed_diagonal(graph, distinct, alpha, self.tolerance, _DIAGONAL_GROUPS)[of_label]
-        else:
-            self.diagonal = estimated_diagonal(graph, alpha)[labels.points]
+        self.diagonal = diagonal_at(graph, labels.points, alpha, self.tolerance, _DIAGONAL_GROUPS)
         self.all_classes = labels.n_classes <= COLUMNS
         if self.all_classes:
             self.candidates = torch.arange(labels.n_classes, device=given.device).expand(len(labels), -1)

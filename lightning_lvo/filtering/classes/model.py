@@ -16,6 +16,7 @@ from lightning_lvo.filtering.classes.feature_votes import center_votes, linear_v
 from lightning_lvo.filtering.classes.graph_vote import Votes
 from lightning_lvo.filtering.classes.matrix import Predictions, Transitions
 from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
+from lightning_lvo.filtering.graph.neighborhood import DetectionContext, Neighborhood
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
@@ -30,23 +31,6 @@ _MIN_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
 LINEAR_SCALE = 5.0
-
-
-@dataclass(frozen=True)
-class LabelContext:
-    """What is known of the l labels beforehand. Each tensor has the shape (l,).
-
-    Attributes:
-        folds: Each label's fold. No label gets a vote from its own fold.
-        prior_scores: Scores from an earlier pass. A label's first vote has the weight 1 - score.
-        focus: Above 0 for the labels that are judged. The others only vote.
-        keeps_rare_uses: As in ``DetectionContext``.
-    """
-
-    folds: Tensor | None
-    prior_scores: Tensor | None
-    focus: Tensor | None
-    keeps_rare_uses: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,17 +140,19 @@ class _NoiseModel:
         rarity: (c,) how many times smaller than the average class each class is, and at least 1.
     """
 
-    def __init__(self, votes: Votes, coordinates: Tensor, context: LabelContext) -> None:
+    def __init__(self, votes: Votes, near: Neighborhood, context: DetectionContext) -> None:
         self.votes = votes
         self.labels = labels = votes.labels
-        self.gather_evidence = partial(_evidence, votes, coordinates, folds=context.folds)
-        prior_scores = context.prior_scores
+        coordinates = near.points.full
+        folds = None if near.folds is None else near.folds[labels.points]
+        self.gather_evidence = partial(_evidence, votes, coordinates, folds=folds)
+        prior_scores, focus = labels.highest(context.prior_scores), labels.highest(context.focus)
         self.weights = labels.is_majority.float() if prior_scores is None else _weights(1 - prior_scores, labels)
         self.evidence = self.gather_evidence(self.weights)
-        self.judged = slice(None) if context.focus is None else context.focus > 0
+        self.judged = slice(None) if focus is None else focus > 0
         self.reached = self.evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
-        if context.focus is not None:
-            self.reached &= context.focus > 0
+        if focus is not None:
+            self.reached &= focus > 0
         self.coefficients = self.least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(self.evidence)])
         self.rarity = coordinates.new_ones(labels.n_classes)
 
@@ -237,18 +223,18 @@ class _NoiseModel:
         return Posterior(votes.candidates, self.posterior, scores, suggested, confidence, informative, strength, loo)
 
 
-def fit_noise_model(votes: Votes, coordinates: Tensor, context: LabelContext) -> Posterior:
+def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext) -> Posterior:
     """Return the posterior of each label's true class. If the labels do not predict each other, all count as right.
 
     Args:
         votes: The labels, and their leave-one-out vote on the graph.
-        coordinates: (m, d) the points, for the ridge regression.
-        context: What else is known of the labels.
+        near: The points, for the ridge regression, and their folds.
+        context: What else is known of the rows.
     """
     labels = votes.labels
     if not labels.is_majority.any():
         return Posterior.certain(labels)
-    model = _NoiseModel(votes, coordinates, context)
+    model = _NoiseModel(votes, near, context)
     if not model.reached.any() or not (first := model.first_prediction()).beat_chance(clearly=False):
         return Posterior.certain(labels)
     agreement = (2 * model.evidence[0]).exp().sum(1) - 1 / labels.n_classes

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.graph_vote import Votes
-from lightning_lvo.filtering.classes.model import LabelContext, fit_noise_model, labels_predict_each_other
+from lightning_lvo.filtering.classes.model import fit_noise_model, labels_predict_each_other
 from lightning_lvo.filtering.classes.patterns import find_patterns
 from lightning_lvo.filtering.classes.scoring import posterior_result
 from lightning_lvo.filtering.classes.view_stats import kappa
@@ -103,10 +103,7 @@ def _judge(
             informative = labels_predict_each_other(Votes(rough, labels, options.alpha))
             result = replace(by_algorithm_1(rough, labels, options), informative=informative)
         else:
-            folds = None if near.folds is None else near.folds[labels.points]
-            prior_scores, focus = labels.highest(context.prior_scores), labels.highest(context.focus)
-            known = LabelContext(folds, prior_scores, focus, context.keeps_rare_uses)
-            posterior = fit_noise_model(Votes(graph, labels, options.alpha), near.points.full, known)
+            posterior = fit_noise_model(Votes(graph, labels, options.alpha), near, context)
             result = posterior_result(posterior, graph, labels, options.noise_rate)
             # With two classes, labels that disagree mark their border, and so are no sign of an outlier.
             if posterior.loo is not None and labels.n_classes > 2:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.special import ndtr, ndtri
 
 from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, PROOF, EntryPosterior
 from lightning_lvo.filtering.entries.number_model import NumberModel
-from lightning_lvo.filtering.entries.number_ranks import mid_ranks, ranks_show_noise
 from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
@@ -23,6 +23,9 @@ _MAX_UNSHOWN_NOISE = 0.01
 _MAX_DRIFT_SCORE = 0.15
 # The share of the right values that lie within their interval.
 _COVERAGE = 0.9
+_RATES = (0.0, 0.005, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
+# The correlations that are tried have these spreads: sqrt(1 - correlation^2).
+_SPREADS = tuple(0.99 * 0.93**power for power in range(50))
 
 
 def _median_deviation(values: Tensor) -> Tensor:
@@ -32,8 +35,41 @@ def _median_deviation(values: Tensor) -> Tensor:
     return usual if usual > 0 else distances[distances > 0].median()
 
 
+def _rank_bounds(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the share of the ``values`` that lie below each one, and the share up to and including it."""
+    ordered = values.sort().values
+    below, up_to = (torch.searchsorted(ordered, values, right=right) for right in (False, True))
+    return below.double() / len(values), up_to.double() / len(values)
+
+
+def _mid_ranks(values: Tensor) -> Tensor:
+    """Return the rank of each value, scaled to lie between 0 and 1. Equal values get the mean of their ranks."""
+    return torch.stack(_rank_bounds(values)).mean(0)
+
+
+def _ranks_show_noise(values: Tensor, predictions: Tensor) -> bool:
+    """Return whether a Gaussian copula fits clearly better if some ``values`` are unrelated to ``predictions``.
+
+    Student's t has one shape, and wrong values can make up any other. So where the features are weak, or many rows
+    share a value, the noise model would take the shape of the values for noise. Ranks are uniform whatever that shape
+    is.
+    """
+    below, up_to = _rank_bounds(values)
+    predicted = ndtri(_mid_ranks(predictions))
+    bounds = ndtri(below), ndtri(up_to)
+    rates = below.new_tensor(_RATES)[:, None]
+
+    def likelihoods(spread: float) -> Tensor:
+        low, high = (ndtr((bound - (1 - spread**2) ** 0.5 * predicted) / spread) for bound in bounds)
+        right = ((high - low) / (up_to - below)).clamp(min=1e-12)
+        return torch.log((1 - rates) * right + rates).sum(1)
+
+    by_rate = torch.stack([likelihoods(spread) for spread in _SPREADS]).amax(0)
+    return bool(by_rate.max() - by_rate[0] > PROOF)
+
+
 def _rank_correlation(first: Tensor, second: Tensor) -> float:
-    return float(torch.corrcoef(torch.stack([mid_ranks(first), mid_ranks(second)]))[0, 1].nan_to_num())
+    return float(torch.corrcoef(torch.stack([_mid_ranks(first), _mid_ranks(second)]))[0, 1].nan_to_num())
 
 
 def _rounded(values: Tensor, precision: Tensor) -> np.ndarray:
@@ -62,7 +98,7 @@ def _score_output(
     agreement = _rank_correlation(values[rows], predictions[rows])
     if agreement * math.sqrt(len(rows)) < INFORMATIVE_ERRORS:
         return None
-    is_shown = ranks_show_noise(values[fitted], predictions[fitted])
+    is_shown = _ranks_show_noise(values[fitted], predictions[fitted])
     if not is_shown:
         model.max_noise = _MAX_UNSHOWN_NOISE
     for number in range(_ROUNDS):

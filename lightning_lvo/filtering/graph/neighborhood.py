@@ -1,7 +1,9 @@
 """Leads from features to points, neighbor lists and a graph. Every noise model starts here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -24,7 +26,7 @@ from lightning_lvo.filtering.graph.points import Points, place, scan
 from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.runtime.memory import falling_back_to_cpu
-from lightning_lvo.filtering.runtime.stopwatch import Stopwatch, plain_arithmetic
+from lightning_lvo.filtering.runtime.precision import plain_arithmetic
 
 #: The share of true neighbors that an IVF search aims for. The noise model pools many votes and can spare a few;
 #: Algorithm 1 and LGC are asked for by name, and stay closer to the exact graph.
@@ -84,18 +86,26 @@ class Neighborhood:
         return rows.masked_fill_(self.points.of_row[:, None] < 0, -1)
 
 
-class GraphBuilder(Stopwatch):
+@dataclass
+class GraphBuilder:
     """Turns features into points, neighbors and a graph on one device, and times each of these stages.
 
     ``follows_paper`` selects the paper's graph in place of the noise model's. docs/method.md compares the two.
     """
 
-    def __init__(self, options: Options, runner: Runner, backend: str, device: torch.device) -> None:
-        super().__init__(device)
-        self.options = options
-        self.runner = runner
-        self.backend = backend
-        self.follows_paper = not options.uses_noise_model
+    options: Options
+    runner: Runner
+    backend: str
+    device: torch.device
+    follows_paper: bool
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Add the time of the ``with`` block to the stage ``name``."""
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Return a copy of ``values`` on the builder's device."""
@@ -146,7 +156,7 @@ def on_best_device(
     """Return ``work(features, builder)`` with a builder on the best backend, or on the CPU if the GPU is full."""
 
     def attempt(backend: str, device: torch.device) -> _Result:
-        builder = GraphBuilder(options, runner, backend, device)
+        builder = GraphBuilder(options, runner, backend, device, follows_paper=not options.uses_noise_model)
         with plain_arithmetic(device):
             return work(_on_host(features) if device.type == "cpu" else features, builder)
 

@@ -1,19 +1,13 @@
 """Algorithm 1 without the submatrix of P: solve, remove a batch of the least supported labels, and repeat."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.lgc.leave_one_out import LOOScores, normalized
-from lightning_lvo.filtering.lgc.propagation import (
-    ROUNDING,
-    column_blocks,
-    estimated_diagonal,
-    probed_diagonal,
-    spread,
-)
+from lightning_lvo.filtering.lgc.propagation import ROUNDING, column_blocks, diagonal_at, spread
 from lightning_lvo.filtering.runtime.blocks import COLUMNS
 from lightning_lvo.filtering.runtime.progress import progress
 
@@ -31,26 +25,27 @@ _SWAYING_AFFINITY = 0.2
 _FAINTEST = 1e-10
 
 
-@dataclass(frozen=True)
 class _Solver:
     """Scores the l labels at ``points``. ``diagonal`` holds the diagonal of P - I at those points."""
 
-    graph: Graph
-    points: Tensor
-    diagonal: Tensor
-    alpha: float
-    is_rough: bool
+    def __init__(self, graph: Graph, points: Tensor, alpha: float) -> None:
+        self.graph = graph
+        self.points = points
+        self.alpha = alpha
+        self.is_rough = graph.affinity.dtype == torch.float32
+        self.tolerance = _ROUGH_TOLERANCE if self.is_rough else _FINE_TOLERANCE
+        groups = max(_MIN_DIAGONAL_GROUPS, _DIAGONAL_WORK // len(graph))
+        self.diagonal = diagonal_at(graph, points, alpha, self.tolerance, groups)
 
     def loo_scores(self, given: Tensor, weights: Tensor) -> LOOScores:
         """Return the scores of the ``given`` labels from F = P Y - diag(P) Y, solved for a few classes at a time."""
         own, total, rival_votes = (torch.zeros_like(weights) for _ in range(3))
         rival = (given == 0).long()
         own_vote = self.diagonal * weights
-        tolerance = _ROUGH_TOLERANCE if self.is_rough else _FINE_TOLERANCE
         for start, seeds in column_blocks(self.graph, self.points, given, weights, int(given.max()) + 1):
             inside = ((given >= start) & (given < start + seeds.shape[1])).nonzero()[:, 0]
             at = (inside, given[inside] - start)
-            votes = spread(self.graph, seeds, self.alpha, tolerance).index_select(0, self.points)
+            votes = spread(self.graph, seeds, self.alpha, self.tolerance).index_select(0, self.points)
             twins = seeds.index_select(0, self.points)  # The other labels at the same point.
             twins[at] -= weights[inside]
             votes[at] -= own_vote[inside]
@@ -89,15 +84,6 @@ def in_float32(graph: Graph) -> Graph:
     return replace(graph, affinity=(graph.affinity * boost).float())
 
 
-def _solver(graph: Graph, points: Tensor, alpha: float) -> _Solver:
-    if graph.affinity.dtype == torch.float32:
-        return _Solver(graph, points, estimated_diagonal(graph, alpha)[points], alpha, is_rough=True)
-    distinct, of_label = points.unique(return_inverse=True)
-    groups = max(_MIN_DIAGONAL_GROUPS, _DIAGONAL_WORK // len(graph))
-    diagonal = probed_diagonal(graph, distinct, alpha, _FINE_TOLERANCE, groups)[of_label]
-    return _Solver(graph, points, diagonal, alpha, is_rough=False)
-
-
 def _shared_columns(given: Tensor, turn: int) -> Tensor:
     """Give each label one of a few columns, by its class. Classes that share a column change with every ``turn``."""
     order = torch.randperm(int(given.max()) + 1, generator=torch.Generator().manual_seed(turn), device="cpu")
@@ -126,7 +112,7 @@ def remove_in_batches(
         budget: The most labels to remove.
         threshold: The lowest score at which a label is removed.
     """
-    solver = _solver(graph, points, alpha)
+    solver = _Solver(graph, points, alpha)
     labeled = torch.ones_like(trusted)
     removed = given.new_zeros(0)
     # The order needs only each label's own support, which classes that share a column barely raise.

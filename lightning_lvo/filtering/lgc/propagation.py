@@ -156,3 +156,11 @@ def estimated_diagonal(graph: Graph, alpha: float) -> Tensor:
     two_step_decay = (returns / shorter).nan_to_num().clamp(max=1)
     decay = alpha * two_step_decay.sqrt()
     return diagonal + alpha**_LONGEST_WALK * returns * decay / (1 - decay)
+
+
+def diagonal_at(graph: Graph, points: Tensor, alpha: float, tolerance: float, groups: int) -> Tensor:
+    """Return the diagonal of P - I at ``points``: estimated on a float32 graph, and probed on a float64 one."""
+    if graph.affinity.dtype == torch.float32:
+        return estimated_diagonal(graph, alpha)[points]
+    distinct, inverse = points.unique(return_inverse=True)
+    return probed_diagonal(graph, distinct, alpha, tolerance, groups)[inverse]

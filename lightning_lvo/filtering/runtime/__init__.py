@@ -1,1 +1,1 @@
-"""What keeps the filter's work bounded and visible: blocks, memory limits, shards, progress and timing."""
+"""What keeps the filter's work bounded and visible: blocks, memory limits, shards, progress and precision."""

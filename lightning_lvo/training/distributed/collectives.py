@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_lvo.filtering.graph.backends import choose_backend, unavailable_reason
 from lightning_lvo.filtering.graph.neighbors import Plan, Runner, run_share
 from lightning_lvo.filtering.runtime.memory import allocate
-from lightning_lvo.filtering.runtime.stopwatch import plain_arithmetic
+from lightning_lvo.filtering.runtime.precision import plain_arithmetic
 
 _Result = TypeVar("_Result")
 # The sizes to try for one message, so that sending needs little room on a GPU.

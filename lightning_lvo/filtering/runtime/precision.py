@@ -1,6 +1,5 @@
-"""Times the stages of a run, and shields them from the caller's torch settings."""
+"""Shields the filter's arithmetic from the caller's torch settings."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -32,18 +31,3 @@ def plain_arithmetic(device: torch.device) -> Iterator[None]:
     # The search's threads do not inherit inference mode, and could not write to tensors made under it.
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False), _full_precision():
         yield
-
-
-class Stopwatch:
-    """Keeps the ``seconds`` of each stage that ran on ``device``."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Add the time of the ``with`` block to the stage ``name``."""
-        start = time.perf_counter()
-        yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

@@ -117,6 +117,11 @@ class Task(ABC):
         """Return the label of each code in a form that :meth:`read` takes. ``blank`` may stand for no label."""
         return self.cells(codes, classes, blank)
 
+    def as_targets(self, labels: Labels) -> np.ndarray:
+        """Return a row of numbers for each of ``labels``, none of which is missing. Like labels get like rows."""
+        distinct, codes = np.unique(labels.codes, return_inverse=True)
+        return np.eye(len(distinct), dtype=np.float32)[codes]
+
     # Embedding
 
     def n_vectors(self, labels: Labels) -> int:

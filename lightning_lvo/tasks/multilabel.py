@@ -1,7 +1,7 @@
 """Any number of tags for each sample. A label is the sorted tuple of its tags."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -101,6 +101,9 @@ class Multilabel(EntryTask):
         rows, _ = ragged(np.fromiter(map(len, given), dtype=np.int64))
         positions = np.fromiter(map(self._positions.__getitem__, chain.from_iterable(given)), dtype=np.int64)
         return Entries(rows, positions, np.ones(len(rows)))
+
+    def as_targets(self, labels: Labels) -> np.ndarray:
+        return np.asarray(replace(self, is_multi_hot=True).decode(labels.codes, labels.classes) > 0, dtype=np.float32)
 
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
         added = {self.tags[position] for position, value in zip(positions, values, strict=True) if value}

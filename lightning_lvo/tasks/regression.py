@@ -74,6 +74,12 @@ class Regression(EntryTask):
         rows, positions = np.nonzero(~np.isnan(table))
         return Entries(rows, positions, table[rows, positions])
 
+    def as_targets(self, labels: Labels) -> np.ndarray:
+        """Return each number's rank within its output, so that a wild one does not outweigh the others."""
+        table = self._table(labels.codes, labels.classes)
+        ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in table.T])
+        return np.where(np.isnan(table), 0.5, ranks / (~np.isnan(table)).sum(0).clip(min=1))
+
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
         new = dict(zip(positions, values, strict=True))
         return tuple(new.get(position, value) for position, value in enumerate(label))

@@ -26,6 +26,7 @@ def log_one_pass(
     options: dict[str, Any],
     content: Content | None = None,
     class_names: list[str] | None = None,
+    audit: Callable[[LogWriter, np.ndarray], None] | None = None,
     **known: Any,
 ) -> Path:
     """Judge the labels, and return the folder of the new log.
@@ -37,6 +38,7 @@ def log_one_pass(
         options: Further arguments of ``find_noisy_labels``.
         content: Gives what the page shows of a row.
         class_names: The name of each class id or tag id.
+        audit: Is given the finished log and the labels' scores, so that it can add the audits of other splits.
         known: Further fields of the log's ``Samples``, such as ``ids`` and ``paths``.
     """
     # These load torch, which most commands do not need.
@@ -47,11 +49,7 @@ def log_one_pass(
     settings = dict(options)
     groups, corrections = settings.pop("groups", None), settings.pop("corrections", None)
     read = read_labels(features, labels, settings.pop("unlabeled", UNLABELED), settings.get("task"))
-    read = replace(read, task=read.task.with_class_names(read, dict(enumerate(class_names or ())))[0].task)
-    samples = Samples.of(read, **known)
-    if class_names and set(samples.classes) <= set(range(len(class_names))):
-        samples = replace(samples, names=[class_names[value] for value in samples.classes])
-    samples = _with_decisions(samples, corrections)
+    samples = _with_decisions(samples_of(read, class_names, **known), corrections)
 
     started = time.perf_counter()
     filter_options = Options(**{name: value for name, value in settings.items() if name != "task"})
@@ -60,8 +58,19 @@ def log_one_pass(
     found = PassRecord.of(report, samples, (samples.corrected >= 0) & ~samples.settled)
     log = LogWriter.start(dirpath, samples, {"action": "flag", **settings})
     log.set_graph(neighbor_graph(report))
-    log.add_only_pass(report, found, seconds, _previews(report, found, samples.corrected, content))
+    log.add_only_pass(report, found, seconds, previews_of(report, found, samples.corrected, content))
+    if audit is not None:
+        audit(log, report.scores)
     return log.folder
+
+
+def samples_of(labels: Labels, class_names: list[str] | None, **known: Any) -> Samples:
+    """Return the log's samples for ``labels``. The other arguments are those of :func:`log_one_pass`."""
+    task = labels.task.with_class_names(labels, dict(enumerate(class_names or ())))[0].task
+    samples = Samples.of(replace(labels, task=task), **known)
+    if class_names and set(samples.classes) <= set(range(len(class_names))):
+        return replace(samples, names=[class_names[value] for value in samples.classes])
+    return samples
 
 
 def _with_decisions(samples: Samples, corrections: Path | None) -> Samples:
@@ -106,12 +115,14 @@ def log_consensus(
     log = LogWriter.start(dirpath, samples, {"action": "flag", "noise_rate": noise_rate})
     log.set_graph(consensus.neighbors)
     log.add_only_pass(
-        report, found, seconds, _previews(report, found, codes, content), annotators=annotator_table(public, given)
+        report, found, seconds, previews_of(report, found, codes, content), annotators=annotator_table(public, given)
     )
     return log.folder
 
 
-def _previews(report: Any, found: PassRecord, codes: np.ndarray, content: Content | None) -> dict[int, dict[str, str]]:
+def previews_of(
+    report: Any, found: PassRecord, codes: np.ndarray, content: Content | None
+) -> dict[int, dict[str, str]]:
     """Return the stored preview of each row that the page is likely to show."""
     if content is None:
         return {}

@@ -1,19 +1,16 @@
 """Judges the labels of a validation or test set, with the training rows as evidence."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
+from lightning_lvo.filtering.audit import judge_split
 from lightning_lvo.filtering.classes.patterns import renumbered_classes
 from lightning_lvo.filtering.classes.pipeline import detect_classes
-from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner
-from lightning_lvo.filtering.inputs import first_of_each
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport, build_report
-from lightning_lvo.filtering.result import PER_ROW, DetectionResult, implied_noise_matrix
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.train_data import Embeddings, TrainData
@@ -40,34 +37,6 @@ def _in_classes(samples: Samples, training: Samples, classes: np.ndarray) -> Sam
     }
     shown = [names.get(value, str(value)) for value in classes.tolist()] if names else None
     return replace(samples, classes=classes.tolist(), names=shown, given=codes, corrected=codes)
-
-
-def _own_part(detection: DetectionResult, labels: Labels, count: int) -> DetectionResult:
-    """Return the result on the first ``count`` rows alone, which are those of the audited split."""
-    per_row: dict[str, Any] = {name: getattr(detection, name)[:count] for name in PER_ROW}
-    labeled = np.flatnonzero(labels.codes[:count] >= 0)
-    given, predicted, scores = labels.codes[labeled], detection.predicted[labeled], detection.scores[labeled]
-    return replace(
-        detection,
-        **per_row,
-        flagged=detection.flagged[detection.flagged < count],
-        noise_rate=float(scores.mean()),
-        noise_matrix=implied_noise_matrix(given, detection.suggested[labeled], scores, len(labels.classes)),
-        neighbors=np.where(detection.neighbors[:count] < count, detection.neighbors[:count], -1),
-        groups=first_of_each(detection.groups[:count]),
-        noise_rate_upper=float(((predicted != given) & (predicted >= 0)).mean()),
-    )
-
-
-def _leaks(groups: np.ndarray, rows: np.ndarray, training_rows: np.ndarray) -> np.ndarray:
-    """Return pairs of a row of the split and its near copy in the training set, shape (m, 2).
-
-    ``groups`` holds the group of each of ``rows``, and then of each of ``training_rows``.
-    """
-    twin_of_group = np.full(len(groups), -1)
-    twin_of_group[groups[len(rows) :][::-1]] = training_rows[::-1]
-    twins = twin_of_group[groups[: len(rows)]]
-    return np.column_stack([rows[twins >= 0], twins[twins >= 0]])
 
 
 def _require_same_class_ids(own: Embeddings, theirs: Embeddings, codes: np.ndarray, samples: Samples) -> None:
@@ -110,17 +79,14 @@ def audit_split(
     samples = _in_classes(split.labels.samples, training.labels.samples, classes)
     training_codes = _recoded(training.labels.samples.corrected, training.labels.classes, classes)
     labels = Labels(np.concatenate([samples.given[own.rows], training_codes[theirs.rows]]), classes, samples.task)
-    count = len(own.rows)
     _require_same_class_ids(own, theirs, labels.codes, samples)
-    focus = np.arange(len(labels.codes)) < count
-    context = DetectionContext(prior_scores=np.concatenate([np.zeros(count), prior_scores[theirs.rows]]), focus=focus)
-    options = replace(options, budget=None, threshold=None, noise_rate=None)  # Those describe the training labels.
     vectors = torch.cat([own.vectors.cpu(), theirs.vectors.cpu()])
-    detection = detect_classes(vectors, labels, np.zeros_like(focus), options, runner, context)
+    detection, twins = judge_split(vectors, labels, prior_scores[theirs.rows], options, runner, detect_classes)
     if not detection.informative:
         raise ValueError("it is too small, or the embeddings say nothing about its labels")
 
-    result = _own_part(detection, labels, count).moved(own.rows, len(samples.given))
+    result = detection.moved(own.rows, len(samples.given))
     report = build_report(result, replace(labels, codes=samples.given), samples.lasting_ids())
     found = PassRecord.of(report, samples, split.codes >= 0)
-    return Audit(report, samples, replace(found, leaks=_leaks(detection.groups, own.rows, theirs.rows)))
+    leaks = np.column_stack([own.rows[twins >= 0], theirs.rows[twins[twins >= 0]]])
+    return Audit(report, samples, replace(found, leaks=leaks))

@@ -35,6 +35,12 @@ def inert(cell: object) -> object:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
+def without_formula(text: str) -> str:
+    """Return the user's text with an apostrophe in front if a spreadsheet would run it. Nothing else is changed."""
+    is_formula = _FORMULA.match(text) and not text.startswith("'") and read_number(text, True) is None
+    return f"'{text}" if is_formula else text
+
+
 def as_typed(cell: str) -> str:
     """Return the cell without the apostrophe that :func:`inert` added."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
@@ -77,8 +83,14 @@ def read_number(cell: str, has_decimal_comma: bool) -> float | None:
 
 
 def uses_decimal_commas(cells: Iterable[str]) -> bool:
-    """Return whether the commas in ``cells`` are decimal. If all look like 1,234, they may separate thousands."""
-    return not all(_THOUSANDS.fullmatch(cell.strip()) for cell in cells if "," in cell)
+    """Return whether the commas in ``cells`` are decimal.
+
+    They may separate thousands if all look like 1,234. And beside a decimal comma, so may the period in 1.234. In both
+    cases the result is False, so that the cells with a comma are refused.
+    """
+    marked = [cell.strip() for cell in cells if "," in cell or "." in cell]
+    has_thousands = any(_THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in marked if "," not in cell)
+    return not has_thousands and not all(_THOUSANDS.fullmatch(cell) for cell in marked if "," in cell)
 
 
 def row_index(where: str, cell: str, n_samples: int) -> int:

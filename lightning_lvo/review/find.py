@@ -1,5 +1,6 @@
 """The ``find`` command, which runs the filter on saved embeddings and logs the result as one pass."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,5 +92,6 @@ def find_in_files(inputs: Inputs, dirpath: Path, options: dict[str, Any]) -> Pat
     rows, ids = _pairing(feature_table, label_table, len(features))
     if label_table is not None:
         labels = [labels[row] for row in rows]
+    files = {"features": os.path.abspath(inputs.features), "labels": os.path.abspath(inputs.labels)}
     options = {**options, "groups": groups, "unlabeled": unlabeled}
-    return log_one_pass(features, labels, dirpath, options, _texts(label_table, rows), ids=ids)
+    return log_one_pass(features, labels, dirpath, options, _texts(label_table, rows), ids=ids, table=files)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from lightning_lvo.common.files import RecordError, replacing
 from lightning_lvo.common.sheets import sheet_bytes
+from lightning_lvo.records.reader import read_summary
 from lightning_lvo.records.tables import format_of
 from lightning_lvo.records.tables.writing import write_columns
 
@@ -18,6 +19,7 @@ _FIRST_EXPORT = re.compile(
 )
 _PAGE_MARKS = (b"<title>Label report</title>", b"Content-Security-Policy")
 _START = 2**16
+_LOG_FILES = ("epoch_", "initial.", "summary.", "samples.", "previews.", "graph.", "decisions.")
 
 
 def write_sealed(path: Path, columns: Mapping[str, Sequence[object]], check: str) -> None:
@@ -46,14 +48,22 @@ def _is_ours(path: Path) -> bool:
     return seal is not None and zlib.crc32(_SEAL.sub(rb'\1"', path.read_bytes(), 1)) == int(seal[2], 16)
 
 
-def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: bool) -> None:
-    """Make the folder for ``output``, or refuse to write it. Not even ``force`` replaces the log or the corrections."""
+def require_no_input(output: Path, log_folder: Path, corrections: Path | None) -> None:
+    """Refuse an ``output`` that is a file of the log, the ``corrections``, or the data that the log was made from."""
     target = output.resolve()
-    is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(
-        ("epoch_", "initial.", "summary.", "samples.", "previews.", "graph.")
-    )
-    if is_log_file or (corrections is not None and target == corrections.resolve()):
-        raise RecordError(f"Writing {output} would replace one of the inputs. Choose another name with -o.")
+    is_log_file = target.is_relative_to(log_folder.resolve()) and target.name.startswith(_LOG_FILES)
+    source = read_summary(log_folder).get("table") or {}
+    inputs = [Path(one) for one in (corrections, *map(source.get, ("path", "features", "labels"))) if one]
+    is_same = any(output.exists() and one.exists() and output.samefile(one) for one in inputs)
+    if is_log_file or is_same or any(target.is_relative_to(one.resolve()) for one in inputs):
+        raise RecordError(
+            f"{output} overlaps one of the inputs, which writing it would replace. Choose another name with -o."
+        )
+
+
+def claim_file(output: Path, log_folder: Path, corrections: Path | None, force: bool) -> None:
+    """Make the folder for ``output``, or refuse to write it. Not even ``force`` replaces an input."""
+    require_no_input(output, log_folder, corrections)
     if output.is_dir():
         raise RecordError(f"{output} is a folder. Give -o a file name.")
     if output.exists() and not force and not (output.is_file() and (not output.stat().st_size or _is_ours(output))):

@@ -1,18 +1,22 @@
 """``export --label-studio`` writes the flags, or the samples of highest priority, as tasks to answer."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import numpy as np
+
 from lightning_lvo.common.files import replacing
 from lightning_lvo.common.joining import require_all_found, rows_with_ids
 from lightning_lvo.exceptions import warn
-from lightning_lvo.records.corrections.label_studio import LOCAL_FILES, OUR_KEYS, is_export, read_export
+from lightning_lvo.records.corrections.label_studio import LOCAL_FILES, OUR_KEYS, is_export, read_export, result_of
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.tables import open_table
+from lightning_lvo.records.tables import open_source
+from lightning_lvo.review.apply.fixed_table import table_rows
 from lightning_lvo.review.export import by_priority, decided_labels, is_open
 
 
@@ -28,12 +32,20 @@ def _own_data(samples: Samples, rows: list[int]) -> tuple[list[dict[str, Any]], 
         found = rows_with_ids(wanted, export.ids)
         require_all_found(found, wanted, str(path))
         return [export.data[row] for row in found], export.control
-    table = open_table(path, source.get("encoding"), source.get("part"))
-    found = rows_with_ids(wanted, table.column(str(source["id"])) if source.get("id") else range(table.n_rows))
-    require_all_found(found, wanted, str(path))
+    table = open_source(source)
+    if "annotator" in source:  # A sample has a line for each answer, and any of them will do.
+        found = rows_with_ids(wanted, table.column(str(source["id"])))
+        require_all_found(found, wanted, str(path))
+    else:
+        found = table_rows(table, samples)[rows]
+    labels = [source.get("annotator"), *np.atleast_1d(source["label"]).tolist()]
     plain = [name for name in table.names if isinstance(table.column(name, 1)[0], (str, int, float))]
-    columns = {name: table.column(name) for name in plain if name not in (source["label"], source.get("annotator"))}
-    return [{name: cells[row] for name, cells in columns.items() if cells[row] == cells[row]} for row in found], None
+    columns = {name: table.column(name) for name in plain if name not in labels}
+    return [{name: cells[row] for name, cells in columns.items() if _fits_json(cells[row])} for row in found], None
+
+
+def _fits_json(cell: Any) -> bool:
+    return math.isfinite(cell) if isinstance(cell, float) else True
 
 
 def write_tasks(log: RunLog, entry: dict[str, Any], output: Path, corrections: Path | None, top: int | None) -> None:
@@ -61,11 +73,10 @@ def write_tasks(log: RunLog, entry: dict[str, Any], output: Path, corrections: P
         data = own if control else content | own | ({"image": content["image"]} if files else {})
         tasks.append({"data": data | {"given_label": given} | {OUR_KEYS + key: value for key, value in keys.items()}})
         if (flag := flag_of_row.get(row)) is not None:
-            kind, value = as_result(int(found.suggested[flag]))
-            from_name, to_name = control or ("label", "image" if "image" in content else "text")
-            result = {"from_name": from_name, "to_name": to_name, "type": kind, "value": {kind: value}}
+            names = control or ("label", "image" if "image" in content else "text")
+            result = result_of(names, *as_result(int(found.suggested[flag])))
             score = float(found.confidence[flag])
-            tasks[-1]["predictions"] = [{"model_version": "lightning-lvo", "score": score, "result": [result]}]
+            tasks[-1]["predictions"] = [{"model_version": "lightning-lvo", "score": score, "result": result}]
     if n_blank := sum(not (own or files or row in previews) for row, own in zip(rows, own_data, strict=True)):
         warn(f"The log holds no text or picture of {n_blank:,} of these samples. Join their data by index or id.")
     with replacing(output) as file:

@@ -93,7 +93,7 @@ def test_the_top_of_the_priorities():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('[{"text": "a", "sentiment": "b"}]', "JSON-MIN"),
+        ('[{"data": {}}]', "not a whole export"),
         ('[{"data": {}, "annotations": []}]', "one Choices"),
         ("[{", "not a whole"),
     ],

@@ -3,7 +3,8 @@
 import json
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -29,6 +30,7 @@ _FORMATS = {
     ".parquet": "parquet",
     ".pq": "parquet",
     ".xlsx": "xlsx",
+    **dict.fromkeys((".conll", ".conllu", ".iob", ".iob2", ".bio"), "conll"),
 }
 #: For each column, the new value of some rows.
 Edits = dict[str, dict[int, Any]]
@@ -54,6 +56,20 @@ def needing(module: str, path: Path) -> Any:
         raise RecordError(f"{path} needs {package}: run `pip install {package}`.") from None
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a one-line error that names ``path``."""
+    try:
+        yield
+    except (RecordError, MemoryError):
+        raise
+    except Exception as error:
+        kind = {"parquet": "Parquet file", "xlsx": ".xlsx workbook"}.get(format_of(path) or "", "table")
+        detail = str(error).strip().partition("\n")[0][:100] or type(error).__name__
+        cause = getattr(error, "strerror", None) or f"it is not a whole {kind} ({detail})"
+        raise RecordError(f"Cannot read {path}: {cause}. Check the path, or save it again.") from None
+
+
 def require_few_rows(path: Path, n_rows: int) -> None:
     """Refuse a table that has more than ``MAX_ROWS`` rows."""
     if n_rows > MAX_ROWS:
@@ -73,7 +89,7 @@ def as_vector(cell: Any) -> list[Any] | None:
     if isinstance(cell, str) and cell.strip().startswith("["):
         try:
             cell = json.loads(cell) if "," in cell else [float(part) for part in cell.strip("[] \n").split()]
-        except ValueError:
+        except (ValueError, RecursionError):
             return None
     return cell if isinstance(cell, list) and cell and isinstance(cell[0], (int, float)) else None
 
@@ -84,12 +100,22 @@ class HeaderRule:
 
     Attributes:
         expected: Sets of headings in lower case, the best first. A row that holds one of the sets is the header.
-        is_header: If no row does, this is given the first full row and the number of rows below it. It returns
+        is_header: If no row does, this is given the first full row and the rows below it. It returns
             whether that row is a header and not a sample.
     """
 
     expected: Sequence[set[str]] = ()
-    is_header: Callable[[list[str], int], bool] = lambda cells, n_rows: True
+    is_header: Callable[[list[str], list[list[Any]]], bool] = lambda cells, below: True
+
+    @classmethod
+    def of_names(cls, names: list[str]) -> "HeaderRule":
+        """Return the rule for a file whose header is known to hold ``names``."""
+        return cls([set(map(heading_of, names)) - {""}])
+
+    @classmethod
+    def like(cls, table: "Table") -> "HeaderRule":
+        """Return the rule for a file that has the same header as ``table``, or none if that has none."""
+        return cls.of_names(table.headings) if any(table.headings) else cls(is_header=lambda cells, below: False)
 
     def find_expected(self, rows: list[list[Any]]) -> tuple[int, int] | None:
         """Return the number of the best set of headings that a row holds, and that row's position."""
@@ -113,7 +139,7 @@ class HeaderRule:
         start = expected[1] if expected else next(at for at, count in counts.items() if 2 * count > usual)
         first, below = rows[start], filled[filled.index(start) + 1 :]
         headings = list(map(heading_of, first))
-        if not expected and not self.is_header(headings, len(below)):
+        if not expected and not self.is_header(headings, [rows[at] for at in below]):
             return [None] * max(at + 1 for at, cell in enumerate(first) if not is_blank(cell)), [start, *below]
         # Files that were joined repeat their header.
         may_repeat = (at for at in below if rows[at] and heading_of(rows[at][0]) == headings[0])
@@ -141,10 +167,12 @@ class Table(ABC):
         headings: The header's cells as :func:`heading_of` spells them. One is empty if the column has no name.
         format: The format as :func:`format_of` names it, or ``"dataset"``.
         part: The sheet or split that was read, if the file has several.
+        parts: All the splits of a dataset or of a folder of Parquet files. It is empty if there are none.
     """
 
     format: str
     part: str | None = None
+    parts: Sequence[str] = ()
 
     def __init__(self, path: Path, names: list[str], n_rows: int, header: list[Any] | None = None) -> None:
         self.path = path
@@ -159,6 +187,30 @@ class Table(ABC):
     def save(self, output: Path, edits: Edits, is_kept: np.ndarray) -> None:
         """Write the rows that ``is_kept`` marks, with the ``edits``, in the table's own format."""
         raise RecordError(f"{self.path} cannot be written again. Give -o a table's ending.")
+
+    def save_parts(self, output: Path, changes: list["Change"]) -> None:
+        """Write the whole file or folder, with ``changes`` to this table and to some of its other ``parts``."""
+        self.save(output, changes[0].edits, changes[0].is_kept)
+
+    def can_save_as(self, output: Path) -> bool:
+        """Return whether the name ``output`` stands for the table's own format."""
+        return (format_of(output) or "dataset") == self.format
+
+    def change(self, edits: Edits, is_kept: np.ndarray) -> "Change":
+        """Return the ``edits`` and the kept rows as a change of the table that the file really stores."""
+        return Change(self, edits, is_kept)
+
+    def read_back(self, path: Path) -> "Table":
+        """Return the table that :meth:`save` wrote to ``path``, read in the same way as this one."""
+        raise NotImplementedError
+
+    def shares_column(self, name: str, is_kept: np.ndarray, other: "Table") -> bool:
+        """Return True if a quick test shows that the column ``name`` of ``other`` holds this one's kept cells."""
+        return False
+
+    def other_parts(self) -> list[str]:
+        """Return the names of the file's other sheets or splits."""
+        return [part for part in self.parts if part != self.part]
 
     def line_of(self, row: int) -> int:
         """Return the number that an editor shows beside a row."""
@@ -206,7 +258,7 @@ class Table(ABC):
         vectors = list(map(as_vector, self.column(name)))
         width = len(next(filter(None, vectors), [0]))
         for row, vector in enumerate(vectors):
-            if vector is None or len(vector) != width:
+            if vector is None or len(vector) != width or not set(map(type, vector)) <= {int, float, bool, type(None)}:
                 raise self.uneven_vector(row, name, width)
         return np.array(vectors, dtype=np.float32)
 
@@ -227,6 +279,15 @@ class Table(ABC):
             return [changes.get(row, cells[row]) for row in rows]
 
         return {name: edited(name) for name in self.names}
+
+
+@dataclass(frozen=True)
+class Change:
+    """The ``edits`` to a ``table``, and for each of its rows whether it ``is_kept``."""
+
+    table: Table
+    edits: Edits
+    is_kept: np.ndarray
 
 
 class ListTable(Table):

@@ -1,6 +1,7 @@
 """Reads the features that were saved as a table, for the ``find`` command."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +24,10 @@ def _is_feature(heading: str, headings: list[str]) -> bool:
 def open_features(path: Path, n_samples: int | None = None, encoding: str | None = None) -> Table:
     """Return a table of features, which need not have a header. ``n_samples`` is the number of labels, if known."""
 
-    def is_header(cells: list[str], n_rows_below: int) -> bool:
+    def is_header(cells: list[str], below: list[list[Any]]) -> bool:
         names = list(filter(None, cells))
         # pandas heads the columns that have no names with 0, 1, 2 and so on.
-        is_numbered = len(names) > 1 and names == list(map(str, range(len(names)))) and n_rows_below + 1 != n_samples
+        is_numbered = len(names) > 1 and names == list(map(str, range(len(names)))) and len(below) + 1 != n_samples
         n_words = sum(read_number(name, True) is None and as_vector(name) is None for name in names)
         return is_numbered or 2 * n_words >= len(names) or bool(set(names) & set(_NO_FEATURES))
 

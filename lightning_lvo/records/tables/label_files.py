@@ -3,13 +3,15 @@
 import re
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from lightning_lvo.common.cells import one_spelling
 from lightning_lvo.common.column_roles import LABEL_NAMES, first_named, folded
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import as_integer, as_typed, row_index
+from lightning_lvo.common.sheets import as_integer, as_typed, is_blank, row_index
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.tables import HeaderRule, Table, read_table
+from lightning_lvo.records.tables.label_cells import is_list, parts_of
 
 #: A cell with one of these words marks the header of a label file, wherever its row stands.
 LABEL_HEADINGS = ("label", "labels", "class", "target")
@@ -20,7 +22,11 @@ _USUALLY_NO_LABEL = ("-1", "na", "?", "none", "null")
 
 def label_column(table: Table, wanted: str | None = None) -> str:
     """Return the column that ``wanted`` names, or else the one with a usual name for a label."""
+    if wanted is not None and wanted in table.names:
+        return wanted
     name: str | None = first_named(table.names, [folded(wanted)] if wanted else LABEL_NAMES)
+    if len(alike := [one for one in table.names if name is not None and folded(one) == folded(name)]) > 1:
+        raise RecordError(f"{table.path} has the columns {alike}. Name the label with --label, in its exact spelling.")
     if name is None:
         missing = f"no column {wanted!r}" if wanted else "no column with a usual name for a label"
         raise RecordError(
@@ -49,12 +55,34 @@ def _warn_of_lost_classes(path: Path, missing: Counter[str], n_rows: int, n_valu
             warn(f"{path}: {cell!r}, in {count:,} rows, is read as no label. If it is a class, pass `--unlabeled ''`.")
 
 
+def _digit_spellings(numbers: dict[str, int | None]) -> dict[int, list[str]]:
+    """Return the numbers that are written with different leading zeros, as the codes 01 and 001 would be."""
+    spellings: dict[int, list[str]] = {}
+    for cell, number in sorted(numbers.items()):
+        if number is not None and cell.isdecimal():
+            spellings.setdefault(number, []).append(cell)
+    return {number: cells for number, cells in spellings.items() if len(cells) > 1}
+
+
+def _without_lists(table: Table, name: str) -> list[str]:
+    """Return a column's text. If every cell is a list of at most one class, as in doccano, it is that class."""
+    cells = table.column(name)
+    if not all(is_list(cell) or is_blank(cell) for cell in cells):
+        return table.texts(name)
+    lists = [parts_of(cell, None) or [""] for cell in cells]
+    if (row := next((row for row, parts in enumerate(lists) if len(parts) > 1), None)) is not None:
+        raise RecordError(
+            f"{table.where(row, name)}: the cell lists several classes. If they are tags, pass --task multilabel."
+        )
+    return [str(parts[0]) for parts in lists]
+
+
 def class_labels(table: Table, name: str, unlabeled: str | None) -> list[int | str | None]:
     """Return the classes in the column ``name``: as integers if all of them are, and else as text.
 
     A row without a label gets None. ``unlabeled`` is the user's word for that, in place of -1, NA and the like.
     """
-    cells = [as_typed(cell).strip() for cell in table.texts(name)]
+    cells = [as_typed(cell).strip() for cell in _without_lists(table, name)]
     numbers = {cell: as_integer(cell) for cell in set(cells)}
     markers = (*_BLANK, *(_USUALLY_NO_LABEL if unlabeled is None else (unlabeled.casefold(),)))
     missing = {
@@ -62,6 +90,8 @@ def class_labels(table: Table, name: str, unlabeled: str | None) -> list[int | s
     }
     _warn_of_lost_classes(table.path, Counter(cell for cell in cells if cell in missing), len(cells), len(numbers))
     words = {cell for cell, number in numbers.items() if number is None} - missing
+    for number, spellings in _digit_spellings(numbers).items():
+        warn(f"{table.path}: the labels {spellings} are read as one class, {number}. Rename them if they differ.")
     if not words:
         return [None if cell in missing else numbers[cell] for cell in cells]
     is_stray = len(words) == 1 and sum(cell in words for cell in cells) == 1 and len(cells) > 2
@@ -78,8 +108,8 @@ def class_labels(table: Table, name: str, unlabeled: str | None) -> list[int | s
 def open_labels(path: Path, n_samples: int, encoding: str | None = None) -> Table:
     """Return a table of labels for ``n_samples`` samples. It may be one bare column without a header."""
 
-    def is_header(cells: list[str], n_rows_below: int) -> bool:
-        could_be_a_label = len(cells) == 1 and n_rows_below + 1 == n_samples
+    def is_header(cells: list[str], below: list[list[Any]]) -> bool:
+        could_be_a_label = len(cells) == 1 and len(below) + 1 == n_samples
         return bool(set(cells) & set(LABEL_NAMES)) and not could_be_a_label
 
     return read_table(path, HeaderRule([{heading} for heading in LABEL_HEADINGS], is_header), encoding)

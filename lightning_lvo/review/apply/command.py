@@ -12,14 +12,16 @@ import numpy as np
 from lightning_lvo.common.class_names import DROPPED
 from lightning_lvo.common.column_roles import PICTURE_ENDINGS
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.corrections.label_studio import is_export
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.tables import format_of, open_table
-from lightning_lvo.review.apply.fixed_table import Fixes, write_table
-from lightning_lvo.review.apply.folders import write_folder
+from lightning_lvo.records.tables import format_of
+from lightning_lvo.review.apply.fixed_table import write_table
+from lightning_lvo.review.apply.fixes import Fixes
+from lightning_lvo.review.apply.folders import write_folders
 from lightning_lvo.review.export import decided_labels, is_open
-from lightning_lvo.review.outputs import claim_file, write_sealed
+from lightning_lvo.review.outputs import claim_file, require_no_input, write_sealed
 
 
 def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
@@ -71,7 +73,7 @@ def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Sample
     rows = found.indices[undecided]
     labels[rows] = np.where(accepted, found.suggested, DROPPED)[undecided]
     status[rows] = np.where(accepted, "accepted", "undecided")[undecided]
-    return Fixes(samples, labels, status)
+    return Fixes(samples, log.split, labels, status)
 
 
 def _take_over(folder: Fixes, split: Fixes) -> None:
@@ -100,26 +102,41 @@ def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
     write_sealed(request.output, columns | samples.source_columns(rows), samples.row_check())
 
 
+def _table_to_write(samples: Samples, request: Request) -> Path | None:
+    """Return the user's table, if the output is to be that table again."""
+    source = samples.table or {}
+    if request.table or not source.get("path"):
+        return request.table
+    path = Path(str(source["path"]))
+    if is_export(path):
+        return path if request.output.suffix.lower() == ".json" else None
+    return None if "annotator" in source else path  # A table of answers has no cell for a sample's label.
+
+
+def _write_folders(training: Fixes, others: list[Fixes], request: Request) -> list[Fixes]:
+    """Write one folder of classes, or one for each split if ``scan`` read a folder of splits."""
+    if not (training.samples.table or {}).get("folder"):
+        for split in others:
+            _take_over(training, split)
+        write_folders({request.output: training}, request.output, request.force)
+        return [training]
+    folders = {request.output / Path(str(fixes.samples.root)).name: fixes for fixes in (training, *others)}
+    write_folders(folders, request.output, request.force)
+    return [training, *others]
+
+
 def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
-    source = log.samples.table or {}
-    has_own_table = "annotator" not in source  # A table of answers has no cell for a sample's label.
-    table_path = request.table or (source.get("path") if has_own_table else None)
-    is_folder = table_path is None and bool(log.samples.paths) and format_of(request.output) is None
-    if table_path is None and not is_folder:
-        fixes = _fixes(log, entry, request)
-        _write_label_file(log, fixes, request)
-        return [fixes]
+    table = _table_to_write(log.samples, request)
+    is_folder = table is None and bool(log.samples.paths) and format_of(request.output) is None
+    training = _fixes(log, entry, request, _with_the_rest_of_the_folder(log.samples) if is_folder else None)
+    if table is None and not is_folder:
+        _write_label_file(log, training, request)
+        return [training]
     others = [_fixes(audit, audit.entry(), request) for audit in log.audits().values()]
-    if table_path is not None:
-        if request.corrections is not None and request.output.resolve() == request.corrections.resolve():
-            raise RecordError(f"Writing {request.output} would replace one of the inputs. Choose another name with -o.")
-        table = open_table(Path(table_path), source.get("encoding"), source.get("part"))
-        return write_table(table, _fixes(log, entry, request), others, request.output, request.force)
-    fixes = _fixes(log, entry, request, _with_the_rest_of_the_folder(log.samples))
-    for split in others:
-        _take_over(fixes, split)
-    write_folder(fixes.samples, fixes.labels, fixes.status, request.output, request.force)
-    return [fixes]
+    require_no_input(request.output, log.folder, request.corrections)
+    if table is None:
+        return _write_folders(training, others, request)
+    return [fixes for fixes, _ in write_table(table, [training, *others], request.output, request.force)]
 
 
 def apply_fixes(log: RunLog, entry: dict[str, Any], request: Request) -> str:

@@ -1,30 +1,25 @@
 """Writes the user's own table again, with the labels mended."""
 
-from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lightning_lvo.common.cells import spelling_key
-from lightning_lvo.common.column_roles import LABEL_NAMES, are_ids, first_named, id_key, is_label_name
+from lightning_lvo.common.column_roles import are_ids, id_key
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.joining import require_all_found, rows_with_ids
+from lightning_lvo.exceptions import warn
+from lightning_lvo.records.corrections.label_studio import is_export, read_export, result_of
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.tables import Table, format_of, is_saved_dataset
-from lightning_lvo.records.tables.base import Edits
-from lightning_lvo.records.tables.writing import write_columns
-from lightning_lvo.review.apply.list_columns import list_edits
+from lightning_lvo.records.tables import Table, format_of, is_parquet_folder, is_saved_dataset, open_source
+from lightning_lvo.records.tables.base import Change, Edits
+from lightning_lvo.records.tables.saving import save_checked
+from lightning_lvo.review.apply.fixes import Fixes
+from lightning_lvo.review.apply.label_columns import label_edits
 
-
-@dataclass(frozen=True)
-class Fixes:
-    """The ``samples`` of one split, with each one's final code in ``labels`` and what became of it in ``status``."""
-
-    samples: Samples
-    labels: np.ndarray
-    status: np.ndarray
+#: The fixes of a split that were written, with each sample's row in the new table, or -1 if it was left out.
+Written = tuple[Fixes, np.ndarray]
 
 
 def _rows_by_id(table: Table, samples: Samples, ids: list[Any]) -> np.ndarray:
@@ -35,7 +30,9 @@ def _rows_by_id(table: Table, samples: Samples, ids: list[Any]) -> np.ndarray:
         name: rows_with_ids(ids, cells) for name in names if name is not None and are_ids(cells := table.column(name))
     }
     best = min(joins, key=lambda name: int((joins[name] < 0).sum()), default=None)
-    is_frame_index = not samples.table and all(type(one) is int and 0 <= one < table.n_rows for one in ids)
+    is_frame_index = "path" not in (samples.table or {}) and all(
+        type(one) is int and 0 <= one < table.n_rows for one in ids
+    )
     if is_frame_index and (best is None or (joins[best] < 0).any()):
         return np.array(ids)
     if best is None:
@@ -57,92 +54,102 @@ def table_rows(table: Table, samples: Samples) -> np.ndarray:
     return rows
 
 
-def _cell_of_class(cells: list[Any], rows: np.ndarray, given: np.ndarray) -> dict[int, Any] | None:
-    """Return how a column spells each class, or None if it does not hold the ``given`` labels at ``rows``."""
-    own = [cells[row] for row in rows.tolist()]
-    if any(isinstance(cell, (list, dict)) for cell in own[:10]):
-        return None
-    labeled = [(cell, code) for cell, code in zip(own, given.tolist(), strict=True) if code >= 0]
-    counts = Counter(labeled)
-    spellings = {code: cell for (cell, code), _ in reversed(counts.most_common())}
-    is_unambiguous = len({cell for cell, _ in counts}) == len(counts)
-    distinct = {spelling_key(id_key(cell)) for cell, _ in counts}
-    return spellings if is_unambiguous and len(distinct) == len(spellings) else None
+def _export_edits(table: Table, fixes: Fixes) -> tuple[np.ndarray, Edits]:
+    """Return each sample's task in Label Studio's export, and a ground-truth annotation for each new label.
+
+    The annotators' own answers stay, but none of them is the ground truth any more.
+    """
+    export, samples = read_export(table.path), fixes.samples
+    ids = samples.lasting_ids().tolist()
+    rows = rows_with_ids(ids, export.ids)
+    require_all_found(rows, ids, str(table.path))
+    as_result = samples.task.label_studio_writer(samples.names, samples.classes)
+    name = "annotations" if "annotations" in table.names else "completions"
+    cells, new = table.column(name), {}
+    for at in fixes.changed:
+        truth = {"result": result_of(export.control, *as_result(int(fixes.labels[at]))), "ground_truth": True}
+        answers = [one | {"ground_truth": False} if one.get("ground_truth") else one for one in cells[rows[at]]]
+        new[int(rows[at])] = [*answers, truth]
+    return rows, {name: new}
 
 
-def _label_columns(table: Table, samples: Samples, rows: np.ndarray) -> dict[str, dict[int, Any]]:
-    """Return how the label column spells each class, and the same for the columns that repeat it, such as its ids."""
-    known = (samples.table or {}).get("label")
-    samples.task.require_one_class(
-        f"No column of {table.path} holds the log's labels as lists, and a plain column",
-        "Give the table as it was, or leave out --table for a label file.",
-    )
-    named = [name for name in table.names if name == known or is_label_name(name)]
+class _Draft:
+    """The changes to one ``table``, gathered from the splits whose samples lie in it."""
 
-    def holding(names: list[str]) -> dict[str, dict[int, Any]]:
-        return {name: cells for name in names if (cells := _cell_of_class(table.column(name), rows, samples.given))}
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.edits: Edits = {}
+        self.splits: list[tuple[Fixes, np.ndarray]] = []
 
-    columns = holding(named) or (holding(table.names) if known is None else {})
-    if not columns or (known is not None and known not in columns):
-        name = known or first_named(table.names, LABEL_NAMES)
-        cause = "no column holds the labels" if name is None else f"the column {name!r} does not hold the labels"
-        raise RecordError(
-            f"{table.path}: {cause} that the log has for these rows. Its rows have moved or changed: give the table "
-            "as it was, or run again."
-        )
-    return columns
+    def add(self, fixes: Fixes) -> None:
+        if is_export(self.table.path):
+            rows, edits = _export_edits(self.table, fixes)
+        else:
+            rows = table_rows(self.table, fixes.samples)
+            edits = label_edits(self.table, fixes, rows)
+        for name, cells in edits.items():
+            self.edits.setdefault(name, {}).update(cells)
+        self.splits.append((fixes, rows))
 
+    def is_kept(self) -> np.ndarray:
+        is_kept = np.ones(self.table.n_rows, dtype=bool)
+        for fixes, rows in self.splits:
+            is_kept[rows[fixes.is_left_out]] = False
+        for fixes, rows in self.splits:  # Two samples may share a row. A person's decision on one of them wins.
+            is_kept[rows[fixes.status == "corrected"]] = True
+        return is_kept
 
-def _add_fixes(table: Table, fixes: Fixes, edits: Edits, is_kept: np.ndarray) -> None:
-    samples = fixes.samples
-    rows = table_rows(table, samples)
-    changed = np.flatnonzero((fixes.labels >= 0) & (fixes.labels != samples.given))
-    lists = list_edits(table, samples, rows, {int(at): int(fixes.labels[at]) for at in changed})
-    for name, new in lists.items():
-        edits.setdefault(name, {}).update(new)
-    columns = {} if lists else _label_columns(table, samples, rows)
-    for name, cells in columns.items():
-        holds_names = set(cells.values()) <= set(samples.names or ())
-        unseen = (holds_names and samples.names) or samples.classes  # For a class that no row has.
-        new = {int(rows[at]): cells.get(int(fixes.labels[at]), unseen[fixes.labels[at]]) for at in changed}
-        edits.setdefault(name, {}).update(new)
-    is_kept[rows[np.isin(fixes.status, ["dropped", "undecided"])]] = False
+    def change(self) -> Change:
+        return self.table.change(self.edits, self.is_kept())
+
+    def written(self) -> list[Written]:
+        is_kept = self.is_kept()
+        new_rows = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+        return [(fixes, new_rows[rows]) for fixes, rows in self.splits]
 
 
 def _claim(output: Path, table: Table, force: bool) -> None:
     target, source = output.resolve(), table.path.resolve()
-    if target.is_relative_to(source) or source.is_relative_to(target):
+    if target.is_relative_to(source) or source.is_relative_to(target) or (output.exists() and output.samefile(source)):
         raise RecordError(f"{output} overlaps the original table, which stays untouched. Choose another name with -o.")
-    if format_of(output) is None and output.suffix:
+    is_file = format_of(output) or (table.path.is_file() and output.suffix and output.suffix == table.path.suffix)
+    if output.suffix and not is_file:
         raise RecordError(
             f"{output} has no known ending. Use .csv, .tsv, .jsonl, .parquet or .xlsx, or none for a dataset."
         )
-    if output.is_dir() and (format_of(output) or (any(output.iterdir()) and not is_saved_dataset(output))):
+    is_a_table = is_saved_dataset(output) or (bool(table.parts) and is_parquet_folder(output))
+    if output.is_dir() and (is_file or (any(output.iterdir()) and not is_a_table)):
         raise RecordError(f"{output} is a folder of other files. Choose another name with -o.")
     if output.exists() and not force:
         raise RecordError(f"{output} exists. Choose another name with -o, or pass --force.")
     output.parent.mkdir(parents=True, exist_ok=True)
 
 
-def write_table(table: Table, training: Fixes, others: list[Fixes], output: Path, force: bool) -> list[Fixes]:
-    """Write the fixed table, and return the fixes that it holds.
+def write_table(path: Path, splits: list[Fixes], output: Path, force: bool) -> list[Written]:
+    """Write the table in ``path`` again with the fixes, check what was written, and return the fixes that it holds.
 
-    The fixes of the ``others``, which are the audited splits, are left out if their rows are not in this table.
+    Args:
+        path: The user's table, or Label Studio's export.
+        splits: The fixes of the training set, then those of the audited splits. An audited split is left out if its
+            rows are neither in the table nor in one of its parts.
+        output: The new file or folder. Its ending decides the format.
+        force: Whether it may replace one that exists.
     """
+    table = open_source(splits[0].samples.table or {}, path)
     _claim(output, table, force)
-    edits: Edits = {}
-    is_kept = np.ones(table.n_rows, dtype=bool)
-    _add_fixes(table, training, edits, is_kept)
-    held = [training]
-    for fixes in others:
-        if fixes.samples.ids or fixes.samples.origins is not None:
-            try:
-                _add_fixes(table, fixes, edits, is_kept)
-            except RecordError:
-                continue
-            held.append(fixes)
-    if (format_of(output) or "dataset") == table.format:
-        table.save(output, edits, is_kept)
-    else:
-        write_columns(output, table.edited_columns(edits, is_kept))
-    return held
+    drafts = [_Draft(table)]
+    drafts[0].add(splits[0])
+    for fixes in splits[1:]:
+        source = fixes.samples.table or {}
+        if source.get("part") in table.other_parts() and table.parts:
+            drafts.append(_Draft(open_source(source, path)))
+            drafts[-1].add(fixes)
+        elif not source and (fixes.samples.ids or fixes.samples.origins is not None):
+            with suppress(RecordError):
+                drafts[0].add(fixes)
+    n_saved = len(save_checked([draft.change() for draft in drafts], output))
+    written = [one for draft in drafts[:n_saved] for one in draft.written()]
+    for fixes in splits:
+        if not any(fixes is one for one, _ in written) and np.isin(fixes.status, ["corrected", "dropped"]).any():
+            warn(f"The decisions on the {fixes.split} set are not applied, since its rows are not in {output}.")
+    return written

@@ -19,6 +19,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import HeaderRule, read_table
+from lightning_lvo.review.apply.fixes import Fixes
 
 MANIFEST = "manifest.csv"
 _COLUMNS = ("source", "target", "status", "given", "label")
@@ -87,14 +88,17 @@ def _is_copy(path: Path, source: str) -> bool:
     return False
 
 
-def _require_free(output: Path, files: Files, root: str | None, plan: dict[str, str], force: bool) -> dict[str, str]:
-    """Refuse an output that holds anything of the user's, and return what an earlier ``apply`` wrote there."""
+def _require_apart(output: Path, sources: set[str]) -> None:
     target = output.resolve()
-    folders = {Path(folder).resolve() for folder in {root or files.absolute[0], *map(os.path.dirname, files.absolute)}}
+    folders = {Path(folder).resolve() for folder in sources}
     if any(target.is_relative_to(folder) or folder.is_relative_to(target) for folder in folders):
         raise RecordError(f"{output} overlaps the original data, which stays untouched. Choose another folder with -o.")
     if output.exists() and not output.is_dir():
         raise RecordError(f"{output} is a file. Give -o a new folder, or a name that ends in .csv for a label file.")
+
+
+def _require_free(output: Path, plan: dict[str, str], force: bool) -> dict[str, str]:
+    """Refuse an output that holds anything of the user's, and return what an earlier ``apply`` wrote there."""
     before = _written_before(output)
     if before is None:
         foreign = [path for path in output.glob("*") if not path.name.endswith(".tmp")]
@@ -108,22 +112,19 @@ def _require_free(output: Path, files: Files, root: str | None, plan: dict[str, 
     return before or {}
 
 
-def write_folder(samples: Samples, labels: np.ndarray, status: np.ndarray, output: Path, force: bool) -> None:
-    """Copy every sample's file to its place in ``output``. The manifest is written first, so a run can be repeated.
-
-    ``labels`` and ``status`` hold each sample's final class and what became of it. ``force`` replaces foreign files.
-    """
-    files = Files(samples)
-    missing = [path for path in files.absolute if not os.path.isfile(path)]
-    if missing:
+def _plan(fixes: Fixes) -> dict[str, str]:
+    """Return the source of each new file, by its path inside the new folder, in the order of the samples."""
+    files = Files(fixes.samples).absolute
+    if missing := [path for path in files if not os.path.isfile(path)]:
         raise RecordError(
             f"{len(missing):,} of the run's files are not where they were, such as {missing[0]!r}. Put them back, or "
             "give -o a name that ends in .csv for a label file."
         )
-    targets = _targets(samples, files.absolute, labels, status)
-    plan = dict(zip(targets, files.absolute, strict=True))
-    before = _require_free(output, files, samples.root, plan, force)
+    return dict(zip(_targets(fixes.samples, files, fixes.labels, fixes.status), files, strict=True))
 
+
+def _copy(fixes: Fixes, plan: dict[str, str], before: dict[str, str], output: Path) -> None:
+    """Carry out the ``plan`` in a folder that holds the files ``before``. The manifest is written first."""
     output.mkdir(parents=True, exist_ok=True)
     for name, source in before.items():
         if plan.get(name) != source:
@@ -131,7 +132,13 @@ def write_folder(samples: Samples, labels: np.ndarray, status: np.ndarray, outpu
             path.unlink(missing_ok=True)
             if path.parent != output and path.parent.is_dir() and not any(path.parent.iterdir()):
                 path.parent.rmdir()  # ImageFolder refuses an empty class.
-    columns = (files.absolute, targets, status.tolist(), samples.shown(samples.given), samples.shown(labels))
+    samples = fixes.samples
+    columns = (
+        list(plan.values()),
+        list(plan),
+        fixes.status.tolist(),
+        *map(samples.shown, (samples.given, fixes.labels)),
+    )
     write_sheet(output / MANIFEST, dict(zip(_COLUMNS, columns, strict=True)))
     for name, source in tqdm(plan.items(), "Copying", unit=" files", leave=False):
         path = _inside(output, name)
@@ -139,4 +146,35 @@ def write_folder(samples: Samples, labels: np.ndarray, status: np.ndarray, outpu
             path.parent.mkdir(exist_ok=True)
             (output / _PARTIAL).unlink(missing_ok=True)
             shutil.copy2(source, output / _PARTIAL)
+            if (output / _PARTIAL).stat().st_size != os.stat(source).st_size:
+                raise RecordError(f"The copy of {source} is not whole. Check the disk, and run the same command again.")
             (output / _PARTIAL).replace(path)
+
+
+def _warn_of_other_files(root: str, copied: set[str]) -> None:
+    found = (os.path.join(parent, name) for parent, _, names in os.walk(root) for name in names)
+    if others := sorted(path for path in found if path not in copied and f"{os.sep}." not in path[len(root) :]):
+        warn(f"{len(others):,} file(s) in {root} are no samples, and are not copied, such as {others[0]}.")
+
+
+def write_folders(folders: dict[Path, Fixes], output: Path, force: bool) -> list[list[str]]:
+    """Copy every sample's file to its class's folder, and return each sample's path inside each of the ``folders``.
+
+    Args:
+        folders: The folder for the fixes of each split.
+        output: The folder that is, or holds, all of them.
+        force: Whether they may hold files that an earlier ``apply`` did not write.
+    """
+    samples = next(iter(folders.values())).samples
+    root = (samples.table or {}).get("folder") or samples.root
+    plans = {folder: _plan(fixes) for folder, fixes in folders.items()}
+    sources = [source for plan in plans.values() for source in plan.values()]
+    _require_apart(output, {root or sources[0], *map(os.path.dirname, sources)})
+    befores = {folder: _require_free(folder, plan, force) for folder, plan in plans.items()}
+    for folder, fixes in folders.items():
+        _copy(fixes, plans[folder], befores[folder], folder)
+    if root:
+        _warn_of_other_files(
+            root, {*sources, *(os.path.join(str(one.samples.root), MANIFEST) for one in folders.values())}
+        )
+    return [list(plan) for plan in plans.values()]

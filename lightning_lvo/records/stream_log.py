@@ -1,12 +1,14 @@
 """Reads a stream's log as one dataset: every sample that was judged, with the result of its latest window."""
 
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.paths import unique_ids
 from lightning_lvo.records.reader import RunLog, read_summary
 from lightning_lvo.records.schema import N_NEIGHBORS, WINDOWS, PassRecord, Samples
 
@@ -16,16 +18,18 @@ class StreamLog(RunLog):
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
+        logs = [[self._open_window(name) for name in entry["windows"]] for entry in self.passes]
+        # A window keeps the shard of each sample as its path, since an id may be unique only there.
+        parts = [window.samples for windows in logs for window in windows]
+        shards = [shard for part in parts for shard in part.paths or [""] * len(part.given)]
+        ids = iter(unique_ids([one for part in parts for one in part.ids or ()], shards))
         row_of_id: dict[Any, int] = {}
         labels: dict[int, Any] = {}
         self._windows: list[list[tuple[RunLog, np.ndarray]]] = []
-        for entry in self.passes:
+        for windows in logs:
             self._windows.append([])
-            for name in entry["windows"]:
-                if Path(name).name != name:
-                    raise RecordError(f"{folder} is damaged (bad window). Restore it from a copy, or run again.")
-                window = RunLog(folder / WINDOWS / name)
-                rows = [row_of_id.setdefault(one, len(row_of_id)) for one in window.samples.ids or ()]
+            for window in windows:
+                rows = [row_of_id.setdefault(one, len(row_of_id)) for one in islice(ids, len(window.samples.given))]
                 cells = window.samples.task.cells(window.samples.given, window.samples.classes, None)
                 labels.update(zip(rows, cells, strict=True))
                 self._windows[-1].append((window, np.array(rows)))
@@ -42,6 +46,11 @@ class StreamLog(RunLog):
                 is_judged[window_rows] = found.judged
                 is_flagged[window_rows] = np.isin(np.arange(len(window_rows)), found.indices)
             entry |= {"flagged": int(is_flagged.sum()), "judged": int(is_judged.sum())}
+
+    def _open_window(self, name: str) -> RunLog:
+        if Path(name).name != name:
+            raise RecordError(f"{self.folder} is damaged (bad window). Restore it from a copy, or run again.")
+        return RunLog(self.folder / WINDOWS / name)
 
     def _records(self, last: dict[str, Any]) -> Iterator[tuple[PassRecord, np.ndarray, np.ndarray]]:
         """Yield each window's record up to the entry ``last``, with its rows and classes in the whole stream."""

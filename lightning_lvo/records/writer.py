@@ -57,6 +57,12 @@ def _passes_of(folder: Path, run_id: str) -> list[dict[str, Any]] | None:
     return None
 
 
+def _continues(dirpath: Path, folder: Path, run_id: str, last: list[int]) -> bool:
+    """Return whether ``folder`` holds the run's own log in ``dirpath``, with no pass after the one at ``last``."""
+    passes = _passes_of(folder, run_id) if dirpath in (folder, folder.parent) else None
+    return passes is not None and all([entry["epoch"], entry["step"]] <= last for entry in passes)
+
+
 class LogWriter:
     """Writes one run's log. If it has a ``mirror``, its folder is inside that, and each change is uploaded."""
 
@@ -114,13 +120,16 @@ class LogWriter:
             is_inside = mirror is not None and f"{old}/".startswith(f"{mirror.url}/")
             earlier = mirror if is_inside else for_writing(old) if is_remote(old) else None
             old_folder = earlier.local / old.removeprefix(earlier.url).strip("/") if earlier else Path(old)
-            if earlier and (old_folder / SUMMARY).exists():
+            # A log that is continued in place needs only its summary, and a stream's may have thousands of windows.
+            if earlier and (old_folder / SUMMARY).exists() and not _continues(folder, old_folder, run_id, last):
                 with suppress(Exception):  # The earlier passes are not worth the run.
                     earlier.download(old_folder)
             log = cls.resume(folder, samples, settings, old_folder, run_id, last)
         else:
             log = cls.start(folder, samples, settings)
         log.mirror = mirror
+        if mirror:
+            mirror.forget_downloads()
         log.upload()
         return log
 
@@ -166,7 +175,7 @@ class LogWriter:
             if passes is None:
                 continue
             earlier = [entry for entry in passes if [entry["epoch"], entry["step"]] <= last]
-            if earlier == passes and dirpath in (folder, folder.parent):
+            if _continues(dirpath, folder, run_id, last):
                 return cls(folder, run_id, passes, samples, settings)
             log = cls.start(dirpath, samples, settings)
             log._inherit(folder, earlier)

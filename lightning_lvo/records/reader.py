@@ -19,6 +19,7 @@ from lightning_lvo.records.schema import (
     EVIDENCE,
     FORMAT_VERSION,
     GRAPH,
+    POOLED,
     PREVIEWS,
     SAMPLES,
     SUMMARY,
@@ -83,6 +84,7 @@ def logs_under(folder: Path) -> list[Path]:
     found = [path for depth in range(1, SEARCH_DEPTH + 1) for path in folder.glob("*/" * depth + SUMMARY)]
     logs = [path for path in found if path.with_name(SAMPLES).exists() and path.parent.name not in AUDITS.values()]
     logs = [path for path in logs if not (path.parent.parent.name == WINDOWS and (path.parents[2] / SUMMARY).exists())]
+    logs = [path for path in logs if not path.parent.name.startswith(POOLED)]
     return [path.parent for path in sorted(logs, key=lambda path: (path.stat().st_mtime_ns, path))]
 
 

@@ -22,6 +22,8 @@ GRAPH = "graph.npz"
 EVIDENCE = "evidence.npz"
 #: The folder, inside a stream's log, that holds a log of one pass for each window.
 WINDOWS = "windows"
+#: The start of the name of a folder, inside the log of a first fold, that holds the log of all the folds together.
+POOLED = "lvo_pooled_"
 #: The folder, inside a log, of each split's audit, which is a log of one pass.
 AUDITS = {"validation": "audit_validation", "test": "audit_test"}
 #: What was done with a flagged label; logs store the position.

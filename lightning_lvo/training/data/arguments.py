@@ -21,7 +21,7 @@ from lightning_lvo.training.data.samples.generators import preserved_generators
 from lightning_lvo.training.data.samples.items import LabelKey, locate, part_at
 from lightning_lvo.training.data.samples.label_places import guess_key
 from lightning_lvo.training.data.samples.randomness import preserved_randomness
-from lightning_lvo.training.data.samples.sample_ids import IdKey, files_of, read_ids
+from lightning_lvo.training.data.samples.sample_ids import IdKey, class_names_in_frame, files_of, id_place, read_ids
 
 
 def _has_a_number_as_label(dataset: Any, key: LabelKey) -> bool:
@@ -56,9 +56,11 @@ class DatasetArguments:
         with preserved_randomness(), preserved_generators([self.dataset]):  # Loading may run random transforms.
             if is_guess and not is_torchvision(self.dataset):
                 label_key = guess_key(self.dataset)
-            catalog = read_catalog(self.dataset, label_key, has_own_labels)
-            ids = read_ids(self.dataset, self.id_key, catalog.labels)
+            place = id_place(self.dataset) if self.id_key is None else None
+            catalog = read_catalog(self.dataset, label_key, has_own_labels, place)
+            ids = read_ids(self.dataset, self.id_key, catalog, place)
             needs_class_ids = self.annotations is not None and _has_a_number_as_label(self.dataset, label_key)
+        catalog.names = catalog.names or class_names_in_frame(self.dataset, catalog.labels)
         catalog.paths = catalog.paths or files_of(self.dataset, ids)
         answers = None if self.annotations is None else self._answers(ids or catalog.paths)
         if self.class_names is not None:
@@ -92,7 +94,8 @@ class DatasetArguments:
         whole, rows = unsplit(self.dataset)
         if whole is self.dataset or (not is_long(self.annotations) and len(self.annotations) == len(rows)):
             return read_annotations(self.annotations, len(self.dataset), ids, self._markers)
-        whole_ids = read_ids(whole, self.id_key, None) or read_catalog(whole, None, False).paths
+        catalog = read_catalog(whole, None, False)
+        whole_ids = read_ids(whole, self.id_key, catalog, id_place(whole)) or catalog.paths
         return read_annotations(self.annotations, len(whole), whole_ids, self._markers).at(rows)
 
     def _encoded(self, catalog: Catalog, answers: Annotations | None) -> Labels:

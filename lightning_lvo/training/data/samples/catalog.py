@@ -1,5 +1,6 @@
 """Reads a dataset's labels, class names and file paths, without loading its samples where that is possible."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
@@ -12,13 +13,15 @@ from tqdm.auto import tqdm
 
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks.values import plain
-from lightning_lvo.training.data.samples.items import LabelKey, label_of, locate, named_key
+from lightning_lvo.training.data.samples.items import LabelKey, Place, label_of, locate, named_key
 
 # This many items are loaded to confirm that an unknown kind of dataset serves the labels that it lists.
 _SPOT_CHECKS = 32
 _BAR_DELAY_SECONDS = 5.0
 # A longer label stays an array, which takes far less room than a list.
 _MAX_LIST = 64
+# A renumbered class takes its folder's name only if this share of the samples lie in their class's folder.
+_MIN_IN_OWN_FOLDER = 0.7
 
 
 @dataclass
@@ -31,6 +34,7 @@ class Catalog:
         paths: n file paths, if known.
         origins: Each sample's row in the dataset that was split, if this one is a ``Subset``.
         root: The folder that the files lie in, if the dataset names one.
+        item_ids: The id in each item, if the items have one and were all loaded for their labels.
     """
 
     labels: list[Any] | None
@@ -38,6 +42,7 @@ class Catalog:
     paths: list[str] | None = None
     origins: list[int] | None = None
     root: str | None = None
+    item_ids: list[Any] | None = None
 
 
 def serves_like(dataset: Any, kind: type[Any]) -> bool:
@@ -106,6 +111,22 @@ def _listed_labels(dataset: Any) -> list[Any] | None:
     return None
 
 
+def _names_by_folder(names: dict[Any, str], files: list[Any], labels: list[Any]) -> dict[Any, str]:
+    """Return ``names``, corrected or dropped if the samples were renumbered after their folders had been listed."""
+    known = set(names.values())
+    folders = [next((part for part in reversed(PurePath(file).parts[:-1]) if part in known), None) for file in files]
+    if None in folders or not all(isinstance(label, int) for label in labels):
+        return names
+    counts = Counter(pair for pair in zip(labels, folders, strict=True) if pair[0] >= 0)
+    # Single labels may differ from their folder, since the user has corrected them or added noise.
+    usual_label = {str(folder): label for (label, folder), _ in reversed(counts.most_common())}
+    if all(names.get(label) == folder for folder, label in usual_label.items()):
+        return names
+    renamed = {label: folder for folder, label in usual_label.items()}
+    is_clear = sum(counts[pair] for pair in renamed.items()) >= _MIN_IN_OWN_FOLDER * counts.total()
+    return renamed if is_clear and len(renamed) == len(usual_label) else {}
+
+
 def _from_attributes(dataset: Any) -> Catalog:
     """Return what a dataset lists in the attributes that torchvision's datasets use."""
     labels, classes = _listed_labels(dataset), getattr(dataset, "classes", None)
@@ -115,6 +136,11 @@ def _from_attributes(dataset: Any) -> Catalog:
     if isinstance(numbers, dict) and numbers:  # The ids need not follow the order of `classes`.
         names = {number: str(name) for name, number in numbers.items()}
         names = names if len(names) == len(numbers) else {}
+    files = _files(dataset)
+    paths = [path for path, _ in files] if files else getattr(dataset, "paths", getattr(dataset, "_image_files", None))
+    paths = list(map(str, paths)) if isinstance(paths, (list, tuple)) and len(paths) == len(dataset) else None
+    if names and paths and labels:
+        names = _names_by_folder(names, paths, labels)
     transform = getattr(dataset, "target_transform", None)
     if transform is not None and labels is not None and all(isinstance(label, (int, str)) for label in labels):
         try:
@@ -127,13 +153,10 @@ def _from_attributes(dataset: Any) -> Catalog:
             names = renamed if len(renamed) == len(becomes) else {}  # Classes that were merged have no name.
     elif transform is not None:
         labels, names = None, {}
-    files = _files(dataset)
-    paths = [path for path, _ in files] if files else getattr(dataset, "paths", getattr(dataset, "_image_files", None))
-    has_paths = isinstance(paths, (list, tuple)) and len(paths) == len(dataset)
     root = getattr(dataset, "root", None)
-    if not has_paths or not paths:
+    if not paths:
         return Catalog(labels, names)
-    return Catalog(labels, names, list(map(str, paths)), root=str(root) if isinstance(root, (str, PurePath)) else None)
+    return Catalog(labels, names, paths, root=str(root) if isinstance(root, (str, PurePath)) else None)
 
 
 def _from_hugging_face(dataset: Any, key: LabelKey) -> Catalog:
@@ -192,13 +215,18 @@ def _without_loading(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
     return catalog
 
 
-def read_catalog(dataset: Any, key: LabelKey, need_labels: bool) -> Catalog:
+def read_catalog(dataset: Any, key: LabelKey, need_labels: bool, id_place: Place | None = None) -> Catalog:
     """Return what is known of ``dataset``, whose items keep their label at ``key``.
 
-    With ``need_labels``, a dataset that does not list its labels has every item loaded once.
+    With ``need_labels``, a dataset that does not list its labels has every item loaded once. The ids at
+    ``id_place`` are then read too.
     """
     catalog = _without_loading(dataset, key, need_labels)
     if need_labels and catalog.labels is None:
         rows = tqdm(range(len(dataset)), "LVO reading labels", leave=False, delay=_BAR_DELAY_SECONDS, disable=None)
-        catalog.labels = [_compact(label_of(dataset[row], key)) for row in rows]
+        catalog.labels, catalog.item_ids = [], [] if id_place else None
+        for item in map(dataset.__getitem__, rows):
+            catalog.labels.append(_compact(label_of(item, key)))
+            if catalog.item_ids is not None:
+                catalog.item_ids.append(label_of(item, id_place) if locate(item, id_place) else None)
     return catalog

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Collection, Iterator, Mapping, MutableMapping
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def parts_of(item: Any) -> dict[Any, Any]:
         return dict(item.items())
     if isinstance(item, (tuple, list)):
         return dict(enumerate(item))
-    if isinstance(item, (Tensor, np.ndarray, type, int, str)) or type(item).__module__.startswith("PIL."):
+    if isinstance(item, (Tensor, np.ndarray, type, int, str, PurePath)) or type(item).__module__.startswith("PIL."):
         return {}
     if hasattr(item, "to_dict") and hasattr(item, "stores"):  # PyTorch Geometric keeps attributes in a store.
         return dict(item.to_dict())

@@ -23,6 +23,7 @@ class TrainData:
         position: The loader's place among the trainer's loaders.
         outer_indices: The index in ``loader.dataset`` of each row, if the user's own wrapper stands in between.
         groups: The source of each row, if the user has given them to the dataset or the callback.
+        is_label_found: Whether the callback has chosen the label by itself, with no word from the user.
     """
 
     loader: DataLoader[Any]
@@ -31,6 +32,7 @@ class TrainData:
     position: int = 0
     outer_indices: np.ndarray | None = None
     groups: Groups | None = None
+    is_label_found: bool = False
 
     @property
     def fetcher(self) -> SampleFetcher:

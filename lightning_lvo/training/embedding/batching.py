@@ -1,11 +1,14 @@
 """Builds batches in which row i is item i, and refuses a collate function that does not allow that."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import cycle, islice
+from itertools import compress, cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_lvo.tasks.values import plain
@@ -33,40 +36,93 @@ class CollatedRows(NamedTuple):
     size: int
 
 
-def _has_none(item: Any) -> bool:
-    return any(part is None for _, part in leaves(item))
+def _arrays_in(batch: Any) -> list[Any]:
+    """Return the tensors, arrays and lists of plain values in ``batch``."""
+    parts = (part for _, part in leaves(batch))
+    return [part for part in parts if isinstance(part, (Tensor, np.ndarray, list)) and getattr(part, "ndim", 1)]
 
 
 def _n_values(batch: Any) -> int:
-    return sum(part.numel() for _, part in leaves(batch) if isinstance(part, Tensor))
+    return sum(math.prod(getattr(part, "shape", [len(part)])) for part in _arrays_in(batch))
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    ones, others = ([part for part in _arrays_in(batch) if isinstance(part, Tensor)] for batch in (first, second))
+    return len(ones) == len(others) > 0 and all(map(torch.equal, ones, others))
 
 
 @dataclass(frozen=True)
 class Batcher:
-    """Leaves out the broken items that ``collate`` would drop, and repeats others to reach a fixed ``size``."""
+    """Makes a batch of the items that ``collate`` keeps, and repeats them to reach a fixed ``size`` if there is one.
+
+    A collate function may drop an item for any reason. A batch whose labels, at ``key``, are not those of its items
+    shows that it has, and each item is then tried beside one that is kept.
+    """
 
     collate: Collate
     size: int | None
-
-    def usable(self, items: list[Any]) -> list[int]:
-        """Return the positions of those ``items`` that the collate function keeps."""
-        sound = next((item for item in items if not _has_none(item)), None)
-
-        def is_dropped(item: Any) -> bool:
-            if item is None or sound is None or not _has_none(item):
-                return item is None
-            return _n_values(self.collate([sound, item])) == _n_values(self.collate([sound]))
-
-        return [position for position, item in enumerate(items) if not is_dropped(item)]
+    key: LabelKey
 
     def filled(self, items: list[Any]) -> list[Any]:
         """Return ``items``, repeated up to the fixed size if there is one."""
         return list(islice(cycle(items), max(len(items), self.size or 0)))
 
+    def _tried(self, items: list[Any]) -> Any:
+        """Return the batch of ``items``, or None if none is left. That makes torch's collate function fail."""
+        try:
+            return self.collate(list(items))
+        except (IndexError, RuntimeError, ValueError, TypeError):
+            return None
+
+    def _holds(self, batch: Any, items: list[Any]) -> bool:
+        """Return whether ``batch`` clearly has a row for each of ``items``."""
+        place = locate(batch, self.key) or locate(batch, None)
+        labels = None if place is None else part_at(batch, place)
+        columns = [labels] if isinstance(labels, (list, tuple)) else _arrays_in(labels) or _arrays_in(batch)
+        if not any(len(part) and len(part) % len(items) == 0 for part in columns):
+            return False
+        if not isinstance(labels, Tensor) or labels.shape != (len(items),) or locate(items[0], self.key) is None:
+            return True
+        # A dropped item's place may be filled with another item. The labels may be renamed, but only in one way.
+        given = [str(label_of(item, self.key)) for item in items]
+        return len(set(zip(given, map(str, labels.tolist()), strict=True))) == len(set(given))
+
+    def _kept(self, items: list[Any]) -> list[bool]:
+        """Return whether the collate function keeps each of ``items``."""
+        sound = next((item for item in items if _n_values(self._tried([item]))), None)
+        if sound is None:  # Either every item is dropped, or the batch is of a kind that cannot be measured.
+            return [self._tried(items) is not None] * len(items)
+        alone, twice = _n_values(self._tried([sound])), self._tried([sound, sound])
+
+        def is_kept(item: Any) -> bool:
+            pair = self.collate([sound, item])
+            return _n_values(pair) > alone and not (_are_equal(pair, twice) and not _n_values(self._tried([item])))
+
+        if _n_values(twice) <= alone:  # The batch's size does not show in it.
+            return [True] * len(items)
+        return [item is sound or is_kept(item) for item in items]
+
     def __call__(self, items: list[Any]) -> CollatedRows:
-        kept = self.usable(items)
+        kept = [position for position, item in enumerate(items) if item is not None]
         filled = self.filled([items[position] for position in kept])
-        return CollatedRows(self.collate(filled) if filled else None, kept, len(filled))
+        batch = self._tried(filled) if filled else None
+        if not filled or (batch is not None and self._holds(batch, filled)):
+            return CollatedRows(batch, kept, len(filled))
+        kept = list(compress(kept, self._kept([items[position] for position in kept])))
+        if not kept:
+            with suppress(IndexError):  # Any other error is not that of an empty batch, and is the user's to see.
+                self.collate(filled)
+            return CollatedRows(None, [], 0)
+        filled = self.filled([items[position] for position in kept])
+        batch = self.collate(filled)
+        place = locate(batch, self.key)
+        labels = None if place is None else part_at(batch, place)
+        if batch is None or (isinstance(labels, Tensor) and labels.ndim == 1 and len(labels) < len(filled)):
+            raise ValueError(
+                "The training loader's collate_fn drops samples from a batch that it keeps on their own, so the rows "
+                "cannot be told apart. Give LVOCallback a `collate_fn` that keeps them."
+            )
+        return CollatedRows(batch, kept, len(filled))
 
 
 def _rows_of(batch: Any, count: int) -> dict[Any, Tensor]:

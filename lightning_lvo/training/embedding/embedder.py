@@ -25,6 +25,8 @@ from lightning_lvo.training.embedding.extraction import ExtractorSearch, Feature
 from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, first_part
 from lightning_lvo.training.embedding.isolation.sandbox import observing
 from lightning_lvo.training.embedding.loss import analysis as loss_analysis
+from lightning_lvo.training.embedding.loss.probe import LossProbe
+from lightning_lvo.training.embedding.loss.refusals import require_label
 from lightning_lvo.training.embedding.loss.tracing import LossCall
 from lightning_lvo.training.embedding.reading import Reader, batch_size_of, fixed_batch_size, training_batch_size
 from lightning_lvo.training.embedding.steps import Step, StepRunner
@@ -162,7 +164,11 @@ class Embedder:
         rows = _dry_run_rows(reader.data, count)
         items = reader.items(rows)
         batcher = reader.batcher
-        positions = batcher.filled(batcher.usable(items))
+        positions = batcher.filled(batcher(items).kept)
+        if not positions:
+            raise ValueError(
+                f"The collate_fn drops each of the {len(items)} samples that LVOCallback tried. Check the data."
+            )
         return [rows[position] for position in positions], [items[position] for position in positions]
 
     def _dry_run(self) -> int:
@@ -184,6 +190,7 @@ class Embedder:
                 origin = f"the {layer} in {trial.extractor.step.name}"
             self.description = f"embedding {origin}; {self._label_in_words()}; task: {data.labels.task.name}"
             data.labels.task.pick_vectors(_EmbeddedBatch(self, data, search.batch(), rows, len(rows)))
+        self._require_label(items)
         if not self.reader.is_deterministic:
             warn(
                 "The training set gives another sample each time that a row is read, and LVOCallback could not take "
@@ -191,6 +198,14 @@ class Embedder:
                 "`LVODataset(dataset, embed_from=plain_dataset)`."
             )
         return vectors.shape[1]
+
+    def _require_label(self, items: list[Any]) -> None:
+        """Refuse a label that the user has not named, unless the loss compares the output with it."""
+        data = self.reader.data
+        place = locate(items[0], data.fetcher.label_key)
+        is_guess = data.is_label_found or (data.fetcher.arguments is not None and data.outer_indices is None)
+        if place and is_guess and not (self.runner.is_sharded and callable(self.embed)):
+            require_label(LossProbe(self.runner, items, self.reader.collate), place, data.is_label_found)
 
     def _label_in_words(self) -> str:
         data = self.reader.data

@@ -8,7 +8,6 @@ import torch
 from torch.utils.data import DataLoader, default_collate
 
 from lightning_lvo.training.data.loaders.samplers import sampler_of
-from lightning_lvo.training.data.samples.label_places import present
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.embedding.batching import Batcher, Collate
 from lightning_lvo.training.embedding.originals import least_random
@@ -67,8 +66,9 @@ class Reader:
         self._loader: DataLoader[Any] | None = None
         self.has_several_sizes = False
         self.refresh()
+        some = self.items(data.rows[: min(batch_size, _ITEMS_TO_COLLATE)].tolist())
         try:
-            self.collate(present(self.items(data.rows[: min(batch_size, _ITEMS_TO_COLLATE)].tolist())))
+            Batcher(self.collate, None, data.fetcher.label_key)(some)
         except RuntimeError:  # The user's sampler batches only samples of one size.
             self.batch_size = 1
             self.has_several_sizes = True
@@ -88,7 +88,7 @@ class Reader:
     @property
     def batcher(self) -> Batcher:
         """The function that turns items into a batch that the module takes."""
-        return Batcher(self.collate, self.batch_size if self.is_size_fixed else None)
+        return Batcher(self.collate, self.batch_size if self.is_size_fixed else None, self.data.fetcher.label_key)
 
     def items(self, rows: list[int]) -> list[Any]:
         """Return the items at ``rows``, without augmentation."""

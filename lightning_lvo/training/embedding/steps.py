@@ -85,6 +85,11 @@ def _is_sharded(trainer: Any) -> bool:
     return any(mark in kind.__name__ for kind in kinds for mark in ("FSDP", "FullySharded", "DeepSpeed"))
 
 
+def is_lazy(module: torch.nn.Module) -> bool:
+    """Return whether running the module would initialize layers before the first batch, with other random numbers."""
+    return any(map(torch.nn.parameter.is_lazy, module.parameters()))
+
+
 def require_no_tensor_parallelism(trainer: Any) -> None:
     """Refuse tensor parallelism. Its ranks must see the same batch, and the embedding pass gives each its own."""
     for weight in trainer.lightning_module.parameters():

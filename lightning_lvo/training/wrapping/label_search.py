@@ -7,7 +7,6 @@ from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
-import torch
 
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.training.data.fetcher import load
@@ -25,20 +24,16 @@ from lightning_lvo.training.data.samples.label_places import (
 )
 from lightning_lvo.training.data.samples.randomness import seeded_randomness
 from lightning_lvo.training.data.train_data import TrainData
+from lightning_lvo.training.embedding.batching import Batcher
 from lightning_lvo.training.embedding.loss import analysis as loss_analysis
 from lightning_lvo.training.embedding.reading import Reader, collate_of, fixed_batch_size, training_batch_size
-from lightning_lvo.training.embedding.steps import Step, StepRunner, own_step
+from lightning_lvo.training.embedding.steps import Step, StepRunner, is_lazy, own_step
 from lightning_lvo.training.wrapping.discovery import wrappers_in
 
 # The loss is run on up to _MAX_LOOKS batches, since two columns may differ in only a tenth of the rows.
 ITEMS_IN_A_LOOK, _MAX_LOOKS = 32, 6
 #: A function that returns the items of some rows, and the same items after the user's own wrappers.
 _Load = Callable[[list[int]], tuple[list[Any], list[Any]]]
-
-
-def is_lazy(module: torch.nn.Module) -> bool:
-    """Return whether running the module would initialize layers before the first batch, with other random numbers."""
-    return any(map(torch.nn.parameter.is_lazy, module.parameters()))
 
 
 def _targets_among(runner: StepRunner, items: list[Any], columns: dict[Place, list[Any]]) -> list[Place]:
@@ -67,13 +62,17 @@ def _used_in_batches(
     runner: StepRunner, load_rows: _Load, rows: np.ndarray, places: list[Place], size: int
 ) -> list[Place]:
     sample = sample_rows(rows, size * _MAX_LOOKS)
-    is_size_fixed = fixed_batch_size(runner.loaders.flat[runner.position]) is not None
+    loader = runner.loaders.flat[runner.position]
+    is_size_fixed = fixed_batch_size(loader) is not None
+    batcher = Batcher(collate_of(loader), None, places[0])
     used: list[Place] = []
     with runner.sandboxed():
         for start in range(0, len(sample), size):
             loaded = [
                 pair for pair in zip(*load_rows(sample[start : start + size]), strict=True) if pair[0] is not None
             ]
+            with suppress(Exception):  # So many items may not fit in one batch.
+                loaded = [loaded[at] for at in batcher([served for _, served in loaded]).kept]
             if not loaded:
                 continue
             items, served = zip(*islice(cycle(loaded), size if is_size_fixed else len(loaded)), strict=True)

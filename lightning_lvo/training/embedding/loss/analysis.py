@@ -1,11 +1,15 @@
 """Asks the user's own step which part of an item is the label, and which layer is the classifier."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from lightning_lvo.tasks import MULTICLASS
+from lightning_lvo.tasks.values import plain
+from lightning_lvo.training.data.samples.items import Place, part_at
 from lightning_lvo.training.embedding.hooks import FeatureHook, LayerHook
 from lightning_lvo.training.embedding.loss.tracing import LINEAR_LAYERS, LossCall, Trace
 from lightning_lvo.training.embedding.steps import Step, StepRunner
@@ -13,6 +17,8 @@ from lightning_lvo.training.embedding.steps import Step, StepRunner
 #: A loss's target is unrelated to a column of labels, a function of it, a renaming of it, or equal to it.
 UNRELATED, DERIVED, RENAMED, EQUAL = range(4)
 _NO_LABEL = (-1, -100)
+# A rescaled target keeps the order of at least this share of neighboring values.
+_MIN_CORRELATION = 0.99
 
 
 def classes_in(loss_call: LossCall) -> list[Any] | None:
@@ -46,6 +52,33 @@ def fit_of(loss_call: LossCall, labels: Sequence[Any]) -> int:
     if n_targets < n_labels:
         return DERIVED
     return RENAMED if loss_call.is_loss or n_labels < len(pairs) else UNRELATED
+
+
+def numbers_at(items: list[Any], place: Place) -> list[np.ndarray] | None:
+    """Return each item's numbers at ``place``, or None if it holds anything else."""
+    with suppress(TypeError, ValueError, LookupError, AttributeError, RuntimeError):
+        parts = (part_at(item, place) for item in items)
+        return [np.asarray(plain(part), dtype=np.float64) for part in parts if not isinstance(part, str)] or None
+    return None
+
+
+def is_target(loss_call: LossCall, column: list[np.ndarray]) -> bool:
+    """Return whether the loss gets the values of ``column``, as they are, padded or rescaled."""
+    values = np.concatenate([one.ravel() for one in column])
+    target = loss_call.target.double().numpy().ravel()
+    if loss_call.ignore_index is not None and not loss_call.target.is_floating_point():
+        tags, counts = np.unique(values[values >= 0], return_counts=True)
+        is_padded = len(target) >= len(values) > len(column) and len(tags) <= loss_call.width + 1
+        return is_padded and all((target == tag).sum() >= count for tag, count in zip(tags, counts, strict=True))
+    is_known = values >= 0  # A step may leave out or fill in the tags that are unknown, and the missing numbers.
+    for known in (is_known, values == values) if not is_known.all() else ():
+        theirs = target[known] if len(target) == len(values) else target
+        if len(theirs) == known.sum() > 0 and np.allclose(theirs, values[known], rtol=0.01) and np.ptp(theirs) > 0:
+            return True
+    if len(values) != len(target) or len({one.size for one in column}) > 1:
+        return False
+    in_order = np.take_along_axis(target.reshape(len(column), -1), values.reshape(len(column), -1).argsort(0), 0)
+    return bool((np.diff(in_order, axis=0) >= 0).mean() >= _MIN_CORRELATION and np.ptp(np.nan_to_num(target)) > 0)
 
 
 def trace_step(runner: StepRunner, step: Step, batch: Any, is_enough: Callable[[LossCall], bool]) -> Trace:

@@ -17,7 +17,13 @@ LINEAR_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _MAPS = {"linear", "conv1d", "conv2d", "conv3d", "matmul", "mm", "addmm", "einsum", "mul"}
 _MAPS |= {"cosine_similarity", "cdist", "sub"}
 # A custom loss uses these to pick out the label's entry.
-_PICKS = {"gather", "take_along_dim", "getitem", "mul", "sub", "where"}
+_WEIGHINGS = {"getitem", "mul", "where"}
+_PICKS = {"gather", "take_along_dim", "sub", *_WEIGHINGS}
+# With two of the network's outputs as operands, these compare samples with each other.
+_DISTANCES = {"cosine_similarity", "pairwise_distance", "cosine_embedding_loss", "margin_ranking_loss"}
+_DISTANCES |= {"triplet_margin_loss", "triplet_margin_with_distance_loss"}
+# These do so too, but only if both operands come from the same layer. Otherwise they are a gate or a correction.
+_DIFFERENCES = {"sub", "mul", "mse_loss"}
 # The second tensor of these lends its type or shape alone.
 _CASTS = {"to", "type_as", "view_as", "expand_as"}
 
@@ -35,23 +41,29 @@ class Map:
         input_width: The number of features that go in.
         output_widths: The sizes of which one is the number of outputs.
         depth: The length of the longest chain of maps that ends in this one.
+        n_rows: The length of the input's first axis.
     """
 
     hook: FeatureHook
     input_width: int
     output_widths: tuple[int, ...]
     depth: int
+    n_rows: int
 
 
 @dataclass(frozen=True)
 class LossCall:
-    """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that comes from no map."""
+    """A call in which the output of ``maps``, ``width`` wide, meets a ``target`` that comes from no map.
+
+    With ``is_paired``, that output is a comparison of two samples, such as their distance.
+    """
 
     maps: frozenset[Map]
     width: int
     target: Tensor
     name: str
     ignore_index: int | None = None
+    is_paired: bool = False
 
     @property
     def is_loss(self) -> bool:
@@ -65,18 +77,36 @@ class LossCall:
 
 
 class Trace(TorchFunctionMode):
-    """Collects the ``maps`` and ``loss_calls`` of a step. It calls ``notice`` with each loss call as it occurs."""
+    """Collects what a step does while it runs inside :meth:`following`.
 
-    def __init__(self, module: nn.Module, notice: Callable[[LossCall], None]) -> None:
+    Args:
+        notice: Is called with each loss call as it occurs.
+        watch: Is called with the input of each map.
+
+    Attributes:
+        maps: The calls of linear maps.
+        loss_calls: The calls in which an output meets a target.
+        lookups: The ids of each embedding lookup, with the size of its table. That is 0 for a one-hot encoding.
+        comparisons: The names of the calls that compared two outputs with each other.
+    """
+
+    def __init__(
+        self, module: nn.Module, notice: Callable[[LossCall], object] = id, watch: Callable[[Tensor], object] = id
+    ) -> None:
         super().__init__()
         self.module = module
         self.notice = notice
+        self.watch = watch
         self.maps: list[Map] = []
         self.loss_calls: list[LossCall] = []
+        self.lookups: list[tuple[Tensor, int]] = []
+        self.comparisons: set[str] = set()
         self._weights = WeakIdKeyDictionary()
         for weight in (*module.parameters(), *module.buffers()):
             self._weights[weight] = True
         self._latest_maps = WeakIdKeyDictionary()
+        # The outputs that compare two samples, and those that have met a target and so are a loss already.
+        self._paired, self._losses = WeakIdKeyDictionary(), WeakIdKeyDictionary()
         self._running: list[tuple[str, nn.Module]] = []
         self._turns: Counter[Any] = Counter()
 
@@ -99,7 +129,8 @@ class Trace(TorchFunctionMode):
 
     def _add(self, hook: FeatureHook, inputs: Tensor, axis: int, output_widths: tuple[int, ...]) -> frozenset[Map]:
         depth = 1 + max((one.depth for one in self._behind([inputs])), default=0)
-        self.maps.append(Map(hook, inputs.shape[axis], output_widths, depth))
+        self.maps.append(Map(hook, inputs.shape[axis], output_widths, depth, len(inputs)))
+        self.watch(inputs)
         return frozenset(self.maps[-1:])
 
     def _next_turn(self, kind: Any) -> int:
@@ -110,6 +141,8 @@ class Trace(TorchFunctionMode):
         name, _ = self._running.pop()
         if isinstance(layer, LINEAR_LAYERS) and tensors_in(output):
             result = tensors_in(output)[0]
+            self._paired.pop(result, None)
+            self._losses.pop(result, None)
             axis = -1 if isinstance(layer, nn.Linear) else 1
             hook = LayerHook(name, layer, self._next_turn(layer))
             self._latest_maps[result] = self._add(hook, tensors_in((args, kwargs))[0], axis, (result.shape[axis],))
@@ -136,36 +169,61 @@ class Trace(TorchFunctionMode):
         hook = FunctionHook(f"{owner}.{name}()".lstrip("."), func, inputs_at, matrices[0], shape, turn)
         return self._add(hook, tensors[inputs_at], 1 if "conv" in name else -1, shape)
 
-    def _record_loss_call(self, name: str, tensors: list[Tensor], ignore_index: int | None) -> None:
-        outputs = [one for one in tensors if one in self._latest_maps and one.is_floating_point() and one.ndim]
-        if not outputs:
-            return
-        count = len(outputs[0])
-        width = outputs[0].shape[1] if outputs[0].ndim > 1 else 1
+    def _compares_samples(self, name: str, outputs: list[Tensor]) -> bool:
+        """Return whether this call compares two of the network's ``outputs`` that belong to different samples."""
+        if name not in _DISTANCES | _DIFFERENCES or len(outputs) < 2 or outputs[0].shape != outputs[1].shape:
+            return False
+        first, second = (self._behind([output]) for output in outputs[:2])
+        if first == second:  # Both may be parts of one batch that holds all the samples.
+            return outputs[0] is not outputs[1] and all(one.n_rows >= 2 * len(outputs[0]) for one in first)
+        have_same_layers = {one.hook.name for one in first} == {one.hook.name for one in second}
+        return name in _DISTANCES or (have_same_layers and first.isdisjoint(second))
+
+    def _record_loss_calls(
+        self, name: str, tensors: list[Tensor], output: Tensor, ignore_index: int | None, is_paired: bool
+    ) -> bool:
+        """Record a loss call for each of ``tensors`` that could be the target of ``output``. Return whether any is."""
+        count, n_before = len(output), len(self.loss_calls)
+        width = output.shape[1] if output.ndim > 1 else 1
         for target in tensors:
             is_target = target.ndim > 0 and target not in self._weights and target not in self._latest_maps
-            sizes = (count, count * width, *([outputs[0].numel() // max(width, 1)] * (ignore_index is not None)))
+            sizes = (count, count * width, *([output.numel() // max(width, 1)] * (ignore_index is not None)))
             if is_target and len(target) == count and target.numel() in sizes:
-                self.loss_calls.append(
-                    LossCall(self._behind(outputs[:1]), width, target.detach().cpu(), name, ignore_index)
-                )
-                self.notice(self.loss_calls[-1])
+                call = LossCall(self._behind([output]), width, target.detach().cpu(), name, ignore_index, is_paired)
+                self.loss_calls.append(call)
+                self.notice(call)
+        return len(self.loss_calls) > n_before
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "").strip("_")
         tensors = tensors_in((args, kwargs))
-        if _is_loss(name) or name in _PICKS:
-            self._record_loss_call(name, tensors, (kwargs or {}).get("ignore_index"))
+        outputs = [one for one in tensors if one in self._latest_maps and one.is_floating_point() and one.ndim]
+        is_paired, is_loss = (any(one in marked for one in outputs) for marked in (self._paired, self._losses))
+        if self._compares_samples(name, outputs):
+            self.comparisons.add(name)
+            is_paired = True
+        # What a loss is multiplied by is a weight or a mask, and not its target.
+        if outputs and (_is_loss(name) or (name in _PICKS and not (is_loss and name in _WEIGHINGS))):
+            has_target = self._record_loss_calls(
+                name, tensors, outputs[0], (kwargs or {}).get("ignore_index"), is_paired
+            )
+            is_loss |= has_target and name not in _WEIGHINGS
+        if name in ("embedding", "one_hot") and tensors:
+            self.lookups.append((tensors[0].cpu(), len(tensors[1]) if len(tensors) > 1 else 0))
         result = func(*args, **(kwargs or {}))
         results = tensors[:1] if name == "setitem" else tensors_in(result)
         if not results or not tensors or name.endswith("_like") or name.startswith("new_"):
             return result
         if name in _CASTS:
             tensors = tensors[:1]
-        maps = self._as_map(func, name, tensors) or self._behind(tensors)
+        new_map = self._as_map(func, name, tensors)
+        maps = new_map or self._behind(tensors)
         for tensor in results:
             if maps:
                 self._latest_maps[tensor] = maps
             elif all(operand in self._weights for operand in tensors):
                 self._weights[tensor] = True
+            for marked, is_marked in ((self._paired, is_paired), (self._losses, is_loss)):
+                if is_marked and not new_map:
+                    marked[tensor] = True
         return result

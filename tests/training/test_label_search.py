@@ -72,16 +72,31 @@ def triplet_by_hand(m, a, p, n, _):
 COMPARISONS = [
     ("preference pairs", 1, (X, OTHER), lambda m, a, b: -F.logsigmoid(m(a) - m(b)).mean()),
     ("preference pairs", 1, (X, OTHER, SOURCE), in_one_batch),
-    ("preference pairs", 1, (X, OTHER, SOURCE), lambda m, a, b, margin: F.softplus(m(b)[:, 0] - m(a)[:, 0] - margin).mean()),
-    ("preference pairs", 1, (X, OTHER, 2 * SIGN - 1), lambda m, a, b, y: F.margin_ranking_loss(m(a)[:, 0], m(b)[:, 0], y)),
-    ("preference pairs", 1, (X, OTHER, SIGN), lambda m, a, b, y: F.binary_cross_entropy_with_logits((m(a) - m(b))[:, 0], y)),
+    (
+        "preference pairs",
+        1,
+        (X, OTHER, SOURCE),
+        lambda m, a, b, margin: F.softplus(m(b)[:, 0] - m(a)[:, 0] - margin).mean(),
+    ),
+    (
+        "preference pairs",
+        1,
+        (X, OTHER, 2 * SIGN - 1),
+        lambda m, a, b, y: F.margin_ranking_loss(m(a)[:, 0], m(b)[:, 0], y),
+    ),
+    (
+        "preference pairs",
+        1,
+        (X, OTHER, SIGN),
+        lambda m, a, b, y: F.binary_cross_entropy_with_logits((m(a) - m(b))[:, 0], y),
+    ),
     ("triplets", 4, (X, OTHER, THIRD), lambda m, a, p, n: F.triplet_margin_loss(m(a), m(p), m(n))),
     ("triplets", 4, (X, OTHER, THIRD, Y), triplet_by_hand),
     ("contrastive pairs", 4, (X, OTHER, SIGN), margin_loss),
     ("contrastive pairs", 4, (X, OTHER, Y), lambda m, a, b, _: F.cross_entropy(m(a) @ m(b).T, torch.arange(len(a)))),
     ("contrastive pairs", 4, (X, OTHER), lambda m, a, b: F.cross_entropy(m(a) @ m.tower(b).T, torch.arange(len(a)))),
     ("contrastive pairs", 4, (X, OTHER, X[:, 0]), lambda m, a, b, y: F.mse_loss(F.cosine_similarity(m(a), m(b)), y)),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("kind", "width", "columns", "loss"), COMPARISONS)

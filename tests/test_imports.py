@@ -28,7 +28,8 @@ EXCEPTIONS = {
     ("filtering/calibration/learning.py", "records"),
     ("review/learning.py", "filtering"),
     ("review/single_pass.py", "filtering"),
-    ("review/scan/command.py", "filtering"),
+    ("review/scan/models.py", "filtering"),
+    ("review/scan/splits.py", "filtering"),
     ("review/doctor.py", "filtering"),
 }
 

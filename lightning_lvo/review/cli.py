@@ -34,22 +34,25 @@ def _count_or_share(text: str) -> int | float:
 
 
 def _add_scan(scan: argparse.ArgumentParser) -> None:
-    scan.add_argument(
-        "path",
-        type=Path,
-        help="a folder of class folders, a table, a folder of Parquet files, or Label Studio's export",
+    # The path is optional only so that it may follow --label, which takes all the words after it.
+    scan.add_argument("path", type=Path, nargs="?", help="a folder of class folders or of splits, or a table")
+    labels, table, samples = map(scan.add_argument_group, ("the labels", "the table", "the samples"))
+    labels.add_argument(
+        "--label", nargs="+", metavar="COLUMN", help="their column, or one for each tag or output (default: by name)"
     )
-    scan.add_argument("--label", metavar="COLUMN", help="the column of labels (default: by its name)")
-    scan.add_argument("--annotator", metavar="COLUMN", help="who gave each line's answer (default: by its name)")
-    scan.add_argument("--id", metavar="COLUMN", help="the column of ids (default: by its name, or the row number)")
-    scan.add_argument(
-        "--columns", nargs="+", metavar="COLUMN", help="the texts, pictures, embedding or plain columns to use"
+    labels.add_argument("--separator", metavar="MARK", help="what joins the tags in a cell (default: by the cells)")
+    labels.add_argument("--annotator", metavar="COLUMN", help="who gave each line's answer (default: by name)")
+    labels.add_argument("--sentence", metavar="COLUMN", help="the sentence of each line, if a line holds one word")
+    table.add_argument("--id", metavar="COLUMN", help="the column of ids (default: by name, or the row number)")
+    table.add_argument("--part", metavar="NAME", help="a workbook's sheet, or the one split to scan")
+    table.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns"
     )
-    scan.add_argument(
-        "--encoder", metavar="MODEL", help="a model's name on the Hugging Face hub, which is downloaded, or its folder"
-    )
-    scan.add_argument("--root", type=Path, metavar="DIR", help="the folder of the pictures that the table names")
-    scan.add_argument("--part", metavar="NAME", help="a workbook's sheet, or a saved dataset's split")
+    samples.add_argument("--columns", nargs="+", metavar="COLUMN", help="the columns to use (default: all that can be)")
+    samples.add_argument("--root", type=Path, metavar="DIR", help="the folder of the files that the table names")
+    samples.add_argument("--encoder", metavar="MODEL", help="a model's name on the Hugging Face hub, or its folder")
+    samples.add_argument("--text-encoder", metavar="MODEL", help="the same, for texts beside pictures or sounds")
+    samples.add_argument("--full-precision", action="store_true", help="do not use eight-bit layers on a CPU")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
         return command
 
-    _add_scan(filtering("scan", "find the wrong labels in a folder of pictures or a table, with no training"))
+    _add_scan(filtering("scan", "find the wrong labels in a folder or a table, with no training"))
     show = reading("show", "print the epochs, the most confused classes and the worst samples")
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
     export = reading("export", "write a table with one row for each sample")
@@ -151,9 +154,13 @@ def _find(args: argparse.Namespace) -> str:
 
 
 def _scan(args: argparse.Namespace) -> str:
-    from lightning_lvo.review.scan.command import Scan  # It loads Pillow.
+    from lightning_lvo.review.scan import command, data  # They load Pillow.
 
-    log = RunLog(Scan(**{name: value for name, value in vars(args).items() if name != "command"}, tell=_tell).run())
+    if args.path is None and len(args.label or ()) < 2:
+        raise ValueError("scan needs the path of a folder or a table.")
+    args.path = args.path or Path(args.label.pop())
+    arguments = {name: value for name, value in vars(args).items() if name != "command"}
+    log = RunLog(command.scan(data.Request(**arguments, tell=_tell)))
     page = log.folder / "report.html"
     claim_file(page, log.folder, None, force=False)
     entry = log.entry()

@@ -1,1 +1,4 @@
-"""The ``scan`` command finds the wrong labels in a folder of pictures or in a table, with no training."""
+"""The ``scan`` command finds the wrong labels in a folder or a table, with no training.
+
+A reader turns the input into ``ScanData``: vectors, labels, and what the page shows. ``command`` lists the readers.
+"""

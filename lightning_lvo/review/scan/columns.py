@@ -1,14 +1,13 @@
-"""Chooses a table's label, its id, and the columns that describe each sample."""
+"""Works out what each column of a table holds, and why one is not used."""
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from lightning_lvo.common.column_roles import (
     CELLS_TO_SEE,
     INDEX_NAMES,
     are_ids,
-    are_picture_names,
-    first_named,
     folded,
     id_names,
     is_id_name,
@@ -16,34 +15,72 @@ from lightning_lvo.common.column_roles import (
     text_length,
 )
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import is_blank
+from lightning_lvo.common.sheets import is_blank, read_number
 from lightning_lvo.records.tables import Table
 from lightning_lvo.records.tables.base import as_vector
+from lightning_lvo.review.scan.data import Request
+from lightning_lvo.review.scan.files import kind_in_column
+from lightning_lvo.tasks.annotations import ANNOTATOR_NAMES
 
-EMBEDDING, PICTURES, TEXT, PLAIN = "embedding", "pictures", "text", "plain"
-# Beside this many plain columns, a text shorter than this many letters is a name or a note.
-_MANY_COLUMNS, _SHORT_TEXT = 4, 40
+VECTORS, FILES, TEXT, PLAIN = "vectors", "files", "text", "plain"
+# Label Studio and doccano write these beside the answers, and data sets often mark their splits.
+_BOOKKEEPING = (*ANNOTATOR_NAMES, "lead_time", "created_at", "updated_at", "comments", "split", "fold")
 _NUMBER_WITH_UNIT = re.compile(r"[-+]?\d[\d.,\s]*\S*")
+# A column with more different values than this is not a label under another name.
+_FEW_VALUES = 20
+# Cells of this many words are texts even if they repeat, as a premise does for each of its hypotheses.
+_SENTENCE_WORDS = 5
+# More columns than this are printed as a range, if they stand together.
+_MAX_LISTED = 100
 
 
 @dataclass(frozen=True)
-class Choice:
-    """Names the ``columns`` that describe a sample and their ``kind``, and the text columns that are ``shown``."""
+class Columns:
+    """The columns that are neither the label nor otherwise spoken for.
 
-    kind: str
-    columns: list[str]
-    shown: list[str]
+    Attributes:
+        kinds: What each usable column holds: ``VECTORS``, ``FILES``, ``TEXT`` or ``PLAIN``.
+        left_out: The reason for each of the others, as words that follow "left out, since".
+    """
+
+    kinds: dict[str, str]
+    left_out: dict[str, str]
+
+    def of_kind(self, kind: str) -> list[str]:
+        """Return the usable columns that hold ``kind``."""
+        return [name for name, own in self.kinds.items() if own == kind]
+
+    def leave_out(self, name: str, reason: str) -> None:
+        """Move a column to those that are left out."""
+        self.kinds.pop(name, None)
+        self.left_out[name] = reason
+
+
+def listed(table: Table, names: list[str]) -> str:
+    """Return the names of some of the table's columns, for a printed line."""
+    start = table.names.index(names[0])
+    if len(names) > _MAX_LISTED and names == table.names[start : start + len(names)]:
+        return f"the {len(names):,} columns from {names[0]!r} to {names[-1]!r}"
+    return ", ".join(map(repr, names))
 
 
 def named_column(table: Table, wanted: str) -> str:
-    """Return the column that is spelled as ``wanted``, or else differs from it only in letter case."""
-    name: str | None = wanted if wanted in table.names else first_named(table.names, [folded(wanted)])
-    if name is None:
-        raise RecordError(f"{table.path} has no column {wanted!r}. Its columns are {table.names[:20]}.")
-    return name
+    """Return the column that is spelled as ``wanted``, or else the one that differs from it only in letter case."""
+    names = [wanted] if wanted in table.names else [name for name in table.names if folded(name) == folded(wanted)]
+    if len(names) > 1:
+        raise RecordError(f"{table.path}: {wanted!r} may mean any of the columns {names}. Spell it as the table does.")
+    if not names:
+        raise RecordError(f"{table.path} has no column {wanted!r}. Its columns are {table.names[:40]}.")
+    return names[0]
 
 
-def id_column(table: Table, label: str, wanted: str | None) -> str | None:
+def filled_cells(table: Table, name: str, limit: int | None = CELLS_TO_SEE) -> list[Any]:
+    """Return the cells among the first ``limit`` that are not blank, or among all if those are."""
+    cells = [cell for cell in table.column(name, limit) if not is_blank(cell)]
+    return cells if cells or limit is None else filled_cells(table, name, None)[:limit]
+
+
+def id_column(table: Table, labels: list[str], wanted: str | None) -> str | None:
     """Return the column that ``wanted`` names, or else the first one whose name and values look like ids."""
     if wanted is not None:
         name = named_column(table, wanted)
@@ -52,59 +89,91 @@ def id_column(table: Table, label: str, wanted: str | None) -> str | None:
                 f"{table.path}: the column {name!r} has blank or repeated values. Give --id one that has none."
             )
         return name
-    pictures = [name for name in table.names if are_picture_names(table.column(name, CELLS_TO_SEE))]
-    names = [*id_names(table.names), *pictures, *(name for name in table.names if folded(name) in INDEX_NAMES)]
-    return next((name for name in names if name != label and are_ids(table.column(name))), None)
+    files = [name for name in table.names if kind_in_column(table.column(name, 20))]
+    names = [*id_names(table.names), *files, *(name for name in table.names if folded(name) in INDEX_NAMES)]
+    return next((name for name in names if name not in labels and are_ids(table.column(name))), None)
 
 
-def _kind(table: Table, name: str, is_named: bool) -> str | None:
-    """Return what the column holds, or None if it cannot describe a sample, as lists of token ids cannot."""
-    cells = [cell for cell in table.column(name, CELLS_TO_SEE) if not is_blank(cell)]
-    if not cells:
-        return None
-    if (vector := as_vector(cells[0])) is not None:
-        return EMBEDDING if is_named or any(isinstance(number, float) for number in vector) else None
-    if isinstance(cells[0], (dict, bytes)):
-        return PICTURES if isinstance(cells[0], bytes) or {"bytes", "path"} <= set(cells[0]) else None
-    if are_picture_names(cells):
-        return PICTURES
-    if isinstance(cells[0], list):
-        return None
-    are_amounts = all(_NUMBER_WITH_UNIT.fullmatch(str(cell).strip()) for cell in cells)
-    return TEXT if text_length(cells) and not are_amounts else PLAIN
-
-
-def _copies_the_label(table: Table, name: str, label: str) -> bool:
-    if label not in table.names:
-        return False
-    pairs = set(zip(map(str, table.column(name)), map(str, table.column(label)), strict=True))
+def repeats(table: Table, name: str, label: str) -> bool:
+    """Return whether the column ``name`` holds the same labels as the column ``label``, in any spelling."""
+    pairs = set(zip(table.texts(name), table.texts(label), strict=True))
     if 2 * len(pairs) > table.n_rows:  # Amounts pair off with any other column of amounts.
         return all(cell == value for cell, value in pairs)
     return len(pairs) == len(dict(pairs)) == len({value for _, value in pairs})
 
 
-def choose_columns(table: Table, label: str, sample_id: str | None, wanted: list[str] | None, has_root: bool) -> Choice:
-    """Choose a column of vectors if there is one, or else pictures, or else texts, or else numbers and categories."""
-    names = [named_column(table, name) for name in wanted] if wanted else [n for n in table.names if n != label]
-    if label in names:
-        raise RecordError(f"The label column {label!r} cannot be a feature too. Leave it out of --columns.")
-    kinds = {name: _kind(table, name, bool(wanted)) for name in names}
-    of_kind = {kind: [name for name in names if kinds[name] == kind] for kind in (EMBEDDING, PICTURES, TEXT, PLAIN)}
-    texts = [name for name in of_kind[TEXT] if wanted or (name != sample_id and not is_label_name(name))]
-    if has_root and not of_kind[PICTURES] and (wanted or sample_id):
-        return Choice(PICTURES, names[:1] if wanted else [str(sample_id)], [])
-    for kind in (EMBEDDING, PICTURES):
-        if of_kind[kind]:
-            return Choice(kind, of_kind[kind][:1], texts)
-    plain = [name for name in of_kind[PLAIN] if wanted or _may_be_feature(table, name, label, sample_id)]
-    is_short = sum(text_length(table.column(name, CELLS_TO_SEE)) for name in texts) < _SHORT_TEXT
-    if texts and (wanted or not (is_short and len(plain) >= _MANY_COLUMNS)):
-        return Choice(TEXT, texts, texts)
-    if not plain:
-        raise RecordError(f"{table.path} has no column that describes the samples. Name one with --columns.")
-    return Choice(PLAIN, plain, [])
+def _is_other_labeling(table: Table, name: str, label: str) -> bool:
+    """Return whether the column mostly holds the label's own words, as an earlier or a second labeling does."""
+    pairs = zip(table.column(name, CELLS_TO_SEE), table.column(label, CELLS_TO_SEE), strict=True)
+    words = [(folded(cell), folded(own)) for cell, own in pairs if read_number(str(own), True) is None]
+    is_yes_or_no = {own for _, own in words} <= {"true", "false", "yes", "no", "y", "n", "t", "f", "", "none"}
+    return not is_yes_or_no and 3 * sum(cell == own != "" for cell, own in words) > 2 * min(table.n_rows, CELLS_TO_SEE)
 
 
-def _may_be_feature(table: Table, name: str, label: str, sample_id: str | None) -> bool:
-    is_id = name == sample_id or is_id_name(name) or folded(name) in INDEX_NAMES
-    return not (is_id or (is_label_name(name) and folded(name) != "y") or _copies_the_label(table, name, label))
+def _is_text(cells: list[Any]) -> bool:
+    texts = set(map(str, cells))
+    if all(_NUMBER_WITH_UNIT.fullmatch(text.strip()) for text in texts):
+        return False
+    has_sentences = len(texts) > _FEW_VALUES and sum(len(text.split()) for text in texts) >= _SENTENCE_WORDS * len(
+        texts
+    )
+    return has_sentences or bool(text_length(cells))
+
+
+def _kind(cells: list[Any], is_named: bool) -> str | None:
+    """Return what the cells hold, or None if they are lists or records that cannot describe a sample."""
+    if (vector := as_vector(cells[0])) is not None:
+        has_fractions = any(isinstance(number, float) for cell in cells[:20] for number in as_vector(cell) or vector)
+        return VECTORS if is_named or has_fractions else None  # Whole numbers are usually token ids.
+    if kind_in_column(cells):
+        return FILES
+    if any(isinstance(cell, (list, dict)) for cell in cells):
+        return None
+    return TEXT if _is_text(cells) else PLAIN
+
+
+def _reason_against(table: Table, name: str, kind: str, labels: list[str], sample_id: str | None) -> str | None:
+    """Return why a column is not used unless the user names it, or None if it is used."""
+    if kind in (FILES, VECTORS):
+        return None
+    if name == sample_id or (kind == PLAIN and (is_id_name(name) or folded(name) in INDEX_NAMES)):
+        return "ids say nothing about a sample"
+    if kind == PLAIN and folded(name) in _BOOKKEEPING:
+        return "it is about the labeling or the splits"
+    if any(repeats(table, name, label) or _is_other_labeling(table, name, label) for label in labels[:1]):
+        return "it repeats the label"
+    cells = filled_cells(table, name)
+    has_amounts = len(set(cells)) > _FEW_VALUES and read_number(str(cells[0]), True) is not None
+    if is_label_name(name) and folded(name) not in ("y", "category") and not has_amounts:
+        return "its name says that it may hold another label"
+    return None
+
+
+def sort_columns(request: Request, table: Table, labels: list[str], sample_id: str | None) -> Columns:
+    """Return what each column but the ``labels`` holds, or why it is left out. ``sample_id`` is the column of ids."""
+    wanted = [named_column(table, name) for name in request.columns or ()]
+    for name in set(wanted) & set(labels):
+        raise RecordError(f"The label column {name!r} cannot be a feature too. Leave it out of --columns.")
+    columns = Columns({}, {})
+    labels = [name for name in labels if name in table.names]
+    for name in (name for name in dict.fromkeys([*wanted, *table.names]) if name not in labels):
+        if wanted and name not in wanted:
+            columns.leave_out(name, "--columns does not name it")
+            continue
+        cells = filled_cells(table, name)
+        kind = _kind(cells, bool(wanted)) if cells else None
+        if kind is None:
+            columns.leave_out(name, "it holds lists or records that are no vectors" if cells else "it is empty")
+        elif kind == PLAIN and len(set(table.texts(name))) == 1:
+            columns.leave_out(name, "it is the same in every row")
+        elif not wanted and (reason := _reason_against(table, name, kind, labels, sample_id)):
+            columns.leave_out(name, reason)
+        else:
+            columns.kinds[name] = kind
+    if request.root is not None and not columns.of_kind(FILES):  # The table names its files without their endings.
+        name = wanted[0] if wanted else sample_id
+        if name is None:
+            raise RecordError(f"{table.path} has no column of file names for --root. Name it with --columns.")
+        columns.left_out.pop(name, None)
+        columns.kinds[name] = FILES
+    return columns

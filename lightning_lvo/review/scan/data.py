@@ -1,0 +1,74 @@
+"""What a reader of ``scan`` is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from lightning_lvo.review.single_pass import Content
+from lightning_lvo.tasks import MULTICLASS
+from lightning_lvo.tasks.annotations import Annotations
+
+
+@dataclass(frozen=True)
+class Request:
+    """Holds the command's arguments. ``tell`` prints a line about a choice that was made for the user."""
+
+    path: Path
+    output: Path
+    tell: Callable[[str], None]
+    label: list[str] | None = None
+    task: str | None = None
+    id: str | None = None
+    annotator: str | None = None
+    sentence: str | None = None
+    separator: str | None = None
+    unlabeled: str | None = None
+    columns: list[str] | None = None
+    root: Path | None = None
+    part: str | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    encoder: str | None = None
+    text_encoder: str | None = None
+    full_precision: bool = False
+    noise_rate: float | None = None
+    corrections: Path | None = None
+
+
+@dataclass(frozen=True)
+class Split:
+    """One part of the data.
+
+    Attributes:
+        name: ``"train"``, ``"validation"`` or ``"test"``.
+        rows: Its place among all the rows.
+        known: Further fields of its log's ``Samples``, such as ``ids``, ``paths`` and ``root``.
+    """
+
+    name: str
+    rows: slice
+    known: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ScanData:
+    """The samples of all the splits, one split after the other.
+
+    Attributes:
+        features: Their vectors, as ``find_noisy_labels`` takes them for the task.
+        labels: Each one's label, or None if it has none.
+        splits: The first is the one that is scanned. The others are judged with it as evidence.
+        task: The name of the task.
+        content: Gives what the page shows of a row.
+        class_names: The name of each class id or tag id.
+        answers: Several annotators' answers, if the labels are their majority.
+    """
+
+    features: Any
+    labels: list[Any]
+    splits: list[Split]
+    task: str = MULTICLASS.name
+    content: Content | None = None
+    class_names: list[str] | None = None
+    answers: Annotations | None = None

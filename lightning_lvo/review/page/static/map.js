@@ -1,55 +1,51 @@
-// The map: neighbors lie close together. Dragging over it limits the gallery to a region.
+// The map, on which neighbors lie close together. Dragging over it opens the grid with the rows of that region.
 const MAP_WIDTH = 1200, MAP_HEIGHT = 700, MAP_MARGIN = 14, MOST_IN_LEGEND = 30;
-const colorOf = (code) => `hsl(${(code * 137.5 + 210) % 360} 70% ${[48, 62, 38][Math.floor(code / 5) % 3]}%)`;
+const colorOf = (at) => `hsl(${(at * 137.5 + 210) % 360} 70% ${[48, 62, 38][Math.floor(at / 5) % 3]}%)`;
 const onCanvas = (place, side) => MAP_MARGIN + (place / 1000) * (side - 2 * MAP_MARGIN);
 
-function drawMap(canvas, box) {
-  const pen = canvas.getContext("2d"), { index, given, x, y } = data.map, flagged = new Set(data.flags.index);
-  const radius = index.length > 8000 ? 1.8 : index.length > 1000 ? 2.8 : 5;
-  pen.clearRect(0, 0, MAP_WIDTH, MAP_HEIGHT);
-  pen.strokeStyle = getComputedStyle(canvas).color;
+function drawPoints(canvas, { index, given, flagged, x, y }, isByClass) {
+  const pen = canvas.getContext("2d"), radius = index.length > 30000 ? 1.2 : index.length > 8000 ? 1.8 : index.length > 1000 ? 2.8 : 5;
+  pen.strokeStyle = getComputedStyle(document.body).color;
   pen.lineWidth = radius / 4;
-  index.forEach((row, at) => {
+  for (const at of [...index.keys()].sort((a, b) => flagged[a] - flagged[b])) {
     pen.beginPath();
     pen.arc(onCanvas(x[at], MAP_WIDTH), onCanvas(y[at], MAP_HEIGHT), radius, 0, 2 * Math.PI);
-    pen.fillStyle = colorOf(hasEntries ? Number(flagged.has(row)) : given[at]);
+    pen.fillStyle = colorOf(isByClass ? given[at] : flagged[at]);
     pen.fill();
-    if (flagged.has(row)) pen.stroke();
-  });
+    if (flagged[at]) pen.stroke();
+  }
   pen.lineWidth = 2;
-  if (box) pen.strokeRect(box[0], box[1], box[2] - box[0], box[3] - box[1]);
 }
 
-function selectRegion(box) {
-  const { index, x, y } = data.map, between = (value, a, b) => value >= Math.min(a, b) && value <= Math.max(a, b);
-  const isInside = (_, at) => between(onCanvas(x[at], MAP_WIDTH), box[0], box[2]) && between(onCanvas(y[at], MAP_HEIGHT), box[1], box[3]);
-  region = box ? new Set(index.filter(isInside)) : null;
-  byId("region").hidden = !region;
-  applyFilters();
+function showRegion({ index, x, y }, [left, top], [right, bottom]) {
+  const between = (value, a, b) => value >= Math.min(a, b) && value <= Math.max(a, b);
+  const isInside = (_, at) => between(onCanvas(x[at], MAP_WIDTH), left, right) && between(onCanvas(y[at], MAP_HEIGHT), top, bottom);
+  browse.show({ view: "all", region: new Set(index.filter(isInside)) });
 }
 
-function mapSection() {
+async function mapSection() {
+  const places = await backend.map(), { isOneClass } = kindOf(mainSplit);
+  if (!places) return [note("The log has too few neighbors for a map.")];
   const canvas = html("canvas", { id: "map-canvas", width: MAP_WIDTH, height: MAP_HEIGHT, role: "img", "aria-label": "The samples, colored by label" });
-  const placeOf = (event) => [event.offsetX, event.offsetY].map((offset) => (offset * MAP_WIDTH) / canvas.clientWidth);
+  drawPoints(canvas, places, isOneClass);
+  const pen = canvas.getContext("2d"), points = pen.getImageData(0, 0, MAP_WIDTH, MAP_HEIGHT);
+  const pointAt = (event) => [event.offsetX, event.offsetY].map((offset) => (offset * MAP_WIDTH) / canvas.clientWidth);
   let start = null;
   canvas.addEventListener("pointerdown", (event) => {
-    start = placeOf(event);
+    start = pointAt(event);
     canvas.setPointerCapture(event.pointerId);
   });
-  canvas.addEventListener("pointermove", (event) => start && drawMap(canvas, [...start, ...placeOf(event)]));
+  canvas.addEventListener("pointermove", (event) => {
+    if (!start) return;
+    pen.putImageData(points, 0, 0);
+    pen.strokeRect(...start, ...pointAt(event).map((place, axis) => place - start[axis]));
+  });
   canvas.addEventListener("pointerup", (event) => {
-    const end = placeOf(event), box = start && Math.hypot(end[0] - start[0], end[1] - start[1]) > 5 ? [...start, ...end] : null;
+    const end = pointAt(event);
+    if (start && Math.hypot(end[0] - start[0], end[1] - start[1]) > 5) showRegion(places, start, end);
     start = null;
-    drawMap(canvas, box);
-    selectRegion(box);
   });
-  byId("region").addEventListener("click", () => {
-    drawMap(canvas, null);
-    selectRegion(null);
-  });
-  queueMicrotask(() => drawMap(canvas, null)); // Once it is in the page, and has the text's color.
-  const legend = (hasEntries ? ["not flagged", "flagged"] : data.names).slice(0, MOST_IN_LEGEND).map((name, code) => html("span", {}, html("b", { style: `color: ${colorOf(code)}` }, "● "), name));
-  return [note("Similar samples lie close together, and flags have an outline. Drag to show only a region's cards."), strip(...legend), canvas];
+  const key = (name, at) => html("span", {}, html("b", { style: `color: ${colorOf(at)}` }, "● "), name);
+  const legend = (isOneClass ? mainSplit.shown : ["not flagged", "flagged"]).slice(0, MOST_IN_LEGEND).map(key);
+  return [note("Similar samples lie close together, and flags have an outline. Drag over a region to browse its rows."), strip(...legend), canvas];
 }
-
-if (data.map) foldOut("map", `Map of the samples${hasEntries ? "" : ", colored by label"}`, mapSection);

@@ -1,6 +1,8 @@
-// The corrections file: written for download, and read back in.
+// The cells of a CSV file, written and read as common/sheets.py and common/class_names.py do it.
 const UNPRINTABLE = /[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, FORMULA = /^'*\s*[=+\-@]/;
-const ESCAPES = { "\t": "\\t", "\n": "\\n", "\r": "\\r" };
+const ESCAPES = { "\t": "\\t", "\n": "\\n", "\r": "\\r" }, PLAIN_NUMBER = /^-?\d+(\.\d+)?(e[+-]?\d+)?$/;
+// In place of a label, which is always a string, this says that the sample is not to be trained on.
+const DROP = -1;
 
 function spelledOut(text) {
   return text.replace(UNPRINTABLE, (char) => {
@@ -8,39 +10,57 @@ function spelledOut(text) {
     return ESCAPES[char] ?? (hex.length > 2 ? `\\u${hex}` : `\\x${hex.padStart(2, "0")}`);
   });
 }
+// A spreadsheet would run some text as a formula. An apostrophe in front stops that, and is taken off on reading.
 const inert = (text) => (FORMULA.test(spelledOut(text)) ? "'" : "") + spelledOut(text);
 const asTyped = (cell) => (cell.startsWith("'") && FORMULA.test(cell) ? cell.slice(1) : cell);
-const quoted = (cell) => (/^-?\d+$/.test(cell) ? cell : `"${cell.replaceAll('"', '""')}"`);
+const asCsv = (text) => (PLAIN_NUMBER.test(text) ? text : `"${inert(text).replaceAll('"', '""')}"`);
+const folded = (text) => text.normalize("NFC").toUpperCase().toLowerCase().trim().split(/\s+/).join(" ");
 
-const splitNamed = (name) => data.audits.find((audit) => audit.split === name) ?? data;
+// Returns 7, 7.0, 7,0 or 7e0 as "7". Anything else is null, and so is 7,000, which may mean 7000.
+function asInteger(cell) {
+  const text = cell.trim().replace("\u2212", "-"), whole = text.match(/^([+-]?\d+)([.,]0*)?$/);
+  if (/^[+-]?[1-9]\d{0,2}[.,]000$/.test(text)) return null;
+  if (whole) return String(BigInt(whole[1]));
+  const number = /^[+-]?[\d.,]+e[+-]?\d+$/i.test(text) ? Number(text.replace(",", ".")) : NaN;
+  return Number.isSafeInteger(number) ? String(number) : null;
+}
 
-// The cells of one decision.
-function cellsOf(key, code) {
-  const [, kind, rest] = key.match(/^(?:(\w+):)?(.*)$/s), split = splitNamed(kind), isOnPage = kind !== "path" && kind !== "id";
-  const known = (column, values) => quoted(inert(kind === column ? rest : ((isOnPage && values[rest]) || "")));
-  return {
-    index: isOnPage ? rest : "",
-    label: code !== DROP ? quoted(typeof code === "string" ? inert(code) : split.values[code]) : hasEntries || split.values.includes("-1") ? "drop" : "-1",
-    path: known("path", split.paths),
-    id: known("id", split.ids),
-    name: code === DROP || hasEntries ? "" : quoted(inert(split.names[code])),
-    split: split.split ?? "train",
-    check: split.check,
+// Returns a function from a cell to the position of its class in `split`, or DROP. The closest spelling wins.
+function classLookup({ classes, names, areNumbers }) {
+  const keys = [String, spelledOut, (text) => text.trim(), folded, asInteger];
+  const spellings = [...(areNumbers ? [[asInteger, classes]] : []), ...keys.flatMap((key) => [[key, classes], [key, names ?? []]])];
+  const lookups = spellings.map(([key, texts]) => {
+    const positions = new Map();
+    texts.forEach((text, at) => positions.set(key(text), positions.has(key(text)) ? "several" : at));
+    positions.delete(null);
+    return (text) => positions.get(key(text));
+  });
+  return (text) => {
+    if (asInteger(text) === "-1" && !classes.includes("-1")) return DROP;
+    for (const lookup of lookups) {
+      if (lookup(text) === "several") throw new Error(`the label "${text}" fits several classes`);
+      if (lookup(text) !== undefined) return lookup(text);
+    }
+    if (folded(text) === "drop") return DROP;
+    throw new Error(`unknown label "${text}"`);
   };
 }
 
-function downloadChoices() {
-  // The corrections that the run already used are included, so that the new file can replace the old.
-  const rows = Object.entries({ ...data.earlier, ...choices }).map(([key, code]) => cellsOf(key, code));
-  const hasSplits = rows.some((row) => row.split !== "train"), splits = hasSplits ? [data, ...data.audits] : [data];
-  const has = (property) => splits.some((split) => split[property]);
-  const wanted = { index: true, label: true, path: has("hasPaths"), id: has("hasIds"), name: data.hasNames, split: hasSplits, check: true };
-  const columns = Object.keys(wanted).filter((column) => wanted[column]);
-  const header = `${columns.join()}\n`, lines = rows.map((row) => `${columns.map((column) => row[column]).join()}\n`);
-  const href = URL.createObjectURL(new Blob([header, ...lines], { type: "text/csv" }));
-  html("a", { href, download: "corrections.csv" }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60000);
+// Returns the parts of a cell such as cat;dog, or of a list as JSON, Python or NumPy prints it.
+function splitCell(cell, separators = ";|,") {
+  const text = cell.trim();
+  if (text.startsWith("[") && text.endsWith("]")) {
+    try {
+      return JSON.parse(text).map((part) => String(part ?? "None"));
+    } catch {
+      return text.match(/'[^']*'|"[^"]*"/g)?.map((part) => part.slice(1, -1)) ?? text.slice(1, -1).split(/[\s,]+/).filter(Boolean);
+    }
+  }
+  const separator = [...separators].find((mark) => text.includes(mark)) ?? separators[0];
+  return text.split(separator).map((part) => part.trim()).filter(Boolean);
 }
+
+const joinCell = (parts) => (parts.some((part) => /[;|,[]|^\s|\s$|^drop$|^$/i.test(part)) ? JSON.stringify(parts) : parts.join(";"));
 
 function splitRows(text, delimiter) {
   const cell = new RegExp(` *(?:"((?:[^"]|"")*)" *|([^${delimiter}\\r\\n]*))(${delimiter}|\\r\\n?|\\n|$)`, "y");
@@ -53,77 +73,36 @@ function splitRows(text, delimiter) {
   return rows;
 }
 
-// The rows below the header, each with its line number and its cells by column.
-function readTable(text) {
+// Returns the rows below the first one that `isHeader` takes, each with its `line` and its cells by column; or null.
+function readSheet(text, isHeader) {
+  const headings = (cells) => cells.map((name) => name.trim().replace("\ufeff", "").toLowerCase());
   for (const delimiter of [",", ";", "\t"]) {
-    const rows = splitRows(text, delimiter), headings = (cells) => cells.map((name) => name.toLowerCase());
-    const isHeader = (cells) => ["index", "path", "id"].some((name) => headings(cells).includes(name)) && headings(cells).includes("label");
-    const start = rows.findIndex(isHeader);
+    const rows = splitRows(text, delimiter), start = rows.findIndex((cells) => isHeader(headings(cells)));
     if (start < 0) continue;
-    const named = (cells) => Object.fromEntries(headings(rows[start]).map((name, at) => [name, cells[at] ?? ""]));
-    return [...rows.entries()].slice(start + 1).filter(([, cells]) => cells.join("") && !isHeader(cells))
-      .map(([at, cells]) => ({ ...named(cells), line: at + 1 }));
+    const header = headings(rows[start]), repeated = header.find((name, at) => name && header.indexOf(name) < at);
+    if (repeated) throw new Error(`two columns are named "${repeated}"`);
+    return rows.flatMap((cells, at) => {
+      if (at <= start || !cells.join("").trim() || headings(cells).join() === header.join()) return [];
+      if (cells.slice(header.length).join("").trim()) throw new Error(`line ${at + 1} has more cells than the header`);
+      return [{ ...Object.fromEntries(header.map((name, column) => [name, cells[column] ?? ""])), line: at + 1 }];
+    });
   }
-  throw new Error("it has no header with 'label' and one of 'index', 'path' and 'id'");
+  return null;
 }
 
-function classOf({ label, name, check, line }, split) {
-  if (hasEntries) {
-    if (!label) throw new Error(`line ${line} has no label`);
-    const known = split.values.indexOf(label);
-    return label.toLowerCase() === "drop" ? DROP : known >= 0 ? known : asTyped(label);
-  }
-  const names = split.names.map(spelledOut), spellings = [split.values.map(asTyped), names];
-  // In a file for other data, the ids may be those of other classes.
-  if (name && check && !check.startsWith(split.check)) {
-    if (names.includes(asTyped(name))) return names.indexOf(asTyped(name));
-    throw new Error(`line ${line} has the unknown class "${name}"`);
-  }
-  const code = spellings.map((list) => list.indexOf(asTyped(label))).find((at) => at >= 0);
-  if (code !== undefined) return code;
-  if (["-1", "drop"].includes(label.toLowerCase())) return DROP;
-  throw new Error(`line ${line} has the unknown label "${label}"`);
-}
-
-function keyOf({ index = "", path, id, check, line }, split) {
-  const prefix = split === data ? "" : `${split.split}:`;
-  const rowsOf = (values) => new Map(Object.entries(values).map(([row, value]) => [spelledOut(value), row]));
-  const offPage = (key) => {
-    if (prefix) throw new Error(`line ${line} names no flagged sample of the ${split.split} set`);
-    return key;
+// Returns the file's text: once if it is Unicode, and otherwise under each code page that it may be in.
+function decodings(bytes) {
+  const zeros = (start) => bytes.slice(0, 200).filter((byte, at) => at % 2 === start && !byte).length;
+  const isWide = zeros(0) + zeros(1) > Math.min(200, bytes.length) / 5;
+  const marked = { "255,254": "utf-16le", "254,255": "utf-16be" }[bytes.slice(0, 2).join()];
+  const decoded = (encoding) => {
+    try {
+      return [new TextDecoder(encoding, { fatal: true }).decode(bytes)];
+    } catch {
+      return [];
+    }
   };
-  if (split.hasIds && id) {
-    const known = (split.rowOfId ??= rowsOf(split.ids)).get(asTyped(id));
-    return known === undefined ? offPage(`id:${asTyped(id)}`) : prefix + known;
-  }
-  if (split.hasPaths && path) {
-    split.rowOfPath ??= rowsOf(split.paths);
-    const parts = asTyped(path).split(/[\\/](?![xu][0-9a-f]{2})/);
-    const known = parts.map((_, start) => split.rowOfPath.get(parts.slice(start).join("/"))).find((row) => row !== undefined);
-    return known === undefined ? offPage(`path:${asTyped(path)}`) : prefix + known;
-  }
-  if (check && !check.startsWith(split.check)) throw new Error("it was written for data whose rows lay otherwise");
-  if (!/^\d+$/.test(index) || Number(index) >= split.samples) throw new Error(`line ${line} has no index of this data`);
-  return prefix + Number(index);
-}
-
-// The file's decisions as pairs of a key and a class. Any bad row refuses the whole file.
-async function readChoices(file) {
-  const bytes = new Uint8Array(await file.arrayBuffer());
-  const encoding = { "255,254": "utf-16le", "254,255": "utf-16be" }[bytes.slice(0, 2).join()] ?? "utf-8";
-  let text;
-  try {
-    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch {
-    throw new Error("it is not saved as UTF-8");
-  }
-  const read = new Map();
-  for (const row of readTable(text)) {
-    const split = splitNamed(row.split);
-    if (split === data && ["validation", "test"].includes(row.split)) throw new Error(`this report has no ${row.split} set`);
-    const key = keyOf(row, split), code = classOf(row, split);
-    if ((read.get(key) ?? code) !== code) throw new Error(`line ${row.line} disagrees with an earlier one`);
-    read.set(key, code);
-  }
-  return [...read];
+  const unicode = decoded(marked ?? (isWide ? (zeros(0) > zeros(1) ? "utf-16be" : "utf-16le") : "utf-8"));
+  const pages = ["cp1252", "cp1250", "cp1251", "shift_jis", "gbk", "euc-kr", "big5", "cp1253", "cp1254", "cp1257", "macintosh"];
+  return unicode.length ? unicode : pages.flatMap(decoded);
 }

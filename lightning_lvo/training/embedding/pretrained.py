@@ -5,20 +5,30 @@ The labels cannot tell: weak features on right labels look just like good featur
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 # Independent random entries have no singular value beyond sigma (sqrt(rows) + sqrt(columns)), the edge of the
 # Marchenko-Pastur law. Small matrices overshoot it by a tenth; training raises the largest value severalfold.
 _BEYOND_THE_EDGE = 1.3
-_MIN_SIDE, _MAX_SIDE, _MAX_MATRICES = 16, 256, 9
+# Training may show only in a matrix as a whole, as in DINOv2, so only the very widest are cut down.
+_MIN_SIDE, _MAX_SIDE, _MAX_MATRICES = 16, 4096, 9
+_POWER_STEPS = 20
+
+
+def _largest_singular_value(matrix: Tensor) -> Tensor:
+    """Return an estimate from below, by power iteration. A full decomposition of a wide matrix would take seconds."""
+    vector = matrix[matrix.norm(dim=1).argmax()]
+    for _ in range(_POWER_STEPS):
+        vector = nn.functional.normalize(matrix.T @ nn.functional.normalize(matrix @ vector, dim=0), dim=0)
+    largest: Tensor = (matrix @ vector).norm()
+    return largest
 
 
 def _is_trained(matrix: Tensor) -> bool:
     matrix = matrix[:_MAX_SIDE, :_MAX_SIDE].detach().cpu().float()
     matrix = matrix - matrix.mean()
     edge = matrix.std() * sum(map(math.sqrt, matrix.shape))
-    return bool(matrix.isfinite().all() and torch.linalg.matrix_norm(matrix, 2) > _BEYOND_THE_EDGE * edge)
+    return bool(_largest_singular_value(matrix) > _BEYOND_THE_EDGE * edge)  # NaN compares as False.
 
 
 def is_pretrained(module: nn.Module) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.preprocessing import scale
+from sklearn.tree import DecisionTreeClassifier
 from torch import Tensor
 
 from networks import Classifier, Head, SlowLearner, SmallCNN, standardize
@@ -18,6 +19,10 @@ from sources import arrays, corrupt, images, isolet
 _TRAINING_SHARE = 0.7
 _SMALL_SETS = {"digits": load_digits, "cancer": load_breast_cancer, "wine": load_wine}
 UCI_TABLES = ("glass", "sonar", "ionosphere", "pima", "soybean")
+TABLES = (
+    *("banana", "chess", "contraceptive", "german", "hayes-roth", "heart", "marketing", "monk-2"),
+    *("movement_libras", "mushroom", "segment", "splice", "tae", "titanic", "vehicle", "vowel"),
+)
 _FINE_TUNING_TEST_ROWS = 2000
 
 
@@ -48,19 +53,40 @@ def _table(source: str, data_dir: Path) -> dict[str, np.ndarray]:
         return dict(zip("xy", isolet(data_dir), strict=True))
     if source in UCI_TABLES:
         return {name: arrays("small_tables", data_dir)[f"{source}_{name}"] for name in "xy"}
+    if source in TABLES:
+        return {name: arrays("tables", data_dir)[f"{source}_{name}"] for name in "xy"}
+    if source == "cifar10n_dinov2_full":
+        x, labels = arrays(source, data_dir)["x"], arrays("cifar10n_images", data_dir)
+        return {"x": x} | {name: labels[name][: len(x)] for name in ("y", "aggregate", "worst")}
     return arrays(source, data_dir)
 
 
-def _head(source: str, noise: str, rate: float, data_dir: Path, seed: int, **schedule: int) -> Task:
+def _head(
+    source: str, noise: str, rate: float, data_dir: Path, seed: int, most_rows: float = np.inf, **schedule: int
+) -> Task:
     """``noise`` is a kind of injected noise, or the name of an array of people's answers."""
     data = _table(source, data_dir)
     x = torch.from_numpy(scale(data["x"].astype(np.float64))).float()
     truth = data["y"].astype(np.int64)
     given = data[noise].astype(np.int64) if noise in data else corrupt(truth, noise, rate, seed)
     order = np.random.default_rng([seed, 2]).permutation(len(x))
-    train, test = np.split(order, [round(_TRAINING_SHARE * len(x))])
+    train, test = np.split(order, [round(min(most_rows, _TRAINING_SHARE * len(x)))])
     network = partial(Head, x.shape[1], int(truth.max()) + 1)
     return Task(network, x[train], given[train], truth[train], x[test], truth[test], **schedule)
+
+
+def _labeled_by_trees(data_dir: Path, seed: int) -> Task:
+    """Each of 40 shallow trees learns from 1,000 rows outside the task, and labels a fortieth of the training rows."""
+    x, truth = isolet(data_dir)
+    rng = np.random.default_rng(seed)
+    outside, train, test = np.split(rng.permutation(len(x)), [2300, 6300])
+    given = truth.copy()
+    for number, share in enumerate(np.array_split(train, 40)):
+        seen = rng.choice(outside, 1000, replace=False)
+        tree = DecisionTreeClassifier(criterion="entropy", max_depth=6, max_features=0.2, random_state=number)
+        given[share] = tree.fit(x[seen], truth[seen]).predict(x[share])
+    inputs = torch.from_numpy(scale(x.astype(np.float64))).float()
+    return Task(partial(Head, x.shape[1], 26), inputs[train], given[train], truth[train], inputs[test], truth[test])
 
 
 def _pictures(
@@ -98,6 +124,11 @@ def _fine_tuning(model: str, noise: str, epochs: int, data_dir: Path, seed: int)
     return Task(network, x, given, truth, test_x, data["test_y"][test], epochs, batch_size, last_epochs=1)
 
 
+def _resnet_with_dinov2(data_dir: Path, seed: int) -> Task:
+    features = arrays("cifar10n_dinov2_full", data_dir)["x"]
+    return replace(_fine_tuning("resnet", "worst", 3, data_dir, seed), features=features)
+
+
 def _with_dinov2(noise: str, shuffled: bool, data_dir: Path, seed: int) -> Task:
     features = arrays("cifar10n_dinov2", data_dir)["x"]
     if shuffled:
@@ -114,12 +145,16 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "resnet-worst": partial(_fine_tuning, "resnet", "worst", 3),
     "resnet-clean": partial(_fine_tuning, "resnet", "y", 3),
     "resnet-one-epoch-worst": partial(_fine_tuning, "resnet", "worst", 1),
+    "resnet-dinov2-worst": _resnet_with_dinov2,
     "minilm-human": partial(_fine_tuning, "minilm", "human", 3),
     "minilm-clean": partial(_fine_tuning, "minilm", "y", 3),
     "minilm-one-epoch-human": partial(_fine_tuning, "minilm", "human", 1),
     "head-cifar-worst": partial(_head, "cifar10n_mobilenet", "worst", 0),
     "head-cifar-aggregate": partial(_head, "cifar10n_mobilenet", "aggregate", 0),
     "head-cifar-clean": partial(_head, "cifar10n_mobilenet", "y", 0),
+    "head-dinov2-worst": partial(_head, "cifar10n_dinov2_full", "worst", 0),
+    "head-dinov2-aggregate": partial(_head, "cifar10n_dinov2_full", "aggregate", 0),
+    "head-dinov2-clean": partial(_head, "cifar10n_dinov2_full", "y", 0),
     "head-news-human": partial(_head, "agnews_minilm", "human", 0),
     "head-news-clean": partial(_head, "agnews_minilm", "y", 0),
     "head-music-majority": partial(_head, "music_mturk", "majority", 0),
@@ -140,6 +175,8 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "cifar-dinov2-clean": partial(_with_dinov2, "uniform", False),
     "cifar-shuffled-features-worst": partial(_with_dinov2, "worst", True),
     **{f"table-{name}-clean": partial(_head, name, "y", 0, epochs=30) for name in UCI_TABLES},
+    **{f"table-{name}-clean": partial(_head, name, "y", 0, most_rows=700, epochs=30) for name in TABLES},
+    "head-isolet-trees": _labeled_by_trees,
     "head-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
     "head-digits-pair": partial(_head, "digits", "pair", 0.3),
     "head-cancer-clean": partial(_head, "cancer", "y", 0),

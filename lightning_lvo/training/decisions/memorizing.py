@@ -24,26 +24,29 @@ class TrainingEffect:
     error: float = math.inf
 
     @classmethod
-    def measure(cls, changes: np.ndarray, chances: np.ndarray, was_masked: np.ndarray) -> "TrainingEffect":
+    def measure(
+        cls, changes: np.ndarray, chances: np.ndarray, was_masked: np.ndarray, groups: np.ndarray
+    ) -> "TrainingEffect":
         """Return the effect that one draw shows.
 
         Args:
             changes: How far each suspect's score has risen since the draw.
             chances: Its chance of being masked.
             was_masked: Whether it was masked.
+            groups: The number of its group. A group is drawn as one and its scores move together, so it counts once.
         """
         drawn = (chances > 0) & (chances < 1)
         if not drawn.any():
             return cls()
         surprises = was_masked[drawn] - chances[drawn]
-        changes = changes[drawn] - changes[drawn].mean()
+        terms = np.bincount(groups[drawn], surprises * (changes[drawn] - changes[drawn].mean()))
         information = float((chances * (1 - chances))[drawn].sum())
-        return cls(float(surprises @ changes) / information, float(np.linalg.norm(surprises * changes)) / information)
+        return cls(float(terms.sum()) / information, float(np.linalg.norm(terms)) / information)
 
     @property
     def shows_memorizing(self) -> bool:
-        """Whether the effect is large, and too clear to be chance."""
-        return self.size > max(NOTABLE_CHANGE, STANDARD_ERRORS * self.error)
+        """Whether the effect is too clear to be chance, and large enough to matter even if it is one error too high."""
+        return self.size > max(NOTABLE_CHANGE + self.error, STANDARD_ERRORS * self.error)
 
     @property
     def rules_out_memorizing(self) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.training.decisions.history import ScoreHistory
+from lightning_lvo.training.decisions.rule import proof_of
 
 # Weights go with this power of a view's agreement with the labels, so that a clearly better view dominates.
 _WEIGHT_POWER = 6
@@ -26,8 +27,11 @@ class Views:
 
     def with_fixed(self, view: ScoreHistory) -> "Views":
         """Return these views and one more that never saw the labels."""
-        view = view.weighing(view.stats.kappa**_WEIGHT_POWER)
-        return replace(self, fixed=view if self.fixed is None else self.fixed.merged(view))
+        if self.fixed is None:
+            return replace(self, fixed=view.weighing(_weight(view.stats)))
+        # Either may have seen the labels after all, as weights from an earlier run have.
+        earlier = self.fixed.weighing(_weight(self.fixed.stats, view.stats))
+        return replace(self, fixed=earlier.merged(view.weighing(_weight(view.stats, self.fixed.stats))))
 
     def with_trained(self, view: ScoreHistory, epochs: int, may_memorize: bool) -> "Views":
         """Return these views and that of the model after ``epochs``.
@@ -40,15 +44,14 @@ class Views:
         # A pass after twice the epochs weighs as much as all the earlier ones.
         weight = min(1.0, abs(epochs - self.epochs) / max(self.epochs, 1))
         if may_memorize:
-            weight *= _share_still_seen(view.stats, past.stats)
+            weight *= _share_still_seen(view.stats, past.stats) ** 2
         return replace(self, trained=past.weighing(1).merged(view.weighing(weight)), epochs=epochs)
 
     def fixed_share(self) -> float:
         """Return the weight of the views that never saw the labels, from 0 to 1."""
         if self.fixed is None or self.trained is None:
             return float(self.fixed is not None)
-        fixed = max(self.fixed.stats.kappa, 0) ** _WEIGHT_POWER
-        trained = _honest_kappa(self.trained.stats, self.fixed.stats) ** _WEIGHT_POWER
+        fixed, trained = _weight(self.fixed.stats), _weight(self.trained.stats, self.fixed.stats)
         return float(fixed / (fixed + trained + 1e-30))
 
     def pooled(self) -> ScoreHistory | None:
@@ -64,6 +67,11 @@ def _share_still_seen(latest: ViewStats, earlier: ViewStats) -> float:
     return latest.noise_rate / earlier.noise_rate if latest.noise_rate < earlier.noise_rate else 1.0
 
 
-def _honest_kappa(trained: ViewStats, fixed: ViewStats) -> float:
-    """Return the trained view's agreement with the labels, less what it may have gained by memorizing wrong ones."""
-    return max(0.0, trained.kappa - max(0.0, fixed.noise_rate - trained.noise_rate))
+def _weight(stats: ViewStats, other: ViewStats | None = None) -> float:
+    """Return a view's weight, from as much of its agreement with the labels as an ``other`` view allows.
+
+    A view that has memorized the labels agrees with all of them. So it loses its agreement as far as it fails to see
+    noise that the other view has proven.
+    """
+    hidden = 0.0 if other is None else proof_of(other) * (1 - _share_still_seen(stats, other))
+    return float(max(stats.kappa * (1 - hidden), 0) ** _WEIGHT_POWER)

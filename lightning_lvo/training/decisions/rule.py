@@ -17,6 +17,12 @@ from lightning_lvo.training.data.train_data import TrainData
 _COST_IF_AVERAGED = 0.3
 # Features that predict this share of the classes wrongly are weak.
 _WEAK_ERROR_RATE = 0.25
+# Below this error rate the classes lie apart, and their borders need few labels.
+_PLAIN_ERROR_RATE = 0.04
+# The prediction is trusted in full once it rests on the worth of this many clean labels; or this many, if it is plain.
+_FULL_EVIDENCE, _EVIDENCE_IF_PLAIN = 300, 25
+# The test for memorizing needs about this many masked labels. It gets them if as many are proven to be wrong.
+_TEST_SIZE = 30
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
 # A tag, number or token this sure to be wrong needs no proof of other noise: one placeholder can ruin a regression.
@@ -80,28 +86,55 @@ class RuleInput:
     """
 
     stats: ViewStats
-    fixed_share: float
-    memorizing: bool
+    fixed_share: float = 0.0
+    memorizing: bool = False
 
 
-def mask_rate(stats: ViewStats, memorizing: float) -> float:
-    """Return the share of the labels to mask, which is at most the share that disagrees with the prediction.
+def proof_of(stats: ViewStats) -> float:
+    """Return the share of the estimated noise that is proven, from 0 to 1."""
+    return min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
+
+
+def is_plain(stats: ViewStats) -> bool:
+    """Return whether the prediction is so rarely wrong that few flags can be false."""
+    return stats.error_rate < _PLAIN_ERROR_RATE
+
+
+def mask_rate(run: RuleInput, n_labels: int) -> float:
+    """Return the share of the ``n_labels`` to mask, which is at most the share that disagrees with the prediction.
 
     Masking removes wrong labels, and also right ones where the prediction errs. So the share grows with the noise that
     is proven, and shrinks with the prediction's error rate. With 10% proven of an estimated 20%, and an error rate of
     25%, it is 0.5 * 10% / 25% = 20% for a network that memorizes, and 0.3 times that for one that does not.
-
-    Args:
-        stats: What the views say about the labels as a whole.
-        memorizing: 1 if the network memorizes wrong labels, 0 if it averages them out, or a weight in between.
     """
-    proof = min(1.0, stats.noise_lower_bound / max(stats.noise_rate, 1e-6))
+    stats = run.stats
+    by_noise = _cost(run) * stats.noise_lower_bound / max(stats.error_rate, 1e-6)
+    for_the_test = min(stats.noise_lower_bound, _TEST_SIZE / n_labels)
+    return min(max(by_noise, for_the_test), _trust(run, n_labels) * stats.noise_rate_upper)
+
+
+def _cost(run: RuleInput) -> float:
+    """Return how much a wrong label is taken to cost the network, from 0 to 1."""
+    proof = proof_of(run.stats)
     # Where the features are rarely wrong, little is left to learn from the hard samples, and less proof will do.
-    strength = max(0.0, 1 - stats.error_rate / _WEAK_ERROR_RATE)
-    cost_if_memorized = memorizing * min(1.0, proof + strength)
-    cost_if_averaged = (1 - memorizing) * _COST_IF_AVERAGED * proof
-    cost = cost_if_memorized + cost_if_averaged
-    return min(stats.noise_rate_upper, cost * stats.noise_lower_bound / max(stats.error_rate, 1e-6))
+    strength = max(0.0, 1 - run.stats.error_rate / _WEAK_ERROR_RATE)
+    # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
+    full_share = 1.0 if run.memorizing else run.fixed_share
+    return full_share * min(1.0, proof + strength) + (1 - full_share) * _COST_IF_AVERAGED * proof
+
+
+def _trust(run: RuleInput, n_labels: int) -> float:
+    """Return the share of the disagreements that the prediction has seen enough labels to act on, from 0 to 1.
+
+    Masking pulls the network toward the prediction. If that rests on the network's own early features and on few labels
+    of overlapping classes, its borders are in the wrong places, and the network would have found better ones. A label
+    that agrees with the prediction by kappa teaches as much as kappa squared of a clean one.
+    """
+    evidence = n_labels * run.stats.kappa**2
+    if is_plain(run.stats) and evidence >= _EVIDENCE_IF_PLAIN:
+        return 1.0
+    in_trained_views = (1.0 if run.memorizing else _COST_IF_AVERAGED) * evidence / _FULL_EVIDENCE
+    return min(1.0, run.fixed_share + in_trained_views)
 
 
 def count_of(share: float, n_labels: int) -> int:
@@ -121,8 +154,7 @@ def _suspects(report: LabelReport, run: RuleInput, n_labels: int) -> np.ndarray:
 
 def _n_to_mask(run: RuleInput, n_labels: int) -> int:
     """Return how many labels to mask at most."""
-    # Features that never saw the labels do not share the network's blind spots, so acting on them is as safe.
-    rate = mask_rate(run.stats, 1.0 if run.memorizing else run.fixed_share)
+    rate = mask_rate(run, n_labels)
     return count_of(rate, n_labels) if rate < run.stats.noise_rate_upper else n_labels
 
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.memorizing import NOTABLE_CHANGE, TrainingEffect
+from lightning_lvo.training.decisions.rule import is_plain
 from lightning_lvo.training.decisions.run_state import State
 
-# The epochs between passes grow by these factors: while the passes teach something, and once they do not.
+# The next pass comes after this many times the epochs so far: while passes pay, and where they do not.
 _GROWTH, _SETTLED_GROWTH = 1.5, 4
+# A lower bound on the noise below this is common on clean labels, and too low for masking to gain much.
+_NOTABLE_NOISE = 0.03
 
 
 def age_at(moment: list[int], interval: int | None) -> int:
@@ -32,15 +35,24 @@ def with_trained_view(state: State, view: ScoreHistory, epochs: int) -> State:
     effect = TrainingEffect() if before is None else _training_effect(state, before, view)
     memorizing = state.memorizing or effect.shows_memorizing
     views = state.views.with_trained(view, epochs, may_memorize=memorizing or not effect.rules_out_memorizing)
-    is_settled = memorizing or views.fixed is not None or _moved_little(before, views.pooled(), view.weights > 0)
-    next_pass = math.ceil(epochs * (_SETTLED_GROWTH if is_settled else _GROWTH))
-    return replace(state, views=views, n_views=state.n_views + 1, memorizing=memorizing, next_pass=next_pass)
+    state = replace(state, views=views, n_views=state.n_views + 1, memorizing=memorizing)
+    growth = _GROWTH if _passes_pay(state, before, view.weights > 0) else _SETTLED_GROWTH
+    return replace(state, next_pass=math.ceil(epochs * growth))
 
 
-def _moved_little(before: ScoreHistory | None, after: ScoreHistory | None, is_scored: np.ndarray) -> bool:
-    if before is None or after is None:
+def without_view(state: State, epochs: int) -> State:
+    """Return ``state`` after a pass at ``epochs`` whose embeddings said nothing. Later ones may say more."""
+    return replace(state, next_pass=math.ceil(epochs * _GROWTH))
+
+
+def _passes_pay(state: State, before: ScoreHistory | None, is_scored: np.ndarray) -> bool:
+    """Return whether another pass is likely to change what is masked. ``before`` lacks the latest view."""
+    after = state.views.trained
+    if state.views.fixed is not None or after is None:
         return False
-    return bool(np.abs(after.scores - before.scores)[is_scored].mean() < NOTABLE_CHANGE)
+    if before is None or np.abs(after.scores - before.scores)[is_scored].mean() >= NOTABLE_CHANGE:
+        return True
+    return state.memorizing or (after.stats.noise_lower_bound >= _NOTABLE_NOISE and not is_plain(after.stats))
 
 
 def _training_effect(state: State, before: ScoreHistory, view: ScoreHistory) -> TrainingEffect:
@@ -48,4 +60,4 @@ def _training_effect(state: State, before: ScoreHistory, view: ScoreHistory) -> 
     is_scored = view.weights[plan.suspects] > 0
     rows = plan.suspects[is_scored]
     changes = view.scores[rows] - before.scores[rows]
-    return TrainingEffect.measure(changes, plan.chances[is_scored], np.isin(rows, plan.changed))
+    return TrainingEffect.measure(changes, plan.chances[is_scored], np.isin(rows, plan.changed), before.groups[rows])

@@ -280,9 +280,11 @@ class DatasetRun(Run):
             return
         embedder, started = self._prepared(), time.perf_counter()
         data, state = embedder.reader.data, replace(self.results.state, last_pass=moment)
-        due = np.array([] if state.views.trained is None else [state.next_pass])
+        is_embedded = must_embed(settings, age_at(moment, self.interval), np.array([state.next_pass]))
+        if not (is_embedded or state.n_views):  # No pass has had scores that could be used again.
+            return
         with self.in_a_pass(survives_errors=True):
-            if must_embed(settings, age_at(moment, self.interval), due):
+            if is_embedded:
                 scored = Scorer(data, settings.options, self.ranks)(data.rows, embedder.own_share)
                 self._finish(embedder, started, lambda passes: passes.after_training(data, scored, state, started))
             else:

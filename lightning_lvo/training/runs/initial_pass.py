@@ -8,7 +8,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks import EntryTask
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.rule import mask_rate
+from lightning_lvo.training.decisions.rule import RuleInput, mask_rate
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.updates import with_fixed_view, with_trained_view
 from lightning_lvo.training.decisions.views import Scored
@@ -33,7 +33,7 @@ def is_of_use(data: TrainData, scored: Scored | None, is_random: bool) -> bool:
     if not is_random:
         return True
     stats = scored.detection.view_stats(data.labels_at(scored.rows).codes)
-    return mask_rate(stats, memorizing=0) >= stats.noise_rate_upper
+    return mask_rate(RuleInput(stats), len(data.rows)) >= stats.noise_rate_upper
 
 
 @dataclass

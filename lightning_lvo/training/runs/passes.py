@@ -16,7 +16,7 @@ from lightning_lvo.training.decisions.deciding import decide
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.new_labels import pseudo_labels
 from lightning_lvo.training.decisions.run_state import State
-from lightning_lvo.training.decisions.updates import age_at, with_trained_view
+from lightning_lvo.training.decisions.updates import age_at, with_trained_view, without_view
 from lightning_lvo.training.decisions.views import Scored
 from lightning_lvo.training.settings import Settings
 
@@ -77,6 +77,7 @@ class PassRunner:
                 f"The embeddings after epoch {epoch} say nothing about the labels, so LVOCallback does not use them. "
                 "If this lasts, check that the model learns and that `embed` gives its features."
             )
+            state = without_view(state, age_at(state.last_pass, self.interval))
         elif self.settings.options.uses_noise_model:
             view = view_of(data, scored, self.settings)
             state = with_trained_view(state, view, age_at(state.last_pass, self.interval))

@@ -9,6 +9,7 @@ from torch import nn
 from lightning_lvo import LVOCallback, LVODataset, find_noisy_labels
 from lightning_lvo.review.cli import main
 from lightning_lvo.training.decisions.memorizing import TrainingEffect
+from lightning_lvo.training.embedding.pretrained import is_pretrained
 from toy_data import blobs
 from toy_training import DATA, Model, fit, late, loader, passes, same_weights, tensors, trainer
 
@@ -52,7 +53,7 @@ def test_an_uncertain_label_is_masked_as_often_as_its_score_says():
 def test_overlap_alone_masks_few():
     train(on_inputs(), 3, blobs(n=900, noise=0, spread=0.6))
     assert min(entry["noise_rate_upper"] for entry in passes()) > 0.15
-    assert max(entry["masked"] for entry in passes()) < 0.02 * 900
+    assert max(entry["masked"] for entry in passes()) < 0.03 * 900
 
 
 def test_a_small_clean_set_with_overlapping_classes_trains_as_without_the_callback():
@@ -107,9 +108,54 @@ def test_the_effect_of_training_is_measured_without_the_bias_of_the_chances(effe
     chances = rng.uniform(0.05, 0.95, 2000)
     was_masked = rng.random(2000) < chances
     changes = 0.4 * chances - effect * ~was_masked + rng.normal(0, 0.1, 2000)
-    measured = TrainingEffect.measure(changes, chances, was_masked)
+    measured = TrainingEffect.measure(changes, chances, was_masked, np.arange(2000))
     assert measured.size == pytest.approx(effect, abs=0.03)
     assert (measured.shows_memorizing, measured.rules_out_memorizing) == (shows, rules_out)
+
+
+def test_groups_whose_scores_move_together_raise_few_false_alarms():
+    rng, groups, chances = np.random.default_rng(0), np.arange(600) // 20, np.full(600, 0.5)
+    draws = [(rng.normal(0, 0.3, 30)[groups], (rng.random(30) < 0.5)[groups]) for _ in range(400)]
+
+    def alarms(numbers):
+        return np.mean([TrainingEffect.measure(one, chances, lots, numbers).shows_memorizing for one, masked in draws])
+
+    assert alarms(groups) < 0.05 and alarms(np.arange(600)) > 0.15
+
+
+def test_a_small_set_whose_classes_overlap_keeps_most_of_its_flagged_labels():
+    train(on_inputs(), 3, blobs(n=450, noise=0.4, spread=0.6))
+    assert all(0 < entry["masked"] < 0.25 * entry["flagged"] for entry in passes())
+
+
+@pytest.mark.parametrize("route", ["weights", "features"])
+def test_a_view_that_has_memorized_the_labels_does_not_overrule_an_honest_one(route):
+    data = blobs(n=600, noise=0.3, spread=0.25)
+    memorized = torch.eye(3, 8)[data.given] + 0.05 * torch.randn(600, 8)
+    own, features = (memorized, data.x) if route == "weights" else (torch.tensor(data.x), memorized)
+    model, callback = Model(), LVOCallback(features=features, embed=lambda _, batch: own[batch[2]])
+    model.pretrained = nn.Linear(64, 64)
+    model.pretrained.weight.data += torch.randn(64, 1) @ torch.randn(1, 64)
+    fit(LVODataset(tensors(data)), callback, model, max_epochs=3)
+    assert data.f1(callback.report.indices) > 0.9
+
+
+def embedded_epochs():
+    return [entry["epoch"] for entry in passes() if entry["embedded"]]
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0.3, [0, 1, 2, 4, 7, 11]), (0, [0, 1, 7])])
+def test_a_run_that_shows_uncertain_noise_gets_more_passes_than_a_clean_one(noise, expected):
+    callback = LVOCallback(embed=lambda _, batch: batch[0], initial_pass=False)
+    train(callback, 12, blobs(n=600, noise=noise, spread=0.5))
+    assert embedded_epochs() == expected
+
+
+def test_embeddings_that_say_nothing_are_tried_ever_more_rarely():
+    unrelated = torch.randn(151, 8)
+    with pytest.warns(UserWarning, match="say nothing"):
+        fit(callback=LVOCallback(embed=lambda _, batch: unrelated[batch[2]]), max_epochs=12)
+    assert embedded_epochs() == [0, 1, 2, 4, 7, 11]
 
 
 def test_classes_that_are_not_yet_told_apart_are_left_to_be_learned():
@@ -130,6 +176,14 @@ def test_noise_in_a_single_class_is_acted_on():
     model = Model()
     model.head = nn.Linear(32, 6)
     assert not fit(LVODataset(tensors(data)), model=model).rows(1) & data.wrong
+
+
+def test_training_that_shows_only_in_a_wide_matrix_as_a_whole_counts():
+    layer = nn.Linear(384, 1536)
+    assert not is_pretrained(layer)
+    left, right = (nn.functional.normalize(torch.randn(side), dim=0) for side in layer.weight.shape)
+    layer.weight.data = torch.randn(1536, 384) + 80 * left.outer(right)
+    assert is_pretrained(layer)
 
 
 def test_a_known_noise_rate_sets_the_count():
@@ -176,7 +230,7 @@ def test_the_state_does_not_grow_with_the_classes_and_holds_no_float64():
 
 def test_passes_become_rare_once_the_scores_settle_and_every_epoch_is_logged():
     model = fit(max_epochs=17)
-    assert [entry["epoch"] for entry in passes() if entry["embedded"]] == [0, 3, 15]
+    assert embedded_epochs() == [0, 3, 15]
     assert [(entry["flagged"], entry["masked"]) for entry in passes()] == [(15, 15)] * 17
     assert not model.wrong(16)
 

@@ -5,7 +5,6 @@ Each part is tried on the quick tasks where it should matter. A cell is the figu
 
 import math
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,25 +18,18 @@ from tables import markdown
 from training import run
 from training_tasks import TASKS
 
-_MASK_RATE = rule.mask_rate
 
-
-def _all_suspects(stats: view_stats.ViewStats, _: float) -> float:
-    return stats.noise_rate_upper
-
-
-def _fully_proven(stats: view_stats.ViewStats, memorizing: float) -> float:
-    return _MASK_RATE(replace(stats, noise_rate=0.0), memorizing)
+def _all_suspects(run: rule.RuleInput, _: int) -> float:
+    return run.stats.noise_rate_upper
 
 
 #: A part: what to set to switch it off, the action, and the tasks.
 PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
-    "The limit on the share masked": (
-        (rule, "mask_rate", _all_suspects),
-        "mask",
-        ["table-glass-clean", "slow-fashion-clean"],
-    ),
-    "The proof": ((rule, "mask_rate", _fully_proven), "mask", ["slow-fashion-clean"]),
+    "The limit on the share masked": ((rule, "mask_rate", _all_suspects), "mask", ["slow-fashion-clean"]),
+    "The limit on small sets": ((rule, "_FULL_EVIDENCE", 1e-9), "mask", ["table-contraceptive-clean"]),
+    "Its exception for classes that lie apart": ((rule, "_PLAIN_ERROR_RATE", 0), "mask", ["head-digits-pair"]),
+    "At least 30 labels for the test": ((rule, "_TEST_SIZE", 0), "mask", ["head-news-human"]),
+    "The proof": ((rule, "proof_of", lambda _: 1.0), "mask", ["slow-fashion-clean"]),
     "Strong features need less proof": ((rule, "_WEAK_ERROR_RATE", 1e-9), "mask", ["head-news-human"]),
     "The lower cost without memorizing": ((rule, "_COST_IF_AVERAGED", 1.0), "mask", ["slow-mnist-uniform"]),
     "The standard errors of the bound": ((view_stats, "STANDARD_ERRORS", 0), "mask", ["table-glass-clean"]),
@@ -54,7 +46,7 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
         "flag",
         ["head-cifar-worst"],
     ),
-    "Passes become rarer": ((updates, "_SETTLED_GROWTH", 1.01), "mask", ["head-music-majority"]),
+    "More passes while noise shows": ((updates, "_passes_pay", lambda *_: False), "mask", ["head-isolet-trees"]),
 }
 _FIGURES = {"accuracy": "Accuracy", "f1": "F1", "most_changed": "Most masked", "passes": "Passes"}
 

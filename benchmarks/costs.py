@@ -48,8 +48,8 @@ class TimedCallback(LVOCallback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         # The set-up and the pass before training run from here, outside any hook, and maybe before `on_fit_start`.
-        patch = self._running()._patch
-        patch.wrap = self._timed(patch.wrap)
+        patch = self._patch
+        patch.serve = self._timed(patch.serve)
 
 
 def _seconds(dataset: Any, network: Callable[[], Any], epochs: int, callbacks: list[L.Callback]) -> float:
@@ -74,13 +74,17 @@ def _compare(dataset: Any, network: Callable[[], Any], repeats: int, epochs: int
         print("  " + ", ".join(f"{name} {seconds:.2f} s" for name, seconds in stages.items()), flush=True)
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace, noise_rate: float = 0.4) -> None:
     pixels, truth = (values[:20_000] for values in images("fashion", args.data_dir))
     _compare(
-        TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", 0.4, 0))),
+        TensorDataset(standardize(pixels), torch.from_numpy(corrupt(truth, "uniform", noise_rate, 0))),
         partial(SmallCNN, channels_last=False),
         args.repeats,
     )
+
+
+def clean_run(args: Namespace) -> None:
+    run(args, noise_rate=0)
 
 
 def _small(picture: Image.Image) -> torch.Tensor:

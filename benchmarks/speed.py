@@ -30,7 +30,7 @@ from unittest import mock
 
 import numpy as np
 
-from costs import fine_tuning, jpeg, page, run
+from costs import clean_run, fine_tuning, jpeg, page, run
 from large import answers, disk, ranks, tags, tokens
 from lightning_lvo import find_noisy_labels
 from lightning_lvo.filtering.detection import detect
@@ -149,6 +149,7 @@ CASES: dict[str, Callable[[Namespace], None]] = {
         batches,
         growth,
         run,
+        clean_run,
         jpeg,
         fine_tuning,
         page,

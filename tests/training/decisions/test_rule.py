@@ -118,7 +118,8 @@ def test_groups_whose_scores_move_together_raise_few_false_alarms():
     draws = [(rng.normal(0, 0.3, 30)[groups], (rng.random(30) < 0.5)[groups]) for _ in range(400)]
 
     def alarms(numbers):
-        return np.mean([TrainingEffect.measure(one, chances, lots, numbers).shows_memorizing for one, masked in draws])
+        effects = [TrainingEffect.measure(changes, chances, masked, numbers) for changes, masked in draws]
+        return np.mean([effect.shows_memorizing for effect in effects])
 
     assert alarms(groups) < 0.05 and alarms(np.arange(600)) > 0.15
 

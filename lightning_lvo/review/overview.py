@@ -1,12 +1,15 @@
 """Collects the facts that ``show`` prints, as values that JSON can hold."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lightning_lvo.records.corrections.saved import decisions_of
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import ACTIONS, PassRecord, Samples
+from lightning_lvo.review.learning import learn
 
 _TOP = 10
 
@@ -57,20 +60,24 @@ def _groups(samples: Samples, found: PassRecord) -> dict[str, Any]:
     return {**found.group_counts(), "largest": largest}
 
 
-def _audit(audit: RunLog, training: Samples) -> dict[str, Any]:
+def _audit(audit: RunLog, training: Samples, corrections: Path | None) -> dict[str, Any]:
     entry = audit.entry()
-    found = audit.record(entry)
+    found = learn(audit, entry, decisions_of(audit, corrections)).record
     leaks = [
         {**_sample(audit.samples, row), "training": _sample(training, twin)}
         for row, twin in found.leaks[:_TOP].tolist()
     ]
-    counts = {name: entry[name] for name in ("judged", "flagged", "noise_rate")}
+    counts = {"judged": entry["judged"], "flagged": len(found.indices), "noise_rate": entry["noise_rate"]}
     return {**counts, "worst": _worst(audit.samples, found), "n_leaks": len(found.leaks), "leaks": leaks}
 
 
-def overview(log: RunLog, entry: dict[str, Any]) -> dict[str, Any]:
-    """Return the counts of every pass, and the details of the one that has this ``entry`` in the log's summary."""
-    found = log.record(entry)
+def overview(log: RunLog, entry: dict[str, Any], corrections: Path | None = None) -> dict[str, Any]:
+    """Return the counts of every pass, and the details of the one that has this ``entry`` in the log's summary.
+
+    The details have learned from the log's saved decisions, and from the file ``corrections``.
+    """
+    review = learn(log, entry, decisions_of(log, corrections))
+    found, count = review.record, review.count
     outliers = [
         {**_sample(log.samples, row), "score": round(float(found.outlier_scores[row]), 6)}
         for row in found.outliers[:_TOP].tolist()
@@ -87,12 +94,15 @@ def overview(log: RunLog, entry: dict[str, Any]) -> dict[str, Any]:
         "step": entry["step"],
         "annotators": log.annotators(entry),
         "reason": entry.get("reason"),
-        "noise_rate": entry["noise_rate"],
+        "flagged": len(found.indices),
+        "noise_rate": count.rate if count.n_decided and count.rate is not None else entry["noise_rate"],
+        "noise_rate_interval": count.rate_interval,
+        "review": asdict(count) | {"in_words": str(count)},
         "noise_rate_upper": entry.get("noise_rate_upper"),
         "confused": _confusions(log.samples, found),
         "worst": _worst(log.samples, found),
         "n_outliers": len(found.outliers),
         "outliers": outliers,
         "groups": _groups(log.samples, found),
-        "audits": {split: _audit(audit, log.samples) for split, audit in log.audits().items()},
+        "audits": {split: _audit(audit, log.samples, corrections) for split, audit in log.audits().items()},
     }

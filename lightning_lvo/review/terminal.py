@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lightning_lvo.records.advice import rate_text
 from lightning_lvo.tasks import TASKS
 
 
@@ -37,13 +38,15 @@ def _samples(title: str, rows: list[dict[str, Any]], columns: dict[str, tuple[st
 def _flags(facts: dict[str, Any]) -> list[str]:
     epoch = facts["epoch"]
     parts = [f"After epoch {epoch}: {printable(facts['reason'])}."] if facts["reason"] else []
-    if (facts["noise_rate_upper"] or 0) > facts["noise_rate"]:
-        parts.append(
-            f"About {facts['noise_rate']:.1%} of the labels are wrong. If every label that disagrees with its "
-            f"neighbors is a mistake, {facts['noise_rate_upper']:.1%} are."
-        )
+    review, upper = facts["review"], facts["noise_rate_upper"] or 0
+    lines = [review["in_words"]]
+    if review["n_decided"]:
+        lines.append(f"{review['n_decided']:,} rows are decided, and {facts['flagged']:,} of the others are flagged.")
+    elif review["wrong"] is not None and upper > facts["noise_rate"]:
+        lines.append(f"If every label that disagrees with its neighbors is a mistake, {upper:.1%} are wrong.")
+    parts.append("\n".join(lines))
     if not facts["worst"]:
-        return [*parts, f"Nothing was flagged after epoch {epoch}."]
+        return parts if review["n_decided"] else [*parts, f"Nothing was flagged after epoch {epoch}."]
     if facts["confused"]:
         columns = {**_LABELS, "samples": ("count", ",")}
         parts.append(_table(f"Most confused after epoch {epoch}", facts["confused"], columns))
@@ -87,11 +90,11 @@ def render(facts: dict[str, Any]) -> str:
     counts = {"cleared" if name == "restored" else name: (name, ",") for name in _COUNTS}
     steps = {"step": ("step", "d")} if any(entry.get("by_step") for entry in facts["epochs"]) else {}
     kind = TASKS[facts["task"]].describe(facts["n_classes"])
-    columns = {"epoch": ("epoch", "d"), **steps, **counts, "estimated wrong": ("noise_rate", ".1%")}
+    columns = {"epoch": ("epoch", "d"), **steps, **counts, "estimated wrong": ("rate", "")}
     outlier_columns = {"given": ("given_name", ""), "score": ("score", ".4f")}
     parts = [
         f"{printable(facts['folder'])}: {facts['n_samples']:,} samples, {kind}",
-        _table("Epochs", facts["epochs"], columns),
+        _table("Epochs", [entry | {"rate": rate_text(entry)} for entry in facts["epochs"]], columns),
         *_flags(facts),
         *_samples(f"Outliers, far from every class: {facts['n_outliers']:,}", facts["outliers"], outlier_columns),
         *_annotators(facts["annotators"]),

@@ -46,7 +46,7 @@ function makeBackend(receive) {
     next: (count, current, skipped) => call("next", { tab, count, current, skipped }),
     map: () => call("map"),
     address: (path) => (path.startsWith("media/") ? `${path}?token=${encodeURIComponent(token)}` : path),
-    readFile: async (file) => (await send(`import?name=${encodeURIComponent(file.name)}`, file)).json(),
+    readFile: async (file) => (await send(`import?name=${encodeURIComponent(file.name)}`, await file.arrayBuffer())).json(),
     correctionsFile: async () => (await send("corrections")).blob(),
     writeDataset: (name, undecided) => call("apply", { name, undecided }),
   };

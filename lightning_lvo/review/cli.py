@@ -12,13 +12,12 @@ from typing import Any
 
 import lightning_lvo
 from lightning_lvo.records.advice import quoted
-from lightning_lvo.records.reader import RunLog, find_log, logs_under
-from lightning_lvo.records.remote import for_reading, is_remote
-from lightning_lvo.records.stream_log import open_log
+from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.tables import is_parquet_folder
 from lightning_lvo.review.apply.command import Request, apply_fixes
 from lightning_lvo.review.export import export_labels
 from lightning_lvo.review.find import Inputs, find_in_files
+from lightning_lvo.review.folds.opening import open_logs
 from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
 from lightning_lvo.review.page.html import write_report
@@ -62,7 +61,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def reading(name: str, purpose: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
-        command.add_argument("dir", help="the log folder, or a folder above it; also as a URL")
+        command.add_argument(
+            "dir", nargs="+", help="the log folder, or a folder above it; also as a URL. Several are pooled by id"
+        )
         command.add_argument("--epoch", type=int, metavar="N", help="the pass to use (default: the latest)")
         command.add_argument(
             "--step", type=int, metavar="N", help="the pass to use, if passes were made every few steps"
@@ -133,17 +134,8 @@ def _tell(message: object) -> None:
 def _open_log(args: argparse.Namespace) -> tuple[RunLog, dict[str, Any]]:
     """Return the log that the arguments name, and the summary's entry for the pass that they ask for."""
     # A remote log's download is deleted with its mirror, so the arguments keep that until the command ends.
-    mirror = args.mirror = for_reading(args.dir) if is_remote(args.dir) else None
-    folder = mirror.local if mirror else Path(args.dir)
-    found = find_log(folder)
-    if mirror:
-        mirror.download(found)
-    others = [other for other in logs_under(folder) if other != found]
-    if others:
-        chosen, other = (mirror.url_of(one) if mirror else one for one in (found, others[-1]))
-        _tell(f"reading {chosen}; {len(others)} other run(s) are here too, such as {other}")
-    log = open_log(found)
-    return log, log.entry(args.epoch, args.step)
+    log, entry, args.mirror = open_logs(args.dir, args.epoch, args.step, _tell)
+    return log, entry
 
 
 def _find(args: argparse.Namespace) -> str:
@@ -249,7 +241,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell(f"error: {str(error) or 'there is not enough memory for these files.'}")
         return 1
     except OSError as error:
-        path = error.filename if args.command == "apply" else vars(args).get("output") or vars(args).get("dir")
+        path = (
+            error.filename
+            if args.command == "apply"
+            else vars(args).get("output") or " ".join(vars(args).get("dir", ()))
+        )
         _tell(f"error: cannot use {path}: {error.strerror}. Check the path and its permissions.")
         return 1
     return 0

@@ -1,14 +1,20 @@
 """Shards and streams on three ranks. Each writes what it saw to rank_N.json."""
 
 import json
+import pickle
+from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.training.decisions import views
+from lightning_lvo.training.distributed import collectives
 from lightning_lvo.training.runs import scoring
 from toy_data import blobs
 from toy_training import Model, late, loader, tensors, trainer
@@ -63,6 +69,30 @@ def streamed():
     return {"wrong": [wrong(model, epoch) for epoch in range(4)], "sizes": list(map(len, model.seen.values()))}
 
 
+def messaged():
+    """Send large and small objects in small pieces, and note the largest thing that any collective carries."""
+    collectives._STAGING_BYTES = (2**12,)
+    ranks = collectives.Collectives(
+        SimpleNamespace(world_size=3, global_rank=dist.get_rank(), strategy=SimpleNamespace(root_device=None))
+    )
+    values = [np.arange(size) for size in (20_000, 3, 30_001)]
+    with ExitStack() as stack:
+        spies = {
+            name: stack.enter_context(patch.object(dist, name, wraps=getattr(dist, name)))
+            for name in ("broadcast", "send", "all_gather_object")
+        }
+        received = [
+            ranks.all_gather(values[ranks.rank]),
+            ranks.gather_objects(values[ranks.rank]) or values,
+            ranks.run_on_rank_zero(lambda _: values),
+        ]
+    sizes = [call.args[0].nbytes for name in ("broadcast", "send") for call in spies[name].call_args_list]
+    sizes += [len(pickle.dumps(call.args[1])) for call in spies["all_gather_object"].call_args_list]
+    is_whole = all(np.array_equal(*pair) for parts in received for pair in zip(parts, values, strict=True))
+    return {"is_whole": is_whole, "largest": max(sizes)}
+
+
 if __name__ == "__main__":
     facts = {"two": sharded(400), "three": sharded(300), "failed": sharded(300, fails=True), "stream": streamed()}
+    facts["messages"] = messaged()
     Path(f"rank_{torch.distributed.get_rank()}.json").write_text(json.dumps(facts))

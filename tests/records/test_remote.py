@@ -1,14 +1,20 @@
 """Logs on an S3 server on the loopback address."""
 
+import gc
 import json
+import re
+import tempfile
 import uuid
+from pathlib import Path
 
 import fsspec
 import pandas as pd
 import pytest
 import s3fs
+from fsspec.implementations.memory import MemoryFileSystem
 from lightning.pytorch.callbacks import ModelCheckpoint
 from moto.server import ThreadedMotoServer
+from torch.utils.data import IterableDataset
 
 from lightning_lvo import LVOCallback, LVOWarning
 from lightning_lvo.records import remote
@@ -80,3 +86,46 @@ def test_a_failed_upload_is_retried_then_warned_of_and_made_up_for(bucket, monke
     s3fs.S3FileSystem.clear_instance_cache()
     assert len(attempts) == 5 and sum("upload" in str(one.message) for one in caught) == 1
     assert epochs_in(bucket) == [0, 1] and main(["export", bucket, "--epoch", "0"]) == 0
+
+
+def test_a_log_stays_here_if_the_store_goes_away_during_the_run(monkeypatch):
+    url, put = f"memory://{uuid.uuid4().hex}", MemoryFileSystem.put_file
+    monkeypatch.setattr(remote, "_PAUSES", ())
+    monkeypatch.setattr(tempfile, "tempdir", str(Path.cwd()))
+    fit(callback=late(dirpath=url), max_epochs=1)
+    gc.collect()
+    assert not list(Path().glob("lightning-lvo-*"))
+
+    def until_the_second_pass(self, local, target, **options):
+        if "epoch_001" in target:
+            raise ConnectionError("made to fail")
+        return put(self, local, target, **options)
+
+    monkeypatch.setattr(MemoryFileSystem, "put_file", until_the_second_pass)
+    with pytest.warns(LVOWarning, match=f"Could not upload the log to {url}/run_2") as caught:
+        fit(callback=late(dirpath=url))
+    (kept,) = {found[1] for one in caught if (found := re.search("It stays in (.*) until", str(one.message)))}
+    del caught
+    gc.collect()
+    assert list(Path.cwd().rglob("summary.json")) == [Path(kept, "summary.json")]
+    assert main(["export", kept, "--epoch", "1"]) == 0
+
+
+def test_neither_a_new_nor_a_resumed_run_fetches_the_windows_of_a_stream(monkeypatch):
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return map(tensors().__getitem__, range(151))
+
+    def run(**options):
+        callback = LVOCallback(dirpath=url, every_n_train_steps=5, full_passes=True)
+        fitter = trainer(callback, max_epochs=1 + len(options))
+        fitter.fit(Model(), loader(Stream()), **options)
+        return fitter
+
+    url, get, fetched = f"memory://{uuid.uuid4().hex}", MemoryFileSystem.get_file, []
+    run().save_checkpoint("run.ckpt")
+    monkeypatch.setattr(MemoryFileSystem, "get_file", lambda *given: fetched.append(given[1]) or get(*given))
+    run(ckpt_path="run.ckpt")
+    run()
+    assert [Path(name).name for name in fetched] == ["summary.json"] * 2
+    assert main(["export", url, "--epoch", "0"]) == 0 and len(pd.read_csv("labels.csv")) == 151

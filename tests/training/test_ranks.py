@@ -94,6 +94,7 @@ def test_every_rank_judges_its_own_shard_or_window():
     assert "failed on rank 1: OverflowError" in errors and all(rank["failed"]["flagged"] is None for rank in facts)
 
     for rank in facts:
+        assert rank["messages"] == {"is_whole": True, "largest": 2**12}
         assert rank["stream"]["sizes"] == [320] * 4 and rank["stream"]["wrong"][1:] == [0, 0, 0]
     log = open_log(Path("stream"))
     assert {log.samples.ids[row] for row in log.record(log.entry()).indices} == data.wrong

@@ -124,7 +124,8 @@ class ContentReader:
             return content
         item = load(row) if load else self.fetcher.originals([row])[0]
         label = locate(item, self.fetcher.label_key)
-        parts = [part for place, part in leaves(item) if place != label]
+        # WebDataset's `__key__` and `__url__` say where a sample is stored, and a URL may hold a token.
+        parts = [part for place, part in leaves(item) if place != label and not str(*place[:1]).startswith("__")]
         if label is not None and (n_words := task.n_words(plain(part_at(item, label)))) is not None:
             return self._tokens(parts, n_words)
         content = _most_telling([*_hidden_columns(self.fetcher.dataset, row), *parts])

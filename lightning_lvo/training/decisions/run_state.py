@@ -14,7 +14,7 @@ from lightning_lvo.training.decisions.pooling import Views
 from lightning_lvo.training.decisions.rule import Plan, no_rows
 from lightning_lvo.training.decisions.stream_memory import StreamMemory
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # These are the keys of a checkpoint. Each is also an attribute's name today, but it must stay if that is renamed.
 _PLAIN_KEYS = ("fingerprint", "last_pass", "seed", "log_folder", "run_id")

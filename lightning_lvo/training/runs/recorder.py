@@ -43,7 +43,7 @@ class Recorder:
         def open_log() -> tuple[str, str]:
             if self.log is None or self.log.samples is not samples or self.log.run_id != state.run_id:
                 self.close()
-                settings = self.settings.for_log() | more_settings
+                settings = self.settings.for_log() | more_settings | ({"head": self.head} if self.head else {})
                 self.log = LogWriter.open(dirpath, samples, settings, state.log_folder, state.run_id, state.last_pass)
             return self.log.place, self.log.run_id
 

@@ -73,9 +73,9 @@ def test_corrections_added_before_resuming_overrule_the_state():
 def test_state_carries_a_format_version():
     with_checkpoints(epochs=1)
     state = torch.load("saved/step=10.ckpt", weights_only=True)["callbacks"]["LVOCallback"]
-    assert state["format_version"] == 4
+    assert state["format_version"] == 5
     with pytest.raises(ValueError, match="Upgrade"):
-        LVOCallback().load_state_dict({**state, "format_version": 5})
+        LVOCallback().load_state_dict({**state, "format_version": 6})
 
 
 @pytest.mark.parametrize("writes_before", range(6, 9))

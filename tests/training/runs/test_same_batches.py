@@ -1,6 +1,7 @@
 """The promise that the callback changes nothing but the labels, for seeded random loaders and streams."""
 
 import random
+from itertools import chain
 
 import lightning as L
 import numpy as np
@@ -113,7 +114,7 @@ def drawn_run(seed, callback_options, is_random):
     if kind == "refilling":
         loader = Refilling(loader)
     elif kind == "used once":
-        loader = (batch for _ in range(9) for batch in DataLoader(loader.dataset, 16, collate_fn=loader.collate_fn))
+        loader = chain(*[DataLoader(loader.dataset, 16, collate_fn=loader.collate_fn)] * 9)
     limits = pick([{}, {"limit_train_batches": 3}, {"max_steps": 7}, {"accumulate_grad_batches": 2}])
     limits |= {"limit_train_batches": 5} if kind == "used once" else {}
     limits |= pick([{}, {"reload_dataloaders_every_n_epochs": 1}])

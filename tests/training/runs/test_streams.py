@@ -1,7 +1,12 @@
 """The one line on streams."""
 
+import warnings
+from pathlib import Path
+from unittest import mock
+
 import datasets
 import litdata
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -12,6 +17,9 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from lightning_lvo import LVOCallback, LVOWarning
 from lightning_lvo.review.cli import main
+from lightning_lvo.training.runs.streams.batches import Batch
+from lightning_lvo.training.runs.streams.checks import LabelWatch
+from lightning_lvo.training.runs.streams.judging import WindowJudge
 from toy_data import blobs
 from toy_training import Model, passes, same_weights, trainer
 
@@ -205,3 +213,123 @@ def test_what_a_stream_cannot_do_is_said():
         run(DataLoader(Stream(), 32), LVOCallback(id_key="name"))
     with pytest.raises(ValueError, match="one row for each sample"):
         run(DataLoader(Stream(), 32, collate_fn=lambda items: (torch.zeros(70), torch.zeros(32))), LVOCallback())
+
+
+class Keyed(IterableDataset):
+    """Two halves whose keys both count from 0. ``url`` gives the shard of each half, if the items name it."""
+
+    def __init__(self, url=None):
+        self.url = url
+
+    def __iter__(self):
+        for row in range(640):
+            item = {
+                "x": torch.tensor(DATA.x[row]),
+                "label": int(DATA.given[row]),
+                "row": row,
+                "__key__": f"k{row % 320}",
+            }
+            yield item | ({"__url__": self.url.format(row // 320)} if self.url else {})
+
+
+@pytest.mark.parametrize("url", ["s3://data/{}/0.tar?token=secret", "pipe:fetch --token secret s3://data/{}/0.tar -"])
+def test_a_key_need_only_be_unique_in_its_shard(url):
+    model = run(DataLoader(Keyed(url), 32), LVOCallback("relabel", every_n_train_steps=10), max_epochs=3)
+    assert_cleaned(model, 2)
+    assert exported_flags() <= {f"{row // 320}/0.tar/k{row % 320}" for row in DATA.wrong}
+    assert not any(b"secret" in path.read_bytes() for path in Path("lvo").rglob("*.*"))
+
+
+@pytest.mark.parametrize("steps", [None, 10])
+@pytest.mark.parametrize("id_key", [None, "__key__"])
+def test_samples_that_share_an_id_are_known_by_their_content(id_key, steps):
+    callback = LVOCallback("relabel", id_key=id_key, every_n_train_steps=steps)
+    with pytest.warns(LVOWarning, match="share an id but not their label"):
+        model = run(DataLoader(Keyed(), 32), callback, max_epochs=3)
+    assert_cleaned(model, 2)
+    assert all(label == DATA.truth[row] for row, label in model.seen[0] if row not in DATA.wrong)
+    exported_flags()
+
+
+def test_batches_that_are_empty_or_cannot_be_taken_apart_are_served_as_they_came():
+    class Odd:
+        def __iter__(self):
+            batches = list(DataLoader(Stream(), 32))
+            return iter([None, *batches[:9], {}, None, None, [torch.zeros(3), torch.zeros(2)], *batches[9:]])
+
+    class Skipping(ByName):
+        odd = ()
+
+        def training_step(self, batch, batch_idx):
+            if len(batch) == 3:
+                return super().training_step(batch, batch_idx)
+            self.odd += (len(batch),)
+            return None
+
+    with pytest.warns(LVOWarning, match="serves a batch without judging it"):
+        model = run(Odd(), LVOCallback(), model=Skipping())
+    assert_cleaned(model)
+    assert model.odd == (0, 2, 0, 2)
+
+
+def test_a_loader_that_refills_numpy_buffers_in_one_dict():
+    class Refilling:
+        def __iter__(self):
+            batch = {"x": np.empty((32, 8), np.float32), "label": np.empty(32, int), "row": np.empty(32, int)}
+            for rows in np.arange(640).reshape(-1, 32):
+                batch["x"][:], batch["label"][:], batch["row"][:] = DATA.x[rows], DATA.given[rows], rows
+                yield batch
+
+    class FromNumpy(ByName):
+        def unpack(self, batch):
+            return map(torch.as_tensor, super().unpack(batch))
+
+    assert_cleaned(run(Refilling(), LVOCallback(), model=FromNumpy()))
+
+
+def test_what_a_hook_writes_to_the_trainers_loader_reaches_the_users():
+    class Annealing(ByName):
+        def on_train_epoch_start(self):
+            self.trainer.train_dataloader.strength = self.current_epoch
+
+    loader = DataLoader(Stream(), 32)
+    run(loader, LVOCallback(), model=Annealing())
+    assert loader.strength == 1
+
+
+@pytest.mark.parametrize("labels", [DATA.given, DATA.truth], ids=["given class", "true class"])
+def test_a_stream_that_is_sorted_by_class_is_not_called_clean(labels, capsys):
+    class Sorted(IterableDataset):
+        def __iter__(self):
+            return ((torch.tensor(DATA.x[row]), int(DATA.given[row]), row) for row in labels.argsort().tolist())
+
+    with pytest.warns(LVOWarning) as caught:
+        model = run(DataLoader(Sorted(), 32), LVOCallback(every_n_train_steps=5))
+    assert sum("sorted by class" in str(one.message) for one in caught) == 1 and len(model.seen[1]) == 640
+    assert "the stream is not shuffled" in capsys.readouterr().out
+
+
+def test_small_windows_of_many_shuffled_classes_are_not_called_sorted():
+    watch, rng = LabelWatch(), np.random.default_rng(0)
+    for n_classes, size in [(2, 4), (3, 16), (1000, 64)]:
+        watch._counts.clear()
+        for _ in range(200):
+            labels = rng.integers(n_classes, size=size)
+            watch.see([Batch.of((rng.random(size), labels), None, "id")], 1)
+    assert not watch.is_sorted
+
+
+def test_a_map_style_dataset_of_one_class_trains_too():
+    items = [(torch.tensor(DATA.x[row]), 0, row) for row in range(64)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert run(DataLoader(items, 32), LVOCallback()).rows(1) == set(range(64))
+
+
+def test_a_resumed_run_changes_no_label_before_its_own_start_epoch():
+    saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    run(DataLoader(Stream(), 32), LVOCallback(id_key=2), saver, enable_checkpointing=True, max_epochs=3)
+    waiting = LVOCallback(id_key=2, start_epoch=9)
+    with mock.patch.object(WindowJudge, "__call__", return_value=None):  # Only the memory can act.
+        model = run(DataLoader(Stream(), 32), waiting, ckpt_path="saved/epoch=2.ckpt", max_epochs=4)
+    assert wrong(model.seen[3]) == DATA.wrong

@@ -15,6 +15,7 @@ from lightning_lvo.records.schema import Samples
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper
 from lightning_lvo.training.decisions.stream_memory import BY_CONTENT, BY_ID, StreamMemory, is_sampled, worth_keeping
 from lightning_lvo.training.embedding.pretrained import is_pretrained
+from lightning_lvo.training.embedding.steps import is_lazy
 from lightning_lvo.training.runs.callback_state import STREAM
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.schedule import must_embed
@@ -24,7 +25,6 @@ from lightning_lvo.training.runs.streams.judging import WindowJudge, WindowResul
 from lightning_lvo.training.runs.streams.loader import cleaned
 from lightning_lvo.training.runs.streams.reader import WindowReader
 from lightning_lvo.training.runs.streams.serving import BatchCleaner, HeadChanges
-from lightning_lvo.training.wrapping.label_search import is_lazy
 
 _NEED_ROWS = ("features", "groups", "annotations", "corrections", "preview", "collate_fn")
 _NO_ROWS = np.zeros(0, dtype=np.int64)

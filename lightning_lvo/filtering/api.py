@@ -16,7 +16,7 @@ from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.inputs import are_sequences, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport, build_report
-from lightning_lvo.records.corrections.decisions import Corrections, read_corrections
+from lightning_lvo.records.corrections.decisions import Corrections, with_decisions
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables.arrays import read_vectors
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, task_for
@@ -132,9 +132,7 @@ def find_noisy_labels(
     encoded = read_labels(features, labels, unlabeled, task)
     index = pandas_index(features, labels)
     samples = Samples.of(encoded, ids=None if index is None else np.asarray(index).tolist())
-    if corrections is not None:
-        samples = samples.with_decisions(read_corrections(corrections, samples))
-    report = judge(features, samples, options, trusted, groups)
+    report = judge(features, with_decisions(samples, corrections), options, trusted, groups)
     return report if index is None else replace(report, ids=np.asarray(index), _index=index)
 
 

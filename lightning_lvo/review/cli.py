@@ -106,6 +106,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="P",
         help="accept the undecided suggestions that are at least this probable",
     )
+    apply.add_argument(
+        "--undecided",
+        choices=("drop", "keep"),
+        default="drop",
+        help="what becomes of the flagged samples that nobody has decided on (default: %(default)s)",
+    )
     for command in (export, apply):
         command.add_argument(
             "--corrections", type=Path, metavar="FILE", help="your decisions, which overrule the run's"
@@ -191,7 +197,7 @@ def _report(args: argparse.Namespace) -> str:
 
 
 def _apply(args: argparse.Namespace) -> str:
-    request = Request(args.output, args.corrections, args.accept_above, args.table, args.force)
+    request = Request(args.output, args.corrections, args.accept_above, args.table, args.force, args.undecided)
     counts = apply_fixes(*_open_log(args), request)
     return f"Wrote {printable(str(args.output))}: {counts}"
 

@@ -1,6 +1,7 @@
 """The ``export`` command, which writes one row for each sample."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,53 +9,55 @@ import numpy as np
 
 from lightning_lvo.common.class_names import DROPPED
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.records.corrections.decisions import read_corrections
+from lightning_lvo.records.corrections.saved import decisions_of
+from lightning_lvo.records.corrections.source_rows import own_cells
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, MASK, RELABEL, PassRecord, Samples
+from lightning_lvo.review.learning import Review, learn
 from lightning_lvo.review.outputs import write_sealed
 
 
-def decided_labels(samples: Samples, corrections: Path | None, split: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sample's code and status after the decisions, both those of the run and those in ``corrections``."""
-    labels = samples.corrected.copy()
-    is_decided = samples.settled.copy()
-    for row, code in ({} if corrections is None else read_corrections(corrections, samples, split)).items():
-        labels[row] = code
-        is_decided[row] = True
-    status = np.where(labels < 0, "unlabeled", "kept").astype(object)
-    status[is_decided] = np.where(labels[is_decided] < 0, "dropped", "corrected")
+def decided_status(samples: Samples) -> np.ndarray:
+    """Return for each sample whether it is ``corrected``, ``dropped``, ``unlabeled``, or else ``kept``."""
+    has_label = samples.corrected >= 0
+    decided = np.where(has_label, "corrected", "dropped")
+    return np.where(samples.settled, decided, np.where(has_label, "kept", "unlabeled")).astype(object)
+
+
+def _with_flags(samples: Samples, found: PassRecord) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sample's code and status, with every flag taken out or relabeled as training did."""
+    labels, status = samples.corrected.copy(), decided_status(samples)
+    status[(status == "kept") & ~found.judged] = "unjudged"
+    labels[found.indices] = np.where(found.actions == RELABEL, found.suggested, DROPPED)
+    for action, name in ((FLAG, "flagged"), (MASK, "masked"), (RELABEL, "relabeled")):
+        status[found.indices[found.actions == action]] = name
     return labels, status
 
 
-def is_open(status: np.ndarray) -> np.ndarray:
-    """Return which rows have a label that nobody has decided on."""
-    return np.asarray(status == "kept")
+def top_rows(review: Review, count: int) -> np.ndarray:
+    """Return the ``count`` undecided rows to ask for next.
 
-
-def _with_flags(log: RunLog, found: PassRecord, corrections: Path | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sample's code and status, with every undecided flag taken out or relabeled as training did."""
-    labels, status = decided_labels(log.samples, corrections, log.split)
-    undecided = is_open(status)
-    changes = [
-        ("masked", found.indices[found.actions == MASK], DROPPED),
-        ("relabeled", found.indices[found.actions == RELABEL], found.suggested[found.actions == RELABEL]),
-        ("flagged", found.indices[found.actions == FLAG], DROPPED),
-    ]
-    for name, rows, codes in changes:
-        labels[rows] = np.where(undecided[rows], codes, labels[rows])
-        status[rows[undecided[rows]]] = name
-    status[is_open(status) & ~found.judged] = "unjudged"
-    return labels, status
-
-
-def by_priority(log: RunLog, found: PassRecord, count: int, status: np.ndarray) -> np.ndarray:
-    """Return the ``count`` undecided rows where one more label gains most."""
+    They are those of ``to_review``. Where samples have several answers or none, they are those of highest priority,
+    for which one more label gains most.
+    """
     if count < 1:
         raise RecordError(f"--top must be at least 1, but got {count}.")
-    if not len(found.priority):
-        raise RecordError(f"{log.folder} is from a release that kept no priorities. Run again, or leave out --top.")
-    rows = np.argsort(-found.priority, kind="stable")
-    return rows[~np.isin(status[rows], ["corrected", "dropped"])][:count]
+    samples, priority = review.samples, review.logged.priority
+    if not len(priority) or (samples.annotations is None and (samples.given >= 0).all()):
+        return review.to_review(count)
+    rows = np.argsort(-priority, kind="stable")
+    return rows[~samples.settled[rows]][:count]
+
+
+def _texts(log: RunLog, rows: list[int]) -> list[str]:
+    """Return the text of each of ``rows``: from the log's previews, or else from the table that was scanned."""
+    previews = log.previews()
+    texts = [previews.get(row, {}).get("text", "") for row in rows]
+    if not all(texts) and not log.samples.paths:
+        with suppress(RecordError):  # The table may have moved, and the export is of use without it.
+            own = ("\n".join(f"{name}: {cell}" for name, cell in one.items()) for one in own_cells(log.samples, rows))
+            return [text or cells for text, cells in zip(texts, own, strict=True)]
+    return texts
 
 
 def _rounded(scores: np.ndarray) -> list[float]:
@@ -62,11 +65,11 @@ def _rounded(scores: np.ndarray) -> list[float]:
 
 
 def export_labels(log: RunLog, entry: dict[str, Any], output: Path, corrections: Path | None, top: int | None) -> None:
-    """Write the labels as they stood at the pass ``entry``: all, or the ``top`` by priority."""
-    samples = log.samples
-    found = log.record(entry)
+    """Write the labels of the pass ``entry``, after the decisions: all, or the ``top`` to review, with their texts."""
+    review = learn(log, entry, decisions_of(log, corrections))
+    samples, found = review.samples, review.record
     rows = np.arange(len(samples.given))
-    cleaned, status = _with_flags(log, found, corrections)
+    cleaned, status = _with_flags(samples, found)
     suggested = np.full(len(rows), DROPPED)
     suggested[found.indices] = found.suggested
     columns: dict[str, Sequence[object]] = {
@@ -92,6 +95,8 @@ def export_labels(log: RunLog, entry: dict[str, Any], output: Path, corrections:
         columns["model_label"] = samples.values(predicted)
         columns["status"] = np.where((predicted >= 0) & (status == "unlabeled"), "model-labelled", status).tolist()
     if top is not None:
-        chosen = by_priority(log, found, top, status).tolist()
+        chosen = top_rows(review, top).tolist()
         columns = {name: [cells[row] for row in chosen] for name, cells in columns.items()}
+        if any(texts := _texts(log, chosen)):
+            columns["text"] = [" ".join(text.split()) for text in texts]
     write_sealed(output, columns, samples.row_check())

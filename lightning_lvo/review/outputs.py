@@ -23,15 +23,15 @@ _LOG_FILES = ("epoch_", "initial.", "summary.", "samples.", "previews.", "graph.
 
 
 def write_sealed(path: Path, columns: Mapping[str, Sequence[object]], check: str) -> None:
-    """Write a table with a last column ``check``, so that an edit of the file will be noticed.
+    """Write a table with a last column ``check``, unless it has one, so that an edit of the file will be noticed.
 
     Its ending decides its format. Only a CSV file gets the checksum by which it can be replaced without --force.
     """
-    count = len(next(iter(columns.values())))
+    columns = {**columns, "check": columns.get("check") or [check] * len(next(iter(columns.values())))}
     if format_of(path) not in (None, "csv") or path.suffix.lower() == ".gz":
-        write_columns(path, {**columns, "check": [check] * count})
+        write_columns(path, columns)
         return
-    content = sheet_bytes({**columns, "check": [check] * count})
+    content = sheet_bytes(columns)
     seal = f'"{check}-{zlib.crc32(content):08x}"'
     with replacing(path) as file:
         file.write(content.replace(f'"{check}"'.encode(), seal.encode(), 1))

@@ -1,5 +1,6 @@
 """Runs the filter once for ``find`` and ``scan``, and writes the same log that a training run would."""
 
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.records.corrections.decisions import read_corrections
+from lightning_lvo.common.sheets import spelled_out
+from lightning_lvo.records.corrections.carried import data_of, decided_beside
+from lightning_lvo.records.corrections.decisions import with_carried_decisions, with_decisions
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
 from lightning_lvo.records.schema import PassRecord, Samples
 from lightning_lvo.records.writer import LogWriter
@@ -74,7 +77,12 @@ def samples_of(labels: Labels, class_names: list[str] | None, **known: Any) -> S
 
 
 def _with_decisions(samples: Samples, corrections: Path | None) -> Samples:
-    return samples if corrections is None else samples.with_decisions(read_corrections(corrections, samples))
+    """Return ``samples`` with the decisions that ``apply`` left beside their data, overruled by ``corrections``."""
+    carried = with_carried_decisions(samples)
+    if n_decided := int(carried.settled.sum()):
+        line = f"{n_decided:,} earlier decision(s) are read from {decided_beside(data_of(samples))}"
+        print(f"lightning-lvo: {spelled_out(line)}", file=sys.stderr)
+    return with_decisions(carried, corrections)
 
 
 def log_consensus(

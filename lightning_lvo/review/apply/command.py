@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,22 @@ import numpy as np
 from lightning_lvo.common.class_names import DROPPED
 from lightning_lvo.common.column_roles import PICTURE_ENDINGS
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.common.sheets import as_integer, spelled_out
+from lightning_lvo.records.corrections.carried import carried_columns, carried_file
+from lightning_lvo.records.corrections.decisions import require_all_used, with_carried_decisions, with_decisions
 from lightning_lvo.records.corrections.label_studio import is_export
+from lightning_lvo.records.corrections.saved import decisions_file
+from lightning_lvo.records.corrections.source_rows import table_rows
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import Samples
-from lightning_lvo.records.tables import format_of
+from lightning_lvo.records.tables import format_of, is_parquet_folder, open_source
 from lightning_lvo.review.apply.fixed_table import write_table
-from lightning_lvo.review.apply.fixes import Fixes
+from lightning_lvo.review.apply.fixes import Fixes, Written
 from lightning_lvo.review.apply.folders import write_folders
-from lightning_lvo.review.export import decided_labels, is_open
+from lightning_lvo.review.apply.label_columns import class_columns
+from lightning_lvo.review.export import decided_status
+from lightning_lvo.review.learning import learn
 from lightning_lvo.review.outputs import claim_file, require_no_input, write_sealed
 
 
@@ -48,31 +56,50 @@ def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
         corrected=np.concatenate([samples.corrected, codes]),
         settled=np.concatenate([samples.settled, codes < 0]),
         paths=[*known, *added],
+        former=None if samples.former is None else np.concatenate([samples.former, codes]),
         ids=None,
     )
 
 
 @dataclass(frozen=True)
 class Request:
-    """The command's arguments. ``table`` is the user's own, to be written again."""
+    """The command's arguments.
+
+    Attributes:
+        output: The new folder or file.
+        corrections: A file of decisions, which overrule those that are saved in the log.
+        accept_above: An undecided suggestion is accepted if it is at least this probable.
+        table: The user's table, to be written again. By default it is the one that was scanned.
+        force: Whether a file that ``apply`` did not write may be replaced.
+        undecided: Whether to ``"drop"`` or to ``"keep"`` the flagged samples that nobody has decided on.
+    """
 
     output: Path
-    corrections: Path | None
-    accept_above: float | None
-    table: Path | None
-    force: bool
+    corrections: Path | None = None
+    accept_above: float | None = None
+    table: Path | None = None
+    force: bool = False
+    undecided: str = "drop"
 
 
-def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Samples | None = None) -> Fixes:
-    """Return the final labels. A flag that nobody has decided on is left out, unless its suggestion is accepted."""
-    samples = samples or log.samples
-    found = log.record(entry)
-    labels, status = decided_labels(samples, request.corrections, log.split)
-    undecided = is_open(status)[found.indices]
-    accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
-    rows = found.indices[undecided]
-    labels[rows] = np.where(accepted, found.suggested, DROPPED)[undecided]
-    status[rows] = np.where(accepted, "accepted", "undecided")[undecided]
+def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Samples) -> Fixes:
+    """Return the final labels of ``samples``, which are the log's and may be followed by others of their folder."""
+    n_logged = len(log.samples.given)
+    saved = decisions_file(log)
+    if request.table is not None:  # A run on a fixed table need not have been given the decisions that made it.
+        carried = with_carried_decisions(samples, request.table, log.split)
+        samples = carried.with_decisions({row: samples.corrected[row] for row in np.flatnonzero(samples.settled)})
+    samples = with_decisions(samples, saved if saved.exists() else None, log.split)
+    samples = with_decisions(samples, request.corrections, log.split)
+    decisions = {row: int(samples.corrected[row]) for row in np.flatnonzero(samples.settled[:n_logged]).tolist()}
+    found = learn(log, entry, decisions).record
+    labels, status = samples.corrected.copy(), decided_status(samples)
+    is_accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
+    accepted, undecided = found.indices[is_accepted], found.indices[~is_accepted]
+    labels[accepted], status[accepted] = found.suggested[is_accepted], "accepted"
+    if request.undecided == "drop":
+        labels[undecided] = DROPPED
+    status[undecided] = "undecided" if request.undecided == "drop" else "flagged"
     return Fixes(samples, log.split, labels, status)
 
 
@@ -89,6 +116,7 @@ def _take_over(folder: Fixes, split: Fixes) -> None:
             label = split.labels[at]
             folder.labels[row] = code_of_class.get(split.samples.classes[label], DROPPED) if label >= 0 else DROPPED
             folder.status[row] = split.status[at]
+            folder.samples.settled[row] = split.samples.settled[at]
 
 
 def _write_label_file(log: RunLog, fixes: Fixes, request: Request) -> None:
@@ -113,38 +141,119 @@ def _table_to_write(samples: Samples, request: Request) -> Path | None:
     return None if "annotator" in source else path  # A table of answers has no cell for a sample's label.
 
 
-def _write_folders(training: Fixes, others: list[Fixes], request: Request) -> list[Fixes]:
+def _write_folders(training: Fixes, others: list[Fixes], request: Request) -> list[Written]:
     """Write one folder of classes, or one for each split if ``scan`` read a folder of splits."""
-    if not (training.samples.table or {}).get("folder"):
+    if (training.samples.table or {}).get("folder"):
+        folders = {request.output / Path(str(fixes.samples.root)).name: fixes for fixes in (training, *others)}
+    else:
+        folders = {request.output: training}
         for split in others:
             _take_over(training, split)
-        write_folders({request.output: training}, request.output, request.force)
-        return [training]
-    folders = {request.output / Path(str(fixes.samples.root)).name: fixes for fixes in (training, *others)}
-    write_folders(folders, request.output, request.force)
-    return [training, *others]
+    paths = write_folders(folders, request.output, request.force)
+    return [
+        Written(fixes, np.where(fixes.labels >= 0, np.argsort(np.argsort(names)), -1), names)
+        for fixes, names in zip(folders.values(), paths, strict=True)
+    ]
 
 
-def _write(log: RunLog, entry: dict[str, Any], request: Request) -> list[Fixes]:
+def _with_names_from(table: Path, samples: Samples) -> Samples:
+    """Return the samples of a run on class ids with the names that its ``table`` has for them, if it has any."""
+    if samples.has_names or samples.table or not all(isinstance(value, int) for value in samples.classes):
+        return samples
+    opened = open_source({}, table)
+    with suppress(RecordError):
+        for name, cells in class_columns(opened, samples, table_rows(opened, samples))[0].items():
+            texts = [str(cells.get(code, value)) for code, value in enumerate(samples.classes)]
+            stored = {str(value): one for value, one in enumerate(opened.class_names(name) or ())}
+            if stored or any(as_integer(text) is None for text in texts):
+                return replace(samples, names=[stored.get(text, text) for text in texts])
+    return samples
+
+
+def _carry_over(written: list[Written], applied: list[Path], output: Path) -> Path | None:
+    """Write the decisions beside the fixed data, and return that file. Without any, an earlier file is removed."""
+    path = carried_file(output)
+    if not any(one.fixes.samples.settled.any() for one in written):
+        path.unlink(missing_ok=True)
+        return None
+    parts = [
+        carried_columns(one.fixes.samples, one.fixes.split, one.fixes.labels, one.rows, one.paths, applied)
+        for one in written
+    ]
+    columns = {name: [cell for part in parts for cell in part[name]] for name in parts[0]}
+    write_sealed(path, columns, columns["check"][0])
+    return path
+
+
+def _write(log: RunLog, entry: dict[str, Any], request: Request) -> tuple[list[Fixes], Path | None]:
+    """Write the output. Return the fixes that it holds, and the file that carries their decisions over."""
     table = _table_to_write(log.samples, request)
     is_folder = table is None and bool(log.samples.paths) and format_of(request.output) is None
-    training = _fixes(log, entry, request, _with_the_rest_of_the_folder(log.samples) if is_folder else None)
+    audits = log.audits()
+    splits = {log.split: _with_the_rest_of_the_folder(log.samples) if is_folder else log.samples}
+    splits |= {split: audit.samples for split, audit in audits.items()}
+    if table is not None and request.corrections is not None:
+        splits = {split: _with_names_from(table, samples) for split, samples in splits.items()}
+    training = _fixes(log, entry, request, splits[log.split])
+    if request.corrections is not None:
+        require_all_used(request.corrections, splits)
     if table is None and not is_folder:
         _write_label_file(log, training, request)
-        return [training]
-    others = [_fixes(audit, audit.entry(), request) for audit in log.audits().values()]
+        return [training], None
+    others = [_fixes(audit, audit.entry(), request, splits[split]) for split, audit in audits.items()]
     require_no_input(request.output, log.folder, request.corrections)
+    if carried_file(request.output).exists():
+        claim_file(carried_file(request.output), log.folder, request.corrections, request.force)
     if table is None:
-        return _write_folders(training, others, request)
-    return [fixes for fixes, _ in write_table(table, [training, *others], request.output, request.force)]
+        written = _write_folders(training, others, request)
+    else:
+        written = write_table(table, [training, *others], request.output, request.force)
+    applied = [path for path in (request.corrections, decisions_file(log)) if path is not None and path.is_file()]
+    return [one.fixes for one in written], _carry_over(written, applied, request.output)
+
+
+def _in_words(splits: list[Fixes]) -> list[str]:
+    """Return the lines that say what became of the samples, and how to keep those that were left out."""
+    counts: Counter[str] = Counter()
+    for fixes in splits:
+        is_confirmed = (fixes.status == "corrected") & (fixes.labels == fixes.samples.given)
+        counts.update(np.where(is_confirmed, "confirmed", fixes.status).tolist())
+    lines = [", ".join(f"{count:,} {name}" for name, count in counts.most_common()) + "."]
+    if counts["undecided"]:
+        lines.append(
+            f"Left out: {counts['undecided']:,} flagged sample(s) that nobody has decided on. To keep them with their "
+            "labels, pass `--undecided keep`. Or review them, or take their suggestions with --accept-above."
+        )
+    if counts["flagged"]:
+        lines.append(f"{counts['flagged']:,} flagged sample(s) that nobody has decided on keep their labels.")
+    return lines
+
+
+def default_output(log: RunLog) -> Path:
+    """Return a name for the fixed dataset, in the working folder and in the format of the data that ``log`` is of."""
+    source = log.samples.table or {}
+    if not source.get("path"):
+        folder = (source.get("folder") or log.samples.root) if log.samples.names and log.samples.paths else None
+        return Path(f"{Path(folder).name}_fixed" if folder else "labels_fixed.csv")
+    path = Path(str(source["path"]))
+    if "annotator" in source:
+        return Path(f"{path.name.partition('.')[0]}_consensus.csv")
+    if path.is_dir():
+        is_one_table = is_parquet_folder(path) and not source.get("part")
+        return Path(f"{path.name}_fixed" + ".parquet" * is_one_table)
+    ending = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
+    return Path(f"{path.name.removesuffix(ending)}_fixed{ending}")
 
 
 def apply_fixes(log: RunLog, entry: dict[str, Any], request: Request) -> str:
     """Write the fixed dataset for the pass ``entry`` of ``log``, and return what became of the samples, in words."""
     if request.accept_above is not None and not 0 <= request.accept_above <= 1:
         raise RecordError(f"--accept-above must be a probability from 0 to 1, but got {request.accept_above}.")
-    counts = Counter(status for fixes in _write(log, entry, request) for status in fixes.status.tolist())
-    words = ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
-    if counts["undecided"]:
-        words += ". The undecided flags are left out: decide on them in the report, or pass --accept-above"
-    return words
+    splits, carried = _write(log, entry, request)
+    lines = _in_words(splits)
+    if carried is not None:
+        lines.append(
+            f"Your decisions are in {spelled_out(carried.name)} beside it. A scan of the fixed data reads them, "
+            "so none is asked again."
+        )
+    return "\n".join(lines)

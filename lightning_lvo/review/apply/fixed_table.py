@@ -2,56 +2,19 @@
 
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lightning_lvo.common.column_roles import are_ids, id_key
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.joining import require_all_found, rows_with_ids
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.corrections.label_studio import is_export, read_export, result_of
-from lightning_lvo.records.schema import Samples
+from lightning_lvo.records.corrections.source_rows import table_rows
 from lightning_lvo.records.tables import Table, format_of, is_parquet_folder, is_saved_dataset, open_source
 from lightning_lvo.records.tables.base import Change, Edits
 from lightning_lvo.records.tables.saving import save_checked
-from lightning_lvo.review.apply.fixes import Fixes
+from lightning_lvo.review.apply.fixes import Fixes, Written
 from lightning_lvo.review.apply.label_columns import label_edits
-
-#: The fixes of a split that were written, with each sample's row in the new table, or -1 if it was left out.
-Written = tuple[Fixes, np.ndarray]
-
-
-def _rows_by_id(table: Table, samples: Samples, ids: list[Any]) -> np.ndarray:
-    name = (samples.table or {}).get("id")
-    first = id_key(ids[0])
-    names = [name] if name in table.names else [one for one in table.names if first in map(id_key, table.column(one))]
-    joins = {
-        name: rows_with_ids(ids, cells) for name in names if name is not None and are_ids(cells := table.column(name))
-    }
-    best = min(joins, key=lambda name: int((joins[name] < 0).sum()), default=None)
-    is_frame_index = "path" not in (samples.table or {}) and all(
-        type(one) is int and 0 <= one < table.n_rows for one in ids
-    )
-    if is_frame_index and (best is None or (joins[best] < 0).any()):
-        return np.array(ids)
-    if best is None:
-        raise RecordError(f"{table.path} has no column of the samples' ids, such as {ids[0]!r}. Check the table.")
-    require_all_found(joins[best], ids, f"The column {best!r} of {table.path}")
-    return joins[best]
-
-
-def table_rows(table: Table, samples: Samples) -> np.ndarray:
-    """Return each sample's row in the table, found by its id or else by its position."""
-    if samples.ids:
-        return _rows_by_id(table, samples, samples.ids)
-    rows = np.arange(len(samples.given)) if samples.origins is None else samples.origins
-    if rows.max() >= table.n_rows or (samples.origins is None and len(rows) != table.n_rows):
-        raise RecordError(
-            f"{table.path} has {table.n_rows:,} rows, which do not match the log's {len(rows):,} samples, and "
-            "these have no ids. Give the table that the run read, or run again with an id column."
-        )
-    return rows
 
 
 def _export_edits(table: Table, fixes: Fixes) -> tuple[np.ndarray, Edits]:
@@ -105,7 +68,7 @@ class _Draft:
     def written(self) -> list[Written]:
         is_kept = self.is_kept()
         new_rows = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
-        return [(fixes, new_rows[rows]) for fixes, rows in self.splits]
+        return [Written(fixes, new_rows[rows]) for fixes, rows in self.splits]
 
 
 def _claim(output: Path, table: Table, force: bool) -> None:
@@ -150,6 +113,6 @@ def write_table(path: Path, splits: list[Fixes], output: Path, force: bool) -> l
     n_saved = len(save_checked([draft.change() for draft in drafts], output))
     written = [one for draft in drafts[:n_saved] for one in draft.written()]
     for fixes in splits:
-        if not any(fixes is one for one, _ in written) and np.isin(fixes.status, ["corrected", "dropped"]).any():
+        if not any(fixes is one.fixes for one in written) and np.isin(fixes.status, ["corrected", "dropped"]).any():
             warn(f"The decisions on the {fixes.split} set are not applied, since its rows are not in {output}.")
     return written

@@ -32,3 +32,17 @@ class Fixes:
     def is_left_out(self) -> np.ndarray:
         """Whether each sample is missing from the fixed dataset."""
         return np.isin(self.status, ["dropped", "undecided"])
+
+
+@dataclass(frozen=True)
+class Written:
+    """Where the samples of some ``fixes`` went.
+
+    Attributes:
+        rows: Each sample's row in the fixed dataset, or -1 if it was left out.
+        paths: Each sample's file inside the new folder, if the dataset is one.
+    """
+
+    fixes: Fixes
+    rows: np.ndarray
+    paths: list[str] | None = None

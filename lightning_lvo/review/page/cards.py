@@ -207,9 +207,7 @@ class Split:
         judgments = self._judgments(self.first, labeled[is_decided]) | self._judgments(review, labeled[~is_decided])
         shown = list({*asked.tolist(), *(other for one in judgments.values() for other in one["neighbors"])})
         cards = {}
-        given, former = (
-            cells_of(self.samples, codes[shown]) for codes in (self.samples.given, self.samples.before_review)
-        )
+        given, former = (cells_of(self.samples, codes[shown]) for codes in (self.samples.given, self.samples.original))
         for row, label, before in zip(shown, given, former, strict=True):
             fields = self._content(row, media, most_characters) | judgments.get(row, {})
             cards[row] = {name: value for name, value in fields.items() if value or name in ("score", "confidence")}

@@ -13,13 +13,13 @@ from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.joining import require_all_found, rows_with_ids
 from lightning_lvo.common.sheets import is_blank
 from lightning_lvo.records.corrections.label_studio import is_export, read_export
+from lightning_lvo.records.corrections.source_rows import table_rows
 from lightning_lvo.records.paths import Files
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import Table, open_source
 from lightning_lvo.records.tables.base import ListTable
 from lightning_lvo.records.tables.label_cells import parts_of
-from lightning_lvo.review.apply.fixed_table import table_rows
 from lightning_lvo.review.page.media import SOUND_ENDINGS
 
 # So many stored previews are compared with the table, by so many of their first characters.

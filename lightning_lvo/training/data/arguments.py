@@ -9,7 +9,7 @@ import numpy as np
 
 from lightning_lvo.filtering.inputs import as_groups, as_mask
 from lightning_lvo.filtering.options import is_count, require
-from lightning_lvo.records.corrections.decisions import Corrections, read_corrections
+from lightning_lvo.records.corrections.decisions import Corrections, with_decisions
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, task_for
 from lightning_lvo.tasks.annotations import Annotations, is_long, read_annotations
@@ -135,7 +135,4 @@ class DatasetArguments:
         )
         has_names = self.class_names is None or samples.has_names
         require(has_names, "class_names", "one name for each class id from 0 up", self.class_names)
-        for row, code in ({} if self.corrections is None else read_corrections(self.corrections, samples)).items():
-            samples.corrected[row] = code
-            samples.settled[row] = True
-        return samples
+        return with_decisions(samples, self.corrections)

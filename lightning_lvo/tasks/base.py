@@ -132,7 +132,7 @@ class Task(ABC):
         """Return a tensor with the vectors of ``batch``, as many as :meth:`n_vectors` counts."""
         return batch.pooled()
 
-    def require_one_vector_per_sample(self, argument: str) -> None:
+    def require_one_vector_per_sample(self, argument: str) -> None:  # noqa: B027
         """Refuse the user's ``argument``, which gives one vector for each sample, if this task needs more."""
 
     def class_targets(self, codes: np.ndarray, classes: np.ndarray) -> list[Any]:
@@ -260,8 +260,15 @@ class Task(ABC):
 
     # Storing
 
-    def require_fit(self, label: Any, given: Any, where: str) -> None:
+    def require_fit(self, label: Any, given: Any, where: str) -> None:  # noqa: B027
         """Refuse the correction ``label``, found at ``where``, if it cannot stand in place of the ``given`` one."""
+
+    def completed(self, code: int, given: int, classes: list[Any], cell: str) -> int:
+        """Return the ``code`` of a correction, once what its ``cell`` leaves open is taken from the ``given`` code.
+
+        A new label is appended to ``classes``.
+        """
+        return code
 
     # The user's own files
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, count
 from typing import Any, ClassVar
 
 import numpy as np
@@ -77,15 +77,19 @@ class LabelTable:
 
     def __init__(self, classes: list[Label]) -> None:
         self.classes = classes
-        self._codes = {label: code for code, label in enumerate(classes)}
+        self._codes: dict[Label, int] = {}
+        self._n_seen = 0
 
     def code(self, label: Label | None) -> int:
         """Return the label's position in ``classes``, or ``UNLABELED`` for None."""
         if label is None:
             return UNLABELED
+        if self._n_seen < len(self.classes):  # Others may append to the list too.
+            self._codes.update(zip(self.classes[self._n_seen :], count(self._n_seen), strict=False))
         if label not in self._codes:
             self._codes[label] = len(self.classes)
             self.classes.append(label)
+        self._n_seen = len(self.classes)
         return self._codes[label]
 
 

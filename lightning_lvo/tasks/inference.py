@@ -23,7 +23,7 @@ def _of_rows(rows: np.ndarray) -> str | None:
     rows = rows[~np.isnan(rows).all(1)]
     if (are_probabilities(rows) | ~rows.any(1)).all():
         return "multiclass"
-    if np.isin(np.nan_to_num(rows[~(rows == -1).all(1)]), (0, 1)).all():
+    if np.isin(np.nan_to_num(rows), (0, 1, -1)).all():  # NaN and -1 are unknown tags.
         return "multilabel"
     return "regression" if _has_fractions(rows) else "token" if (rows == IGNORED).any() else None
 
@@ -31,7 +31,7 @@ def _of_rows(rows: np.ndarray) -> str | None:
 def _of_lists(lists: list[Any]) -> str | None:
     if any(np.ndim(next(iter(one), 0)) for one in lists):
         return "multiclass"  # That task's reader refuses nested lists with a clear message.
-    has_numbers = all(isinstance(next(iter(one), 0), (Real, np.bool_)) for one in lists)
+    has_numbers = all(isinstance(next(iter(one), 0), (Real, np.bool_, type(None))) for one in lists)
     lengths = set(map(len, lists))
     if has_numbers and len(lengths) == 1 and not isinstance(lists[0], (set, frozenset)):
         rows = np.array(lists, dtype=np.float64)

@@ -1,9 +1,15 @@
-"""Any number of tags for each sample. A label is the sorted tuple of its tags."""
+"""Any number of tags for each sample. A label is the sorted tuple of its tags.
 
+In a multi-hot row, NaN or -1 means that nobody knows whether the sample has that tag. Such a tag is neither judged nor
+changed. The label lists an unknown tag ``t`` as ``~t``, which is negative.
+"""
+
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,37 +34,53 @@ from lightning_lvo.tasks.values import as_array, is_missing
 
 #: A cell for a sample that has no tag. An empty one means no label.
 NO_TAGS = "(none)"
+#: In a cell, this stands before a tag that is unknown.
+UNKNOWN_MARK = "?"
 # Training changes at most this many tags for each row, on average.
 _EDITS_PER_ROW = 4
 
 
+def _as_floats(row: Any) -> np.ndarray:
+    """Return a row of numbers as floats, with NaN for None."""
+    values = np.asarray(row)
+    if values.dtype == object:
+        return np.array([np.nan if is_missing(value) else value for value in values], dtype=np.float64)
+    return values.astype(np.float64)
+
+
 def _is_vector(row: Any) -> bool:
-    is_list = isinstance(row, (list, tuple, np.ndarray)) and len(row) > 1
-    return is_list and np.asarray(row).dtype.kind in "biuf" and np.ndim(row) == 1
+    if not isinstance(row, (list, tuple, np.ndarray)) or len(row) < 2 or np.ndim(row) != 1:
+        return False
+    kind = np.asarray(row).dtype.kind
+    return kind in "biuf" or (kind == "O" and all(isinstance(value, Real) or is_missing(value) for value in row))
 
 
 def _width(labels: Any, markers: tuple[Any, ...]) -> int | None:
     """Return the length of the rows if they are multi-hot, or None if they list their tags."""
     widths = set()
     for row in rows_of(labels):
-        if _is_vector(row) and not (np.asarray(row) > 1).any():
+        if _is_vector(row) and not (_as_floats(row) > 1).any():
             widths.add(len(row))
         elif isinstance(row, (list, tuple, set, frozenset, str, np.ndarray)) or not (is_missing(row) or row in markers):
             return None
     return widths.pop() if len(widths) == 1 else None
 
 
-def _hot_tags(number: int, row: Any) -> Label | None:
+def _hot_tags(row: Any) -> Label | None:
+    """Return the label of a multi-hot ``row``, or None if none of its tags is known."""
     if not _is_vector(row):
         return None
-    row = np.asarray(row)
-    is_known = row >= 0
-    if not is_known.all() and is_known.any():
+    row = _as_floats(row)
+    unknown = np.flatnonzero(~(row >= 0))
+    return None if len(unknown) == len(row) else (*(~unknown[::-1]).tolist(), *np.flatnonzero(row > 0.5).tolist())
+
+
+def _require_absent_tags(classes: np.ndarray, width: int) -> None:
+    if all(len(label) == width for label in classes) and any(label[0] < 0 for label in classes):
         raise ValueError(
-            f"Row {number} of the labels has a tag that is neither 0 nor 1. Give each tag one of those, or the whole "
-            "row -1 or NaN for no label."
+            "No tag of any sample is 0, and -1 or NaN means that a tag is unknown, so there is nothing to compare. If "
+            "they mean that it is absent, write 0 in their place."
         )
-    return tuple(np.flatnonzero(row > 0.5).tolist()) if is_known.all() else None
 
 
 def _listed_tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
@@ -87,8 +109,9 @@ class Multilabel(EntryTask):
 
     def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
         width = _width(labels, markers)
-        rows = enumerate(rows_of(labels))
-        codes, classes = encoded(_hot_tags(at, row) if width else _listed_tags(row, markers) for at, row in rows)
+        codes, classes = encoded(_hot_tags(row) if width else _listed_tags(row, markers) for row in rows_of(labels))
+        if width:
+            _require_absent_tags(classes, width)
         tags = tuple(range(width)) if width else sorted_tags(set(chain.from_iterable(classes)))
         if not tags:
             raise ValueError("No sample has a tag. Check the labels.")
@@ -96,17 +119,30 @@ class Multilabel(EntryTask):
         columns = getattr(labels, "columns", ())
         return Labels(codes, classes, task.with_names(dict(enumerate(columns))) if width else task)
 
-    def entries(self, labels: Labels) -> Entries:
-        given = [labels.classes[code] if code >= 0 else () for code in labels.codes.tolist()]
+    def _split(self, label: Label) -> tuple[Label, Label]:
+        """Return the tags that are present in ``label``, and those that are unknown."""
+        n_unknown = bisect_left(label, 0) if self.is_multi_hot else 0
+        return label[n_unknown:], tuple(~tag for tag in reversed(label[:n_unknown]))
+
+    def _listed(self, labels: Labels, part: int, value: float) -> Entries:
+        given = [self._split(labels.classes[code])[part] if code >= 0 else () for code in labels.codes.tolist()]
         rows, _ = ragged(np.fromiter(map(len, given), dtype=np.int64))
         positions = np.fromiter(map(self._positions.__getitem__, chain.from_iterable(given)), dtype=np.int64)
-        return Entries(rows, positions, np.ones(len(rows)))
+        return Entries(rows, positions, np.full(len(rows), value))
+
+    def entries(self, labels: Labels) -> Entries:
+        return self._listed(labels, 0, 1.0)
+
+    def unknown(self, labels: Labels) -> Entries:
+        """Return the tags that are unknown in rows that have a label. Their values are NaN."""
+        return self._listed(labels, 1, np.nan)
 
     def as_targets(self, labels: Labels) -> np.ndarray:
         return np.asarray(replace(self, is_multi_hot=True).decode(labels.codes, labels.classes) > 0, dtype=np.float32)
 
     def edited(self, label: Label, positions: list[int], values: list[float]) -> Label:
         added = {self.tags[position] for position, value in zip(positions, values, strict=True) if value}
+        added -= set(self._split(label)[1])
         return tuple(sorted(set(label) - {self.tags[position] for position in positions} | added))
 
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
@@ -120,7 +156,7 @@ class Multilabel(EntryTask):
         n_given = np.bincount(self.entries(labels).positions, minlength=n_tags)
         missed = np.bincount(entries.positions, entries.scores * entries.values, n_tags)
         added = np.bincount(entries.positions, entries.scores * (1 - entries.values), n_tags)
-        n_absent = (labels.codes >= 0).sum() - n_given
+        n_absent = (labels.codes >= 0).sum() - n_given - np.bincount(self.unknown(labels).positions, minlength=n_tags)
         counts = np.stack([n_absent - missed, added, missed, n_given - added], 1).reshape(-1, 2, 2) + 1e-9 * np.eye(2)
         shares: np.ndarray = counts / counts.sum(2, keepdims=True)
         return shares
@@ -137,9 +173,10 @@ class Multilabel(EntryTask):
         row = as_array(old).astype(np.float64).ravel()
         if not isinstance(value, tuple):
             return like(old, np.full(len(row), value))
-        is_wanted = np.isin(np.arange(len(row)), value)
-        is_same = (row >= 0) & ((row > 0.5) == is_wanted)
-        return like(old, np.where(is_same, row, is_wanted))  # The other tags keep their smoothing.
+        is_wanted, is_unknown = (np.isin(np.arange(len(row)), tags) for tags in self._split(value))
+        is_same = np.where(is_unknown, ~(row >= 0), (row >= 0) & ((row > 0.5) == is_wanted))
+        # The other tags keep their smoothing, and an unknown one keeps its own marker.
+        return like(old, np.where(is_same, row, np.where(is_unknown, UNLABELED, is_wanted)))
 
     def _listed_like(self, old: Any, value: Any) -> Any:
         if not isinstance(value, tuple):
@@ -161,31 +198,55 @@ class Multilabel(EntryTask):
     def decode(self, codes: np.ndarray, classes: np.ndarray) -> np.ndarray:
         if not self.is_multi_hot:
             return as_objects(list(classes[code]) if code >= 0 else None for code in codes.tolist())
-        present = self.entries(Labels(codes, classes, self))
+        labels = Labels(codes, classes, self)
+        present, unknown = self.entries(labels), self.unknown(labels)
         rows = np.zeros((len(codes), len(self.tags)), dtype=np.int8)
         rows[present.rows, present.positions] = 1
-        rows[codes < 0] = UNLABELED
+        rows[unknown.rows, unknown.positions] = rows[codes < 0] = UNLABELED
         return rows
 
+    def _cell(self, label: Label, name_of: Callable[[Any], str]) -> str:
+        present, unknown = self._split(label)
+        return self._joined([*map(name_of, present), *(UNKNOWN_MARK + name_of(tag) for tag in unknown)]) or NO_TAGS
+
     def cells(self, codes: np.ndarray, classes: Sequence[Any], blank: Any) -> list[Any]:
-        return [
-            self._joined(list(map(str, classes[code]))) or NO_TAGS if code >= 0 else blank for code in codes.tolist()
-        ]
+        return [self._cell(classes[code], str) if code >= 0 else blank for code in codes.tolist()]
 
     def shown(self, codes: np.ndarray, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
-        name_of = self.tag_names
-        return [
-            self._joined([name_of[tag] for tag in classes[code]]) or NO_TAGS if code >= 0 else ""
-            for code in codes.tolist()
-        ]
+        return [self._cell(classes[code], self.tag_names.__getitem__) if code >= 0 else "" for code in codes.tolist()]
+
+    def _is_whole_row(self, parts: list[Any]) -> bool:
+        """Return whether the ``parts`` of a cell are a multi-hot row, and not a list of tags."""
+        if not (self.is_multi_hot and len(parts) == len(self.tags) and _is_vector(parts)):
+            return False
+        values = np.nan_to_num(_as_floats(parts), nan=UNLABELED)
+        return bool(np.isin(values, (0, 1, UNLABELED)).all() and (len(parts) > 2 or UNLABELED in values))
 
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         if not text:
             raise ValueError(f"the label is empty; a sample without tags has {NO_TAGS!r}")
         parts = [] if text.casefold() == NO_TAGS else split_cell(text)
-        if self.is_multi_hot and len(parts) == len(self.tags) > 2 and set(parts) <= {0, 1}:
-            parts = np.flatnonzero(parts).tolist()
-        return tuple(sorted(set(map(read_tag, parts))))
+
+        def tag_of(part: Any) -> Any:
+            is_marked = str(part).startswith(UNKNOWN_MARK) and part not in self.tag_names.values()
+            return ~read_tag(part[1:]) if self.is_multi_hot and is_marked else read_tag(part)
+
+        label = _hot_tags(parts) if self._is_whole_row(parts) else tuple(sorted(set(map(tag_of, parts))))
+        if label is None or len(self._split(label)[1]) == len(self.tags):
+            raise ValueError("every tag is unknown")
+        if set.intersection(*map(set, self._split(label))):
+            raise ValueError("a tag is both present and unknown")
+        return label
+
+    def completed(self, code: int, given: int, classes: list[Any], cell: str) -> int:
+        """Keep each unknown tag that a list of tags does not mention. A whole multi-hot row leaves none out."""
+        unmentioned = set(self._split(classes[given])[1]) - set(classes[code]) if min(code, given) >= 0 else set()
+        label = tuple(sorted({*classes[code], *(~tag for tag in unmentioned)})) if unmentioned else None
+        if label is None or label == classes[code] or self._is_whole_row(split_cell(cell)):
+            return code
+        if label not in classes:
+            classes.append(label)
+        return classes.index(label)
 
     def read_parts(self, rows: Parts, unlabeled: str | None, where: Callable[[int], str]) -> Parts:
         return as_tags(rows, unlabeled)
@@ -199,7 +260,7 @@ class Multilabel(EntryTask):
         return [listed({tag: tag for tag in self.tags}), listed(self.tag_names), *super().table_spellings(True)]
 
     def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
-        return lambda code: ("choices", [self.tag_names[tag] for tag in classes[code]])
+        return lambda code: ("choices", [self.tag_names[tag] for tag in self._split(classes[code])[0]])
 
     def to_stored(self) -> dict[str, Any]:
         return super().to_stored() | {"is_multi_hot": self.is_multi_hot}

@@ -190,13 +190,6 @@ def test_masked_labels_are_missing(toy):
     assert set(report.indices) >= {row for row in toy.wrong if row >= 100}
 
 
-def test_one_unknown_tag_is_refused_as_such():
-    given = TAGGED.given.astype(float)
-    given[3, 1] = np.nan
-    with pytest.raises(ValueError, match="Row 3 of the labels has a tag that is neither 0 nor 1"):
-        find_noisy_labels(TAGGED.x, given)
-
-
 def test_tokens():
     report = find_noisy_labels(TOKENS.x, TOKENS.given)
     assert report.task == "token" and set(report.indices) == TOKENS.wrong
@@ -265,7 +258,7 @@ def test_features_that_say_nothing(data):
         ([np.zeros((row % 3 + 1, 4)) for row in range(400)], None, "pixel or box"),
         (np.zeros((400, 5, 5)), "regression", "pixel or box"),
         (np.arange(1200).reshape(400, 3), None, "Set `task`"),
-        (2 * TAGGED.given - 1, "multilabel", "neither 0 nor 1"),
+        (2 * TAGGED.given - 1, "multilabel", "No tag of any sample is 0"),
         (["a"] * 400, "regression", "not a number"),
         (TAGGED.given, "segmentation", "`task` must be"),
         (TAGGED.given, "token", "one vector for each token"),

@@ -21,7 +21,7 @@ from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.blocks import COLUMNS
 from lightning_lvo.filtering.runtime.memory import require_memory
-from lightning_lvo.tasks import EntryTask, Labels
+from lightning_lvo.tasks import EntryTask, Labels, Multilabel
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 # Fewer labels than this cannot show how right ones vary.
@@ -34,7 +34,8 @@ def detect_tags(
     features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
 ) -> DetectionResult:
     """Judge every row's tags on one graph. The arguments are those of ``detection.detect``."""
-    work = partial(_detect, score_tags, EntryScores.empty(0), labels, trusted, context.groups)
+    score = partial(score_tags, unknown=cast(Multilabel, labels.task).unknown(labels))
+    work = partial(_detect, score, EntryScores.empty(0), labels, trusted, context.groups)
     return on_best_device(work, features, options, runner)
 
 

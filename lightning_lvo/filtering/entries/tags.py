@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from lightning_lvo.filtering.entries.fitting import INFORMATIVE_ERRORS, EntryPosterior, minimize
 from lightning_lvo.filtering.entries.tag_rates import added_shares, missed_shares
-from lightning_lvo.filtering.entries.tag_votes import TagVotes, vote_on_tags
+from lightning_lvo.filtering.entries.tag_votes import TagVotes, support_of, vote_on_tags
 from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
 from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 from lightning_lvo.tasks.entries import Entries, EntryScores
@@ -51,14 +51,15 @@ def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor,
     """
     near, far, linear = pairs.votes.T
     base = prevalence[pairs.tags]
-    support = ((far + linear) / 2).clamp(0, 1)
+    support = support_of(far, linear)
+    n_unknown, best_unknown = pairs.unknown.T
     of_other_rows = [
         torch.logit(near * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
         torch.logit(far * (1 - 2 * _VOTE_FLOOR) + _VOTE_FLOOR),
         linear,
         torch.log(linear.clamp(min=0) + base),
         torch.logit(base),
-        support / _highest_of_row(support, pairs, n_rows).clamp(min=1e-3),
+        support / _highest_of_row(support, pairs, n_rows).maximum(best_unknown).clamp(min=1e-3),
     ]
 
     def over_other_tags(values: Tensor) -> Tensor:
@@ -66,7 +67,14 @@ def _evidence(pairs: TagVotes, prevalence: Tensor, n_rows: int) -> tuple[Tensor,
         return (sums_by(pairs.rows, own, n_rows)[pairs.rows] - own).clamp(min=0)
 
     n_others = over_other_tags(torch.ones_like(support))
-    of_other_tags = [(n_others == 0).float(), n_others.log1p(), over_other_tags(support).sqrt()]
+    # An unknown tag counts as present to the degree that the other rows support it.
+    of_other_tags = [
+        (n_others == 0) * (1 - n_unknown).clamp(min=0),
+        (n_others + n_unknown).log1p(),
+        (over_other_tags(support) + n_unknown * best_unknown).sqrt(),
+    ]
+    if n_unknown.any():
+        of_other_tags += [(n_others == 0) * (n_unknown == 0).float(), n_unknown.sqrt()]
     return _standardized(of_other_rows), _standardized(of_other_tags)
 
 
@@ -160,18 +168,18 @@ def _agreement(pairs: TagVotes, prevalence: Tensor) -> tuple[float, bool]:
 
 
 def score_tags(
-    geometry: Geometry, given: Entries, n_tags: int, is_labeled: Tensor, trusted: Tensor
+    geometry: Geometry, given: Entries, n_tags: int, is_labeled: Tensor, trusted: Tensor, unknown: Entries
 ) -> EntryPosterior | None:
     """Return the probability that each tag is wrong, or None if the rows do not predict each other's tags.
 
-    ``given`` lists the tags that are present. The (n,) masks say which rows have a label, and which are never flagged.
+    ``given`` lists the tags that are present, and ``unknown`` those that are neither judged nor used. The (n,) masks
+    say which rows have a label, and which are never flagged.
     """
     n_rows = len(is_labeled)
-    rows, tags = (torch.tensor(values, device=trusted.device) for values in (given.rows, given.positions))
-    prevalence = (torch.bincount(tags, minlength=n_tags) + 0.5).float() / (
-        max(int(is_labeled.sum()), len(rows.unique())) + 1
-    )
-    pairs = vote_on_tags(Regressor(geometry, is_labeled.float()), rows, tags, is_labeled, n_tags)
+    n_given, n_unknown = (np.bincount(entries.positions, minlength=n_tags) for entries in (given, unknown))
+    n_known = (max(int(is_labeled.sum()), len(np.unique(given.rows))) - n_unknown).clip(min=n_given)
+    prevalence = torch.tensor(n_given + 0.5).float().div(torch.tensor(n_known + 1)).to(trusted.device)
+    pairs = vote_on_tags(Regressor(geometry, is_labeled.float()), given, unknown, is_labeled, n_tags)
     agreement, is_informative = _agreement(pairs, prevalence)
     if not is_informative:
         return None

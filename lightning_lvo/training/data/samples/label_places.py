@@ -1,5 +1,6 @@
 """Finds the parts of an item that could be its label, from their names and values alone."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,16 @@ def usual_place(item: Any, places: list[Place]) -> Place | None:
     return next((names[name] for name in USUAL_NAMES if name in names), None)
 
 
+def _are_tags(parts: list[Any]) -> bool:
+    """Return whether ``parts`` are multi-hot rows. An attention mask is not, since its ones all stand at one end."""
+    with suppress(TypeError, ValueError):
+        rows = np.array(list(map(plain, parts)), dtype=np.float64)
+        steps = np.diff(np.nan_to_num(rows, nan=-1)) if rows.ndim == 2 else np.zeros(0)
+        is_mask = (steps >= 0).all() or (steps <= 0).all()
+        return bool(np.isin(np.nan_to_num(rows), (0, 1, -1)).all() and not is_mask)
+    return False
+
+
 def guess_key(dataset: Any) -> LabelKey:
     """Return the key of the label by convention, or None where the default key finds it.
 
@@ -56,8 +67,9 @@ def guess_key(dataset: Any) -> LabelKey:
     default = locate(items[0], None)
     if default in places or not places:
         return None
-    if default is not None and isinstance(plain(part_at(items[0], default)), float):
-        return None  # A regression target beside, say, a row number.
+    parts = [part_at(item, default) for item in items if default is not None and locate(item, None) == default]
+    if parts and (isinstance(plain(parts[0]), float) or (_are_tags(parts) and usual_place(items[0], places) is None)):
+        return None  # A regression target, or tags, beside something like a row number.
     place = usual_place(items[0], places) or (places[0] if len(places) == 1 else None)
     if place is None:
         if default is not None or isinstance(items[0], (tuple, list)):

@@ -7,6 +7,7 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -17,6 +18,8 @@ from lightning_lvo.records.schema import SAMPLES, SUMMARY, WINDOWS
 
 # The seconds to wait before each further attempt.
 _PAUSES = (0.5, 2.0)
+# A stream's log has several small files for each window, and each costs a round trip.
+_DOWNLOADS_AT_ONCE = 16
 # From a project's folder, a log lies at most at lightning_logs/version_0/lvo/run_2.
 SEARCH_DEPTH = 4
 
@@ -91,10 +94,11 @@ class Mirror:
     def download(self, folder: Path) -> None:
         """Download the whole log of a local ``folder``. Its summary came earlier, so every file it lists is there."""
         prefix = "/".join(folder.relative_to(self.local).parts)
-        for name in _retried(lambda: self._files(prefix, None)):
-            first = (self.local / name).relative_to(folder).parts[0]
-            if first != SUMMARY and not first.startswith("run_"):
-                _retried(partial(self._download, name))
+        names = _retried(lambda: self._files(prefix, None))
+        firsts = {name: (self.local / name).relative_to(folder).parts[0] for name in names}
+        own = [name for name, first in firsts.items() if first != SUMMARY and not first.startswith("run_")]
+        with ThreadPoolExecutor(_DOWNLOADS_AT_ONCE) as pool:
+            list(pool.map(lambda name: _retried(partial(self._download, name)), own))
 
     def forget_downloads(self) -> None:
         """Remove the downloaded files that are unchanged, so that what stays after a failed upload is one run's log."""

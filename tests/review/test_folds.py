@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 import torch
 from torch.utils.data import Subset, SubsetRandomSampler, TensorDataset
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import ToTensor
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.review.cli import main
-from toy_data import blobs
-from toy_training import Model, fit, loader, tensors
+from toy_data import blobs, picture_folder
+from toy_training import Model, OnPictures, fit, loader, tensors
 
 DATA = blobs(180)
 PARTS = np.random.default_rng(0).permutation(180)
@@ -112,3 +114,13 @@ def test_folds_of_tags_keep_their_suggestions():
     fixed = pd.read_csv("fixed.csv", dtype=str, keep_default_na=False)
     assert set(fixed.index[fixed.status == "accepted"]) == set(range(6))
     assert fixed.label.groupby(DATA.truth).nunique().tolist() == [1, 1, 1]
+
+
+def test_folds_of_a_folder_of_pictures_are_written_as_one_folder():
+    picture_folder("pictures", DATA)
+    whole = ImageFolder("pictures", ToTensor())
+    for fold in range(3):
+        train(Subset(whole, kept(fold)), f"logs/{fold}", OnPictures())
+    assert main(["apply", "logs", "-o", "fixed", "--accept-above", "0"]) == 0
+    classes = {int(path.stem): whole.class_to_idx[path.parent.name] for path in Path("fixed").glob("*/*.png")}
+    assert classes == dict(enumerate(DATA.truth))

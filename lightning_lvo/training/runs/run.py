@@ -59,6 +59,10 @@ class Run(ABC):
         previews.dry_run(int(data.rows[0]))
         return previews
 
+    def loaders_read_by_passes(self) -> list[Any]:
+        """Return the loaders whose datasets a pass reads, and whose own generators it must therefore put back."""
+        return self.loaders.flat
+
     @contextmanager
     def in_a_pass(self, survives_errors: bool) -> Iterator[None]:
         """Keep the work inside from drawing the user's random numbers, and show its progress.
@@ -68,7 +72,7 @@ class Run(ABC):
                 shown to work. Before that, the user needs to see the error.
         """
         try:
-            with isolated_randomness(self.trainer, self.loaders.flat), shown_by(bar_of(self.trainer)):
+            with isolated_randomness(self.trainer, self.loaders_read_by_passes()), shown_by(bar_of(self.trainer)):
                 yield
         except Exception as error:
             if not survives_errors:

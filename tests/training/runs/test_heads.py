@@ -87,6 +87,30 @@ def test_each_head_judges_the_samples_that_the_other_masks(loader, capsys):
     assert main(["export", "lvo/label_2"]) == 0
 
 
+def test_a_head_for_a_number_beside_one_for_a_class_and_their_audits():
+    class Measuring(TwoHeads):
+        def training_step(self, batch, batch_idx):
+            x, colors, sizes, rows = batch
+            self.seen.setdefault(self.current_epoch, []).extend(rows.tolist())
+            loss = nn.functional.cross_entropy(self.color(x[:, :8]), colors)
+            return loss + nn.functional.mse_loss(self.shape(x[:, 8:])[:, 0], sizes)
+
+        def validation_step(self, batch, batch_idx):
+            pass
+
+    x, colors, _, rows = TABLE.tensors
+    sizes = x[:, 8:12] @ torch.arange(4.0) + 30 * (rows < 5)
+    table, model = TensorDataset(x, colors, sizes, rows), Measuring()
+    model.shape[2] = nn.Linear(32, 1)
+    color, size = heads()
+    trainer(color, size).fit(
+        model, DataLoader(Subset(table, range(200)), 32), DataLoader(Subset(table, range(200, 300)), 32)
+    )
+    assert (color.report.task, size.report.task) == ("multiclass", "regression")
+    assert set(size.report.indices) >= set(range(5)) and not set(model.seen[1]) & (COLOR.wrong | set(range(5)))
+    assert set(color.audits["validation"].indices + 200) == COLOR.wrong - set(range(200)) and not size.audits
+
+
 def test_a_head_that_only_flags_keeps_its_labels():
     wrong_colors, wrong_shapes = trained("plain", *heads("flag", "mask")).wrong(1)
     assert wrong_colors == COLOR.wrong - SHAPE.wrong and not wrong_shapes

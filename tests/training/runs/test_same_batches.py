@@ -108,7 +108,7 @@ def drawn_run(seed, callback_options, is_random):
         num_workers=workers,
         persistent_workers=pick([False, workers > 0]),
         drop_last=pick([False, True]),
-        collate_fn=Skipping(pick([(), range(0, 120, 3), range(14, 50)]) if kind != "map-style" else ()),
+        collate_fn=Skipping(pick([(), range(0, 120, 3), range(14, 50)])),
     )
     L.seed_everything(seed, workers=True, verbose=False)
     if kind == "refilling":
@@ -142,3 +142,15 @@ def test_reading_ahead_loses_and_changes_no_batch(seed):
     """The callback judges and reads ahead as under ``mask``, but may not act before an epoch that never comes."""
     plain, waiting = (drawn_run(seed, options, is_random=False) for options in (None, {"start_epoch": 9}))
     assert plain.batches and plain.batches == waiting.batches
+
+
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_a_hook_that_changes_the_users_loader_reaches_training(is_stream):
+    class Switching(Model):
+        def on_train_epoch_end(self):
+            loader.collate_fn = lambda items: default_collate(items[:4])
+
+    samples = Samples(as_dict=False, jitter=0)
+    loader, model = DataLoader(Stream(samples, "plain") if is_stream else samples, 40), Switching()
+    trainer(LVOCallback()).fit(model, loader)
+    assert list(map(len, model.seen.values())) == [120, 12]

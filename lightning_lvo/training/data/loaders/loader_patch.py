@@ -37,28 +37,30 @@ class Loaders:
         return combined.iterables
 
 
-def _copy(loader: Any, kind: type[Any], **changes: Any) -> Any:
-    twin = object.__new__(kind)
-    vars(twin).update(vars(loader), **changes)  # A DataLoader refuses to have its dataset set.
-    return twin
-
-
 def with_dataset(loader: DataLoader[Any], dataset: Any) -> DataLoader[Any]:
-    """Return a copy of ``loader`` that iterates over ``dataset``. To the user's hooks, its ``dataset`` is their own."""
+    """Return a twin of ``loader`` that iterates over ``dataset``. To the user's hooks, its ``dataset`` is their own.
+
+    The two share their attributes, so that a hook which sets ``collate_fn`` on either reaches training. Only the
+    twin's persistent workers are its own, since they hold the other dataset.
+    """
     kind = type(loader)
 
     def iterate(self: Any) -> Any:
-        serving = _copy(self, kind, dataset=dataset)
+        serving = object.__new__(kind)
+        vars(serving).update(vars(self), dataset=dataset, _iterator=self._iterator)  # Setting `dataset` is refused.
         batches = iter(serving)
-        vars(self).update(vars(serving), dataset=self.dataset)  # Persistent workers are kept on the loader.
+        self._iterator = serving._iterator
+        vars(self).update(
+            {name: value for name, value in vars(serving).items() if name not in ("dataset", "_iterator")}
+        )
         return batches
 
     def reduce(self: Any, protocol: int) -> Any:
         return object.__new__, (kind,), {**vars(self), "_iterator": None}
 
-    twin: DataLoader[Any] = _copy(
-        loader, type(kind.__name__, (kind,), {"__iter__": iterate, "__reduce_ex__": reduce}), _iterator=None
-    )
+    members = {"__iter__": iterate, "__reduce_ex__": reduce, "__slots__": ("_iterator",)}
+    twin: DataLoader[Any] = object.__new__(type(kind.__name__, (kind,), members))
+    twin.__dict__, twin._iterator = vars(loader), None
     return twin
 
 

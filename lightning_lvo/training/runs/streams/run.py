@@ -100,6 +100,9 @@ class StreamRun(Run):
         if named:
             raise ValueError(f"`{named[0]}` needs a map-style dataset, and training reads a stream. Leave it out.")
 
+    def loaders_read_by_passes(self) -> list[Any]:
+        return []  # Putting back the generator of a stream that a thread reads ahead would repeat its draws.
+
     def start_training(self) -> None:
         self._has_started = self.reader.has_started = True
 

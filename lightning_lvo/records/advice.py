@@ -31,9 +31,14 @@ def rate_text(entry: Mapping[str, Any]) -> str:
     return f"{entry['noise_rate']:.1%} (a guess)" if entry.get("informative", True) else "unknown"
 
 
-def next_step(n_flagged: int, noise_rate: float, folder: Path | str | None) -> str:
-    """What was found, and the command that shows it."""
+def next_step(n_flagged: int, rate: Mapping[str, Any] | float, folder: Path | str | None) -> str:
+    """Return a line that says what was found, and which command reviews the log in ``folder``.
+
+    ``rate`` is what :func:`rate_fields` returned, or just a guess at the noise rate.
+    """
+    fields = rate if isinstance(rate, Mapping) else {"noise_rate": rate}
+    purpose = "review the flags" if fields.get("noise_rate_interval") else "measure it and review the flags"
     return (
-        f"LVO: {n_flagged:,} labels are flagged, and about {noise_rate:.1%} look wrong. To review them, run: "
-        f"lightning-lvo report {quoted(folder)}"
+        f"LVO: {n_flagged:,} labels are flagged. The share of wrong labels is {rate_text(fields)}. To {purpose}, run: "
+        f"lightning-lvo review {quoted(folder)}"
     )

@@ -37,7 +37,7 @@ def as_preview(content: Any) -> dict[str, str]:
 
 
 def rows_to_preview(
-    found: PassRecord, codes: np.ndarray, most: int, to_review: Callable[[int], np.ndarray] = np.arange
+    found: PassRecord, codes: np.ndarray, most: int, to_review: Callable[[int], np.ndarray]
 ) -> list[int]:
     """Return the rows that the page shows: the ``most`` worst flags with their neighbors, and a few others.
 

@@ -35,7 +35,7 @@ def test_from_a_shuffled_dataset_back_to_its_table(column, id_key, capsys):
     callback = LVOCallback(id_key=id_key)
     fit(records(**{column: KEYS}), callback, OnRecords())
     assert set(callback.report.ids[callback.report.indices]) == WRONG_KEYS
-    assert "lightning-lvo report" in capsys.readouterr().out
+    assert "lightning-lvo review" in capsys.readouterr().out
     pd.DataFrame({column: KEYS, "label": DATA.given}).to_csv("data.csv", index=False)
     assert main(["apply", "lvo", "--table", "data.csv", "-o", "fixed.csv", "--accept-above", "0.5"]) == 0
     assert pd.read_csv("fixed.csv").to_dict("list") == {column: KEYS, "label": DATA.truth.tolist()}

@@ -5,6 +5,7 @@ each one's decision and its score counts once for every row that it stands for. 
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,11 @@ from lightning_lvo.filtering.calibration.draw import Draw
 #: The number of rows for which a count says how many wrong labels they should hold.
 NEXT_ROWS = 50
 # A smaller random sample gives no interval, unless it is the whole set.
-_MIN_SAMPLE = 30
+_MIN_SAMPLE = 20
 # A review pays while the next rows hold at least this many wrong labels.
 _WORTHWHILE = 5
+# The scores' sum is held within this many standard errors of what the random sample shows.
+_LEEWAY = 0.5
 _Z = 1.96
 
 
@@ -80,26 +83,86 @@ class Count:
         )
 
 
-def interval_of(draw: Draw, expected: np.ndarray, found: np.ndarray, n_open: int) -> tuple[float, float] | None:
-    """Return a 95% interval for the number of wrong labels that are left, or None if too few rows have been drawn.
+@dataclass(frozen=True)
+class Check:
+    """The random sample among the decisions, and what the reviewer found.
 
-    Args:
-        draw: The random sample.
-        expected: (n,) the number of wrong labels that the scores expect in each row, decided or not.
-        found: (n,) the number of wrong labels that the reviewer found in each row.
-        n_open: The number of labels that nobody has decided on.
+    Attributes:
+        draw: The sample, and each row's chance of being in it.
+        found: (n,) the number of wrong labels that the reviewer found in each row, drawn or not.
+        is_plain: Whether the rows were drawn by other scores than today's. Those with the lowest lots are drawn
+            whatever their score, so they are a plain sample. Today's scores are then kept out of the estimate, because
+            a network that has trained on the decisions scores those rows better than any others.
     """
-    sample, rows = draw.sample, draw.order
-    if len(sample) < min(_MIN_SAMPLE, len(rows)) or not len(rows):
-        return None
-    chances, residuals = draw.chances[sample], (found - expected)[sample]
-    estimate = expected[rows].sum() + (residuals / chances).sum() - found.sum()
-    observed = ((1 - chances) * (residuals / chances) ** 2).sum()
-    # A small sample may hold none of the rare surprises, which the scores still expect.
-    modeled = ((1 / draw.chances[rows] - 1) * (expected * (1 - expected).clip(0))[rows]).sum()
-    variance = (observed + modeled) / 2
-    # As in Wilson's interval, a sample without any wrong label leaves room for about four that it just missed.
-    room = _Z**2 / 2 * (len(rows) / len(sample) - 1)
-    margin = _Z * math.sqrt(variance)
-    low, high = np.clip([estimate - margin, estimate + math.hypot(margin, 2 * room)], 0, n_open).tolist()
-    return low, high
+
+    draw: Draw
+    found: np.ndarray
+    is_plain: bool
+
+    @classmethod
+    def among(cls, draw: Draw, known_ids: Iterable[np.ndarray], found: np.ndarray) -> "Check | None":
+        """Return the largest random sample among the decisions, or None if it is too small to count on.
+
+        Args:
+            draw: The draw by today's scores.
+            known_ids: Each way in which the rows may have been numbered or named when they were drawn.
+            found: As in the class.
+        """
+        checks = [cls(draw, found, is_plain=False)]
+        if len(draw.left_to_check):
+            is_judged = np.isin(np.arange(len(found)), draw.order)
+            plain = (Draw.of(np.zeros(len(found)), ids, is_judged, draw.is_decided) for ids in known_ids)
+            checks += [cls(one, found, is_plain=True) for one in plain]
+        best = max(checks, key=lambda check: len(check.draw.sample))
+        return best if len(best.draw.sample) >= min(_MIN_SAMPLE, max(1, len(draw.order))) else None
+
+    def _estimate(self, expected: np.ndarray) -> tuple[float, float]:
+        """Return the number of wrong labels that are left, and its standard error, given what each row should hold."""
+        draw, sample, rows = self.draw, self.draw.sample, self.draw.order
+        if self.is_plain:
+            expected = np.full(len(expected), self.found[sample].mean())
+        chances, residuals = draw.chances[sample], (self.found - expected)[sample]
+        estimate = expected[rows].sum() + (residuals / chances).sum() - self.found.sum()
+        observed = ((1 - chances) * (residuals / chances) ** 2).sum()
+        # A small sample may hold none of the rare surprises, which the scores still expect.
+        modeled = ((1 / draw.chances[rows] - 1) * (expected * (1 - expected).clip(0))[rows]).sum()
+        has_clusters = self.found.max() > 1  # The scores do not know that a sequence's mistakes come together.
+        return float(estimate), math.sqrt(max(observed * has_clusters, (observed + modeled) / 2))
+
+    def interval(self, expected: np.ndarray, n_open: int) -> tuple[float, float]:
+        """Return a 95% interval for the number of wrong labels that are left.
+
+        Args:
+            expected: (n,) the number of wrong labels that the scores expect in each row, decided or not.
+            n_open: The number of labels that nobody has decided on.
+        """
+        estimate, error = self._estimate(expected)
+        # As in Wilson's interval, a sample without any wrong label leaves room for about four that it just missed.
+        missed = _Z**2 * (len(self.draw.order) / len(self.draw.sample) - 1)
+        low, high = np.clip([estimate - _Z * error, max(0, estimate) + max(_Z * error, missed)], 0, n_open).tolist()
+        return low, high
+
+    def held(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the ``scores`` of the labels in ``rows``, with their odds scaled if their sum contradicts the sample.
+
+        That happens where rows were picked for review by something that the scores do not know, such as a person's eye.
+        """
+        is_open = ~self.draw.is_decided[rows]
+        expected = np.bincount(rows, scores, len(self.found))
+        estimate, error = self._estimate(expected)
+        leeway = max(error, len(self.draw.order) / len(self.draw.sample)) * (_LEEWAY if self.is_plain else _Z)
+        total = float(scores[is_open].sum())
+        wanted = float(np.clip(total, estimate - leeway, max(0, estimate) + leeway))
+        if wanted == total:
+            return scores
+        scores = scores.astype(np.float64)
+
+        def scaled(log_factor: float) -> np.ndarray:
+            raised: np.ndarray = scores * math.exp(log_factor)
+            return raised / (raised + 1 - scores)
+
+        low, high = -10.0, 10.0
+        while high - low > 1e-3:
+            middle = (low + high) / 2
+            low, high = (middle, high) if scaled(middle)[is_open].sum() < wanted else (low, middle)
+        return scaled(low)

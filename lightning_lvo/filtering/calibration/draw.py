@@ -14,16 +14,23 @@ CHECK_SIZE = 100
 # After the check, one row in this many is still drawn, so that the interval keeps narrowing.
 _DRAWN_EVERY = 5
 # Added to every score before its root is taken, so that a label that looks right can be drawn too.
-_SCORE_FLOOR = 0.01
+_SCORE_FLOOR = 0.03
 # A row that the reviewer skipped ends the random sample, unless this many times its weight is decided after it.
 _SKIP_COST = 9
+
+
+def _as_number(sample_id: object) -> int:
+    """Return the same number for the ways in which one id is written: 17 or "17", and a file's path from anywhere."""
+    text = str(sample_id)
+    if text.isascii() and text.removeprefix("-").isdigit() and len(text) < 20:
+        return int(text) % 2**64
+    return zlib.crc32(ascii(text.replace("\\", "/").rpartition("/")[2]).encode())
 
 
 def _lots(ids: np.ndarray) -> np.ndarray:
     """Return a number in (0, 1) for each row, which looks random and depends only on the row's id."""
     if ids.dtype.kind not in "iu":
-        numbers = (one % 2**64 if type(one) is int else zlib.crc32(ascii(str(one)).encode()) for one in ids.tolist())
-        ids = np.fromiter(numbers, np.uint64, len(ids))
+        ids = np.fromiter(map(_as_number, ids.tolist()), np.uint64, len(ids))
     if 100 * len(np.unique(ids)) < 99 * len(ids):  # Rows that share an id would only ever be drawn together.
         ids = np.arange(len(ids))
     bits = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)  # The SplitMix64 generator.

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from lightning_lvo.filtering.calibration.count import NEXT_ROWS, Count, interval_of
+from lightning_lvo.filtering.calibration.count import NEXT_ROWS, Check, Count
 from lightning_lvo.filtering.calibration.draw import Draw
 from lightning_lvo.filtering.calibration.scores import Decisions, class_scores, entry_scores, row_scores
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
@@ -15,65 +15,78 @@ from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import EntryScores
 
+# No probability counts as higher, so that the logarithm of its complement is finite.
+_SURE = 1 - 1e-7
+
 
 @dataclass(frozen=True)
-class _Tally:
-    """For each row, the number of wrong labels that the scores expect, and the number that the reviewer found."""
+class _Lesson:
+    """Fits new scores to the ``decisions``, and holds them to the random ``check`` if there is one.
 
-    expected: np.ndarray
-    found: np.ndarray
+    Each method returns the new result, and the number of wrong labels that it expects in each row, decided or not.
+    """
 
+    decisions: Decisions
+    check: Check | None
+    noise_rate: float | None
 
-def _with_flags(result: DetectionResult, is_open: np.ndarray, noise_rate: float | None) -> DetectionResult:
-    """Return ``result`` with no score on a decided row, and with the flags that its scores call for."""
-    scores = result.scores * is_open
-    rows = np.flatnonzero(is_open)
-    cut = best_cut(scores[rows], result.informative)
-    return replace(result, scores=scores, flagged=rows[flagged_rows(scores[rows], scores[rows] > 0, noise_rate, cut)])
+    @property
+    def is_open(self) -> np.ndarray:
+        """(n,) whether the row is judged, and nobody has decided on it."""
+        return np.asarray((self.decisions.before.codes >= 0) & ~self.decisions.is_decided)
 
+    def _held(self, scores: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.arange(len(scores)) if rows is None else rows
+        return scores if self.check is None else self.check.held(scores, rows)
 
-def _of_classes(
-    first: DetectionResult, decisions: Decisions, is_open: np.ndarray, noise_rate: float | None
-) -> tuple[DetectionResult, _Tally]:
-    fitted = class_scores(first, decisions)
-    result = _with_flags(fitted, is_open, noise_rate)
-    suggested = np.where(result.suggested >= 0, result.suggested, decisions.before.codes)
-    rows = np.flatnonzero((decisions.before.codes >= 0) & (decisions.after >= 0))
-    n_classes = len(decisions.before.classes)
-    matrix = implied_noise_matrix(decisions.after[rows], suggested[rows], result.scores[rows], n_classes)
-    return replace(result, suggested=suggested, noise_matrix=matrix), _Tally(fitted.scores, decisions.is_changed * 1.0)
+    def _with_flags(self, result: DetectionResult, scores: np.ndarray) -> DetectionResult:
+        """Return ``result`` with the ``scores`` of the open rows, and with the flags that those call for."""
+        rows = np.flatnonzero(self.is_open)
+        cut = best_cut(scores[rows], result.informative)
+        flagged = rows[flagged_rows(scores[rows], scores[rows] > 0, self.noise_rate, cut)]
+        return replace(result, scores=scores * self.is_open, flagged=flagged)
 
+    def of_classes(self, first: DetectionResult) -> tuple[DetectionResult, np.ndarray]:
+        """Learn about labels that are one class each."""
+        before, after = self.decisions.before, self.decisions.after
+        fitted = class_scores(first, self.decisions)
+        scores = self._held(fitted.scores)
+        result = self._with_flags(fitted, scores)
+        suggested = np.where(fitted.suggested >= 0, fitted.suggested, before.codes)
+        rows = np.flatnonzero((before.codes >= 0) & (after >= 0))
+        matrix = implied_noise_matrix(after[rows], suggested[rows], result.scores[rows], len(before.classes))
+        confidence = fitted.confidence * result.scores / fitted.scores.clip(1e-30)
+        return replace(result, suggested=suggested, confidence=confidence, noise_matrix=matrix), scores
 
-def _of_entries(
-    first: DetectionResult, decisions: Decisions, is_open: np.ndarray, noise_rate: float | None
-) -> tuple[DetectionResult, _Tally]:
-    task, n_rows = cast(EntryTask, decisions.before.task), len(is_open)
-    entries = entry_scores(cast(EntryScores, first.entries), decisions)
-    if task.masks_entries:  # Each entry is a label of its own.
-        given = task.entries(
-            replace(decisions.before, codes=np.where(decisions.is_changed, decisions.before.codes, -1))
-        )
-        is_wrong = (decisions.values_after(given) != given.values) & (decisions.after >= 0)[given.rows]
-        found = np.maximum(np.bincount(given.rows, is_wrong, n_rows), decisions.is_changed)
-        labels = replace(decisions.before, codes=np.where(is_open, decisions.after, -1))
-        result = with_entry_scores(first, entries[is_open[entries.rows]], labels, noise_rate, first.informative)
-        return result, _Tally(np.bincount(entries.rows, entries.scores, n_rows), found)
+    def of_entries(self, first: DetectionResult, entries: EntryScores) -> tuple[DetectionResult, np.ndarray]:
+        """Learn about tokens, each of which counts as a label of its own."""
+        entries = entry_scores(entries, self.decisions)
+        entries = replace(entries, scores=self._held(entries.scores, entries.rows).astype(np.float32))
+        labels = replace(self.decisions.before, codes=np.where(self.is_open, self.decisions.after, -1))
+        still_open = entries[self.is_open[entries.rows]]
+        result = with_entry_scores(first, still_open, labels, self.noise_rate, first.informative)
+        return result, np.bincount(entries.rows, entries.scores, len(first.scores))
 
-    # An older log holds only the flagged entries, so the other rows start from their own scores.
-    is_complete = np.allclose(task.row_scores(cast(EntryScores, first.entries), n_rows), first.scores, atol=1e-4)
-    combined = task.row_scores(entries, n_rows)
-    scores = row_scores(combined if is_complete else first.scores, decisions)
-    powers = np.log1p(-scores.clip(0, 1 - 1e-7)) / np.log1p(-combined.clip(1e-30, 1 - 1e-7))
-    scaled = -np.expm1(np.log1p(-entries.scores.astype(np.float64).clip(0, 1 - 1e-7)) * powers[entries.rows])
-    entries = replace(entries, scores=scaled.astype(np.float32))[is_open[entries.rows]]
-    result = _with_flags(replace(first, scores=scores, entries=entries), is_open, noise_rate)
-    return result, _Tally(scores, decisions.is_changed * 1.0)
+    def of_rows(self, first: DetectionResult, entries: EntryScores) -> tuple[DetectionResult, np.ndarray]:
+        """Learn about tags or numbers, where a row is wrong if any of its entries is."""
+        task, n_rows = cast(EntryTask, self.decisions.before.task), len(first.scores)
+        # An older log holds only the flagged entries, so its rows start from their own scores.
+        has_all_entries = np.allclose(task.row_scores(entries, n_rows), first.scores, atol=1e-4)
+        entries = entry_scores(entries, self.decisions)
+        combined = task.row_scores(entries, n_rows)
+        scores = self._held(row_scores(combined if has_all_entries else first.scores, self.decisions))
+        # A row's entries are scaled alike, until together they give the row's score.
+        powers = np.log1p(-scores.clip(0, _SURE)) / np.log1p(-combined.clip(1e-30, _SURE))
+        scaled = -np.expm1(np.log1p(-entries.scores.astype(np.float64).clip(0, _SURE)) * powers[entries.rows])
+        entries = replace(entries, scores=scaled.astype(np.float32))[self.is_open[entries.rows]]
+        return self._with_flags(replace(first, entries=entries), scores), scores
 
-
-def _unlearned(first: DetectionResult, decisions: Decisions, is_open: np.ndarray) -> tuple[DetectionResult, _Tally]:
-    """Return the filter's own result, in which only the decided rows are cleared."""
-    result = replace(first, scores=first.scores * is_open, flagged=first.flagged[is_open[first.flagged]])
-    return result, _Tally(first.scores, decisions.is_changed * 1.0)
+    def apply(self, first: DetectionResult) -> tuple[DetectionResult, np.ndarray]:
+        """Learn in the way that suits the labels of the filter's result ``first``."""
+        if first.entries is None:
+            return self.of_classes(first)
+        task = cast(EntryTask, self.decisions.before.task)
+        return (self.of_entries if task.masks_entries else self.of_rows)(first, first.entries)
 
 
 def calibrate(
@@ -99,23 +112,22 @@ def calibrate(
     is_open, is_decided = is_judged & ~samples.settled, is_judged & samples.settled
     before = Labels(np.where(is_judged, samples.original, -1), classes, task)
     decisions = Decisions(before, samples.corrected, is_decided)
-    learns = may_learn and bool((samples.teaching & is_judged).any())
-    if learns:
-        fit = _of_classes if first.entries is None else _of_entries
-        result, tally = fit(first, decisions, is_open, noise_rate)
-    else:
-        result, tally = _unlearned(first, decisions, is_open)
+    draw = Draw.of(first.scores, samples.lasting_ids(), is_judged, is_decided)
 
     def n_labels_in(rows: np.ndarray) -> int:
         return task.n_vectors(Labels(samples.corrected[rows & (samples.corrected >= 0)], classes, task))
 
-    draw = Draw.of(first.scores, samples.lasting_ids(), is_judged, is_decided)
     n_labels = n_labels_in(is_judged | samples.settled)
-    interval = interval_of(draw, tally.expected, tally.found, n_labels_in(is_open)) if learns else None
-    if learns:
-        wrong = float(np.clip(tally.expected[is_open].sum(), *(interval or (0, np.inf))))
+    if learns := may_learn and bool((samples.teaching & is_judged).any()):
+        row_numbers = np.arange(len(is_judged)) if samples.origins is None else samples.origins
+        check = Check.among(draw, (samples.lasting_ids(), row_numbers), decisions.count_changes())
+        result, expected = _Lesson(decisions, check, noise_rate).apply(first)
+        interval = check and check.interval(expected, n_labels_in(is_open))
+        wrong = float(np.clip(expected[is_open].sum(), *(interval or (0, np.inf))))
         result = replace(result, noise_rate=wrong / max(1, n_labels))
     else:
+        result = replace(first, scores=first.scores * is_open, flagged=first.flagged[is_open[first.flagged]])
+        expected, interval = first.scores, None
         wrong = first.noise_rate * n_labels * float(result.scores.sum() / max(first.scores.sum(), 1e-30))
     count = Count(
         n_labels=n_labels,
@@ -124,6 +136,6 @@ def calibrate(
         check_size=draw.check_size,
         wrong=wrong if first.informative or interval else None,
         interval=interval,
-        in_next_50=float(tally.expected[draw.next_rows(result.scores, NEXT_ROWS)].sum()),
+        in_next_50=float(expected[draw.next_rows(result.scores, NEXT_ROWS)].sum()),
     )
     return replace(result, review=ReviewState(first, is_judged, is_decided, count, learns))

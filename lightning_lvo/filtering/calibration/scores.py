@@ -46,6 +46,16 @@ class Decisions:
         """(n,) whether the reviewer found the row's label wrong. That includes a row that was dropped."""
         return np.asarray(self.is_decided & (self.after != self.before.codes))
 
+    def count_changes(self) -> np.ndarray:
+        """Return how many wrong labels the reviewer found in each row. Only a sequence of tokens can hold several."""
+        found = self.is_changed.astype(np.float64)
+        if not getattr(self.before.task, "masks_entries", False):
+            return found
+        is_edited = self.is_changed & (self.after >= 0)
+        task = cast(EntryTask, self.before.task)
+        given = task.entries(replace(self.before, codes=np.where(is_edited, self.before.codes, -1)))
+        return np.maximum(found, np.bincount(given.rows, self.values_after(given) != given.values, len(found)))
+
     def values_after(self, entries: Entries) -> np.ndarray:
         """Return the decided value of each of ``entries``. It means nothing in a row that has no decided label."""
         return _values_at(replace(self.before, codes=np.where(self.is_decided, self.after, -1)), entries)

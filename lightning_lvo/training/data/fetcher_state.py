@@ -20,13 +20,13 @@ _ANNOTATION_FIELDS = ("rows", "annotators", "codes", "n_rows", "annotator_ids", 
 def _stored_samples(samples: Samples) -> dict[str, Any]:
     annotations = samples.annotations and tuple(getattr(samples.annotations, name) for name in _ANNOTATION_FIELDS)
     stored = {key: getattr(samples, key) for key in _SAMPLE_KEYS}
-    return stored | {"task": samples.task.to_stored(), "annotations": annotations}
+    return stored | {"former": samples.former, "task": samples.task.to_stored(), "annotations": annotations}
 
 
 def _restored_samples(stored: dict[str, Any]) -> Samples:
     annotations = stored.get("annotations") and Annotations(*stored["annotations"])
     known = {key: stored[key] for key in _SAMPLE_KEYS if key in stored}  # Older pickles lack some.
-    return Samples(**known, task=stored_task(stored.get("task")), annotations=annotations)
+    return Samples(**known, task=stored_task(stored.get("task")), annotations=annotations, former=stored.get("former"))
 
 
 def to_stored(fetcher: SampleFetcher) -> dict[str, Any]:

@@ -59,6 +59,7 @@ class LabelStore:
         samples: The given labels and the user's corrections.
         classes: The distinct labels.
         trusted: Whether each row is exempt from being flagged, shape (n,).
+        to_judge: The codes of the labels that the filter judges, which may be those from before a review.
         dropped: Whether the corrections drop each row, shape (n,).
         replaces: Whether a masked index serves another row, and not its own.
         replaces_within_batch: Whether that row must come from the same batch, as where a sampler batches by size.
@@ -71,6 +72,7 @@ class LabelStore:
         self.samples = samples
         self.classes = samples.task.class_array(samples.classes)
         self.trusted = trusted | samples.settled
+        self.to_judge = samples.to_judge
         self.dropped = samples.settled & (samples.corrected < 0)
         self.replaces = samples.task.masks_by_replacing(ignore_index)
         self.replaces_within_batch = False

@@ -1,6 +1,9 @@
 """Makes the small pictures or texts of flagged samples and their neighbors that the report shows."""
 
+from collections.abc import Callable
 from functools import lru_cache
+
+import numpy as np
 
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.previews import MAX_PICTURES, MAX_TEXTS, as_preview, rows_to_preview
@@ -45,9 +48,16 @@ class Previews:
         else:
             self._recent = lru_cache(_KEPT * self.most)(self._make)
 
-    def update(self, found: PassRecord) -> dict[int, dict[str, str]]:
-        """Return the previews for the pass ``found``, by row. After an error, return those of the pass before."""
-        rows = rows_to_preview(found, self.content.fetcher.labels.samples.corrected, self.most)
+    def update(self, found: PassRecord, to_review: Callable[[int], np.ndarray]) -> dict[int, dict[str, str]]:
+        """Return the previews for the pass ``found``, by row. After an error, return those of the pass before.
+
+        ``to_review`` is the method of the pass's report.
+        """
+        rows = (
+            rows_to_preview(found, self.content.fetcher.labels.samples.corrected, self.most, to_review)
+            if self.most
+            else []
+        )
         try:
             with preserved_randomness():
                 made = {row: self._recent(row) for row in rows}

@@ -52,8 +52,8 @@ class TrainData:
         return codes
 
     def labels_at(self, rows: np.ndarray) -> Labels:
-        """Return the labels that are judged for ``rows``, which are those after the user's corrections."""
-        return Labels(self.labels.samples.corrected[rows], self.labels.classes, self.labels.task)
+        """Return the labels of ``rows`` that the filter judges. See ``Samples.to_judge``."""
+        return Labels(self.labels.to_judge[rows], self.labels.classes, self.labels.task)
 
     def n_vectors(self, rows: np.ndarray) -> int:
         """Return how many vectors the embedding of ``rows`` has."""

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport, build_report
+from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.new_labels import with_consensus
 from lightning_lvo.training.decisions.rule import Plan, Policy, RuleInput
@@ -35,8 +34,11 @@ def decide(
     else:
         result = pooled_result(posterior, data, options.noise_rate, state.memorizing and state.views.fixed is None)
         if options.noise_rate is None:
-            run = RuleInput(posterior.stats, state.views.fixed_share(), state.memorizing)
-    report = build_report(result, data.labels_at(np.arange(len(labels))), labels.samples.lasting_ids())
+            is_calibrated = result.review is not None and result.review.count.interval is not None
+            run = RuleInput(posterior.stats, state.views.fixed_share(), state.memorizing, is_calibrated)
+    report = build_report(
+        result, Labels(labels.samples.corrected, labels.classes, labels.task), labels.samples.lasting_ids()
+    )
     if not result.informative:
         return report, replace(state.plan, mode="uninformative", reason="the embeddings say nothing about the labels")
     plan = policy.plan(report, run, data, epoch, state.n_views)

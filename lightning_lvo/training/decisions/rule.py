@@ -83,11 +83,13 @@ class RuleInput:
         stats: What all views together say about the labels as a whole.
         fixed_share: The weight of the views that never saw the labels, from 0 to 1.
         memorizing: Whether the network has been shown to memorize labels.
+        is_calibrated: Whether a review has turned the scores into real probabilities, so that no guess is needed.
     """
 
     stats: ViewStats
     fixed_share: float = 0.0
     memorizing: bool = False
+    is_calibrated: bool = False
 
 
 def proof_of(stats: ViewStats) -> float:
@@ -144,7 +146,7 @@ def count_of(share: float, n_labels: int) -> int:
 
 def _suspects(report: LabelReport, run: RuleInput, n_labels: int) -> np.ndarray:
     """Return the rows that may be masked, worst first. These are the flagged rows, unless memorizing hides some."""
-    if run.fixed_share or not run.memorizing:
+    if run.is_calibrated or run.fixed_share or not run.memorizing:
         return report.indices
     n_contradicted = max(len(report.indices), count_of(run.stats.noise_rate_upper, n_labels))
     worst = np.argsort(-report.scores, kind="stable")[:n_contradicted]
@@ -154,6 +156,8 @@ def _suspects(report: LabelReport, run: RuleInput, n_labels: int) -> np.ndarray:
 
 def _n_to_mask(run: RuleInput, n_labels: int) -> int:
     """Return how many labels to mask at most."""
+    if run.is_calibrated:
+        return n_labels
     rate = mask_rate(run, n_labels)
     return count_of(rate, n_labels) if rate < run.stats.noise_rate_upper else n_labels
 
@@ -219,7 +223,7 @@ class Policy:
         if idle := self.idle_plan(epoch):
             return idle
         task = data.labels.task
-        is_reliable = run is None or task.can_relabel(run.stats.error_rate, self.min_confidence)
+        is_reliable = run is None or run.is_calibrated or task.can_relabel(run.stats.error_rate, self.min_confidence)
         min_confidence = self.min_confidence if self.action == "relabel" and is_reliable else np.inf
         if isinstance(task, EntryTask):
             return _plan_for_entries(report, run, data, task, min_confidence)

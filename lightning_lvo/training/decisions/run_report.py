@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lightning_lvo.filtering.calibration.learning import calibrate
 from lightning_lvo.filtering.classes.cuts import MIN_CUT, best_cut, flagged_rows
 from lightning_lvo.filtering.entries.report import with_entry_scores
 from lightning_lvo.filtering.result import DetectionResult, implied_noise_matrix
 from lightning_lvo.tasks import Labels
+from lightning_lvo.training.data.label_store import LabelStore
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.history import ScoreHistory
 
@@ -23,8 +25,27 @@ def pooled_result(
         noise_rate: The share to flag, if the user has given it. Otherwise the scores say how many are flagged.
         is_understated: Whether all the views are of a network that memorizes, whose scores are too low.
     """
-    store, codes = data.labels, data.codes
-    is_judged = (codes >= 0) & ~store.trusted
+    store = data.labels
+    codes = np.full(len(store), -1)
+    codes[data.rows] = store.to_judge[data.rows]
+    is_judged = (codes >= 0) & (~store.trusted | store.samples.teaching)
+    first = _first_result(posterior, store, codes, is_judged, noise_rate, is_understated)
+    return (
+        calibrate(first, store.samples, is_judged & (posterior.weights > 0), noise_rate)
+        if store.samples.teaching.any()
+        else first
+    )
+
+
+def _first_result(
+    posterior: ScoreHistory,
+    store: LabelStore,
+    codes: np.ndarray,
+    is_judged: np.ndarray,
+    noise_rate: float | None,
+    is_understated: bool,
+) -> DetectionResult:
+    """Return the pooled result on the (n,) labels ``codes``, before it has learned from any decision."""
     is_proven = posterior.stats.noise_lower_bound > 0 or store.samples.annotations is not None
     result = replace(
         DetectionResult.empty(len(codes), 0, informative=True),

@@ -35,6 +35,10 @@ def score_view(data: TrainData, embeddings: Embeddings, options: Options, runner
     """Return the scores of the labels of ``data`` in these ``embeddings``. ``runner`` runs the neighbor search."""
     rows = embeddings.rows
     labels, trusted = data.labels_at(rows), data.labels.trusted[rows]
+    if options.uses_noise_model:  # Decisions that teach are judged like any label, to see how far the scores hold.
+        trusted = trusted & ~data.labels.samples.teaching[rows]
+    else:
+        labels = replace(labels, codes=data.labels.samples.corrected[rows])
     groups = None if data.groups is None else first_of_each(data.groups.codes[rows])
     if data.labels.samples.annotations is None:
         return Scored(detect(embeddings.vectors, labels, trusted, options, runner, DetectionContext(groups)), rows)

@@ -65,8 +65,8 @@ class _EmbeddedBatch:
     count: int
 
     def labels(self) -> list[Any]:
-        samples = self.data.labels.samples
-        return [samples.classes[samples.given[row]] if samples.corrected[row] >= 0 else None for row in self.rows]
+        samples, judged = self.data.labels.samples, self.data.labels.to_judge
+        return [samples.classes[samples.given[row]] if judged[row] >= 0 else None for row in self.rows]
 
     def collated_labels(self) -> Any:
         place = locate(self.batch, self.data.fetcher.label_key) or locate(self.batch, None)

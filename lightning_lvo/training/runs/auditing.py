@@ -82,7 +82,7 @@ def _audit(
         content = ContentReader(data.fetcher, None, training.tokenizer)
         previewer = Previews(content, settings.max_previews)
         previewer.dry_run(int(own.rows[0]))
-        previews = previewer.update(audit.found)
+        previews = previewer.update(audit.found, audit.report.to_review)
         seconds = round(time.perf_counter() - started, 4)
         cast(LogWriter, training.log).for_audit(split, audit.samples).add_only_pass(
             audit.report, audit.found, seconds, previews

@@ -10,6 +10,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from lightning_lvo.filtering.runtime import progress
+from lightning_lvo.records.advice import rate_text
 from lightning_lvo.records.schema import BEFORE_TRAINING
 
 
@@ -58,6 +59,6 @@ def pass_line(entry: dict[str, Any]) -> str:
     reason = entry["reason"] if entry["embedded"] else "the scores of the last pass are used again"
     return (
         f"LVO {when}: {entry['flagged']:,} of {entry['judged']:,} flagged ({entry['new']:,} new, "
-        f"{entry['restored']:,} no longer){done}; estimated noise rate {entry['noise_rate']:.1%}; "
+        f"{entry['restored']:,} no longer){done}; noise rate {rate_text(entry)}; "
         f"{entry['seconds']:.1f} s; {reason}"
     )

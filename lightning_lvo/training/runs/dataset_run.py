@@ -13,7 +13,7 @@ from lightning_lvo.filtering.graph.backends import choose_backend
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.runtime.memory import require_memory
 from lightning_lvo.filtering.runtime.shards import n_shards
-from lightning_lvo.records.advice import next_step
+from lightning_lvo.records.advice import next_step, rate_fields
 from lightning_lvo.records.schema import BEFORE_TRAINING
 from lightning_lvo.training.data.label_store import Phase
 from lightning_lvo.training.data.loaders.loader_patch import Loaders, LoaderWrapper, serving
@@ -122,7 +122,7 @@ class DatasetRun(Run):
             self.recorder.say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
 
     def closing_line(self, report: LabelReport) -> str:
-        return next_step(len(report.indices), report.noise_rate, self.results.state.log_folder)
+        return next_step(len(report.indices), rate_fields(report), self.results.state.log_folder)
 
     def forget_checks(self) -> None:
         self.embedder = None

@@ -9,6 +9,7 @@ import numpy as np
 from lightning_lvo.exceptions import warn
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.filtering.result import Pattern
+from lightning_lvo.records.advice import rate_fields
 from lightning_lvo.records.schema import BEFORE_TRAINING, PassRecord
 from lightning_lvo.training.data.previews import Previews
 from lightning_lvo.training.data.train_data import TrainData
@@ -102,7 +103,7 @@ class PassRunner:
 
         entry = self._entry(state, plan.mode) | {"reason": plan.reason, "drawn": plan.is_random}
         entry |= {"memorizing": state.memorizing, **found.counts(state.flagged)}
-        entry |= {"noise_rate": report.noise_rate, "noise_rate_upper": report.noise_rate_upper, "embedded": 0}
+        entry |= rate_fields(report) | {"embedded": 0}
         if self.settings.pseudo_label:
             entry["pseudo_labeled"] = len(state.pseudo_labels)
         if (posterior := state.views.pooled()) is not None:
@@ -119,7 +120,9 @@ class PassRunner:
         state = replace(state, plan=plan, flagged=report.indices.copy(), seed=seed, planned_for=self._purpose(data))
         if data.groups is not None:
             report = replace(report, groups=data.groups.values)
-        previews = self.previews.update(found) if scored is not None or not self.previews.latest else {}
+        previews = (
+            self.previews.update(found, report.to_review) if scored is not None or not self.previews.latest else {}
+        )
         return PassResult(state, entry, report, found, previews)
 
     def _warn_of_patterns(self, data: TrainData, scored: Scored) -> None:
@@ -158,4 +161,4 @@ class PassRunner:
 
 def view_of(data: TrainData, scored: Scored, settings: Settings) -> ScoreHistory:
     """Return an informative result of the noise model in the dataset's rows, ready to be pooled with others."""
-    return ScoreHistory.of(scored.detection, scored.rows, data.labels.samples.corrected, settings.options.n_neighbors)
+    return ScoreHistory.of(scored.detection, scored.rows, data.labels.to_judge, settings.options.n_neighbors)

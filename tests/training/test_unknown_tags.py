@@ -95,7 +95,7 @@ def test_training_gets_the_mended_tags_and_its_own_markers(loss):
 
 def test_apply_mends_the_known_cells_and_leaves_the_others():
     table = pd.DataFrame(MIXED, columns=TAGS).astype("Int8")
-    table.to_csv("tags.csv", index=False)
+    table.assign(age=X[:, 0]).to_csv("tags.csv", index=False)
     trainer(LVOCallback("flag"), max_epochs=1).fit(
         Tagger(by_index), DataLoader(LVODataset(dataset(), class_names=TAGS), 32)
     )
@@ -119,3 +119,12 @@ def test_apply_mends_the_known_cells_and_leaves_the_others():
 def test_a_correction_fills_in_only_the_unknown_tags_that_it_names(correction, served):
     items = [(0.5, np.array([1, 0, np.nan, -1])), (1.5, np.array([0.0, 1, 1, 0]))]
     np.testing.assert_array_equal(LVODataset(items, class_names=TAGS, corrections={0: correction})[0][1], served)
+
+
+def test_a_filled_in_cell_of_the_scanned_table_is_a_correction():
+    table = pd.DataFrame(WITH_NAN, columns=TAGS).astype("Int8").assign(id=range(600), a=X[:, 0], b=X[:, 1])
+    table.to_csv("tags.csv", index=False)
+    assert main(["scan", "tags.csv", "--label", *TAGS]) == 0
+    table[["id", *TAGS]].assign(**dict(zip(TAGS, TRUTH.T, strict=True)))[:20].to_csv("checked.csv", index=False)
+    assert main(["apply", "lvo", "--corrections", "checked.csv", "-o", "fixed.csv"]) == 0
+    np.testing.assert_array_equal(pd.read_csv("fixed.csv")[TAGS][:20], TRUTH[:20])

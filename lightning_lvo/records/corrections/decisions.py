@@ -217,9 +217,11 @@ class _Reader:
                 code, is_decision = self._edited(cells, where)
             for index in self._rows(cells, code, line) if is_decision else ():
                 self._require_fit(index, code, where)
-                if lines.setdefault(index, line) != line and self.codes[index] != code:
+                cell = cells.get("label") or cells.get("cleaned_label", "")
+                whole = self.samples.task.completed(code, self.samples.given[index], self.samples.classes, cell)
+                if lines.setdefault(index, line) != line and self.codes[index] != whole:
                     raise RecordError(f"{where}: index {index} has another label on line {lines[index]}. Keep one.")
-                self.codes[index] = code
+                self.codes[index] = whole
                 self.used.add(line)
                 self._note_former(cells, index)
         return self

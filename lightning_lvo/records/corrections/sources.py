@@ -54,7 +54,13 @@ def _label_cells(table: Table, names: list[str], samples: Samples) -> list[str]:
     if len(names) > 1:
         rows = read_lists(table, names, samples.task)
         labels = samples.task.read([row or [None] * len(names) for row in rows])
-        return labels.task.cells(labels.codes, labels.classes.tolist(), "")
+        cells = labels.task.cells(labels.codes, labels.classes.tolist(), "")
+        values = labels.task.decode(labels.codes, labels.classes)
+        # A whole row also says that a tag which was unknown is absent. Two numbers would be read as two tags.
+        is_whole = values.ndim == 2 and len(names) > 2
+        return [
+            json.dumps(row.tolist()) if is_whole and cell else cell for row, cell in zip(values, cells, strict=True)
+        ]
     separator, has_lists = (samples.table or {}).get("separator"), isinstance(samples.classes[0], tuple)
 
     def text(cell: Any) -> str:

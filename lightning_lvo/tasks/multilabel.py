@@ -257,7 +257,12 @@ class Multilabel(EntryTask):
                 (name_of[tag] for tag in label), key=[*(old or ()), *name_of.values()].index
             )
 
-        return [listed({tag: tag for tag in self.tags}), listed(self.tag_names), *super().table_spellings(True)]
+        def as_row(
+            label: Label, old: Any
+        ) -> Any:  # A shorter row, such as one column of 0 and 1, holds only some tags.
+            return self.in_form_of(old, label) if len(old) == len(self.tags) else []
+
+        return [listed({tag: tag for tag in self.tags}), listed(self.tag_names), as_row]
 
     def label_studio_writer(self, names: Sequence[str] | None, classes: Sequence[Any]) -> Callable[[int], Result]:
         return lambda code: ("choices", [self.tag_names[tag] for tag in self._split(classes[code])[0]])

@@ -97,7 +97,11 @@ def _delimiter(lines: list[str], rule: HeaderRule) -> str:
     """Return the delimiter that shows an expected header, or else the one that gives the most rows equal length."""
 
     def merit(delimiter: str) -> tuple[int, ...]:
-        quoting = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL  # An open quote would hide the tabs.
+        # Many TSV files quote nothing, and there a quote at the start of a text would hide the tabs after it.
+        quotings = (csv.QUOTE_MINIMAL, csv.QUOTE_NONE) if delimiter == "\t" else (csv.QUOTE_MINIMAL,)
+        return max(merit_under(delimiter, quoting) for quoting in quotings)
+
+    def merit_under(delimiter: str, quoting: Any) -> tuple[int, ...]:
         rows = list(islice(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting), ROWS_TO_SEE))
         if expected := rule.find_expected(rows):
             return 1, -expected[0], len(rows[expected[1]])
@@ -187,7 +191,9 @@ class DelimitedTable(TextTable):
         fields = [found.groups() for found in re.finditer(rf"{field}[{mark}]", line + mark)]
         fields += [("", "")] * (at + 1 - len(fields))
         spaces, old = fields[at]
-        if has_quotes and (old.startswith('"') or re.search(rf'["\r\n{mark}]', text)):
+        needs_quotes = re.compile(rf'["\r\n{mark}]').search
+        quotes_freely = any(cell.startswith('"') and not needs_quotes(cell[1:-1]) for _, cell in fields)
+        if has_quotes and (needs_quotes(text) or (old.startswith('"') and quotes_freely)):
             text = '"' + text.replace('"', '""') + '"'
         fields[at] = spaces, text
         return str(mark.join(map("".join, fields))) + record[len(line) :]

@@ -7,6 +7,7 @@ nav:
   - Quick start: index.md
   - Questions and answers: faq.md
   - From flags to a fixed dataset: review.md
+  - The review page: page.md
   - Tags, numbers and tokens: labels.md
   - Several annotators: annotators.md
   - Training set-ups: setups.md

@@ -13,11 +13,12 @@ from typing import Any
 import lightning_lvo
 from lightning_lvo.records.advice import quoted
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.records.tables import is_parquet_folder
+from lightning_lvo.records.remote import is_remote
 from lightning_lvo.review.apply.command import Request, apply_fixes
 from lightning_lvo.review.export import export_labels
 from lightning_lvo.review.find import Inputs, find_in_files
 from lightning_lvo.review.folds.opening import open_logs
+from lightning_lvo.review.learning import learn
 from lightning_lvo.review.outputs import claim_file
 from lightning_lvo.review.overview import overview
 from lightning_lvo.review.page.html import write_report
@@ -25,7 +26,17 @@ from lightning_lvo.review.tasks_file import write_tasks
 from lightning_lvo.review.terminal import printable, render
 from lightning_lvo.tasks import TASKS
 
-_FILTER_OPTIONS = ("budget", "threshold", "n_neighbors", "alpha", "metric", "sigma", "noise_rate", "task")
+_FILTER_OPTIONS = (
+    "corrections",
+    "budget",
+    "threshold",
+    "n_neighbors",
+    "alpha",
+    "metric",
+    "sigma",
+    "noise_rate",
+    "task",
+)
 
 
 def _count_or_share(text: str) -> int | float:
@@ -54,6 +65,16 @@ def _add_scan(scan: argparse.ArgumentParser) -> None:
     samples.add_argument("--full-precision", action="store_true", help="do not use eight-bit layers on a CPU")
 
 
+def _add_review(review: argparse.ArgumentParser) -> None:
+    review.add_argument("--table", type=Path, metavar="FILE", help="your table (default: the one that was scanned)")
+    review.add_argument("--port", type=int, help="default: 8765, or any free one if that is taken")
+    review.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    review.add_argument(
+        "--allow-host", action="append", default=[], metavar="NAME", help="a further name that it is reached under"
+    )
+    review.add_argument("--no-browser", action="store_true", help="only print the address")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="lightning-lvo", description="Review the labels that lightning-lvo flagged.")
     parser.add_argument("--version", action="version", version=lightning_lvo.__version__)
@@ -77,16 +98,18 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
         command.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and such")
         command.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
+        command.add_argument("--corrections", type=Path, metavar="FILE", help="decisions from an earlier review")
         return command
 
     _add_scan(filtering("scan", "find the wrong labels in a folder or a table, with no training"))
+    _add_review(reading("review", "open the page on which you check labels; it saves every decision in the log"))
     show = reading("show", "print the epochs, the most confused classes and the worst samples")
     show.add_argument("--json", action="store_true", help="print JSON instead of tables")
     export = reading("export", "write a table with one row for each sample")
     export.add_argument("-o", "--output", type=Path, help="default: labels.csv, or tasks.json")
     export.add_argument("--top", type=int, metavar="N", help="only the N samples where one more label gains most")
     export.add_argument("--label-studio", action="store_true", help="write the flags, or the top N, as tasks in JSON")
-    report = reading("report", "write one HTML page to look at the flagged samples and decide on them")
+    report = reading("report", "write the review page as one HTML file, for sharing")
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: %(default)s")
     apply = reading("apply", "write the fixed dataset: a new folder of pictures, your table, or else a label file")
     apply.add_argument(
@@ -112,9 +135,9 @@ def _parser() -> argparse.ArgumentParser:
         default="drop",
         help="what becomes of the flagged samples that nobody has decided on (default: %(default)s)",
     )
-    for command in (export, apply):
+    for command in (show, export, report, apply):
         command.add_argument(
-            "--corrections", type=Path, metavar="FILE", help="your decisions, which overrule the run's"
+            "--corrections", type=Path, metavar="FILE", help="decisions, which overrule the saved ones"
         )
     for command in (export, report, apply):
         command.add_argument("--force", action="store_true", help="replace files that lightning-lvo did not write")
@@ -163,21 +186,34 @@ def _scan(args: argparse.Namespace) -> str:
     claim_file(page, log.folder, None, force=False)
     entry = log.entry()
     write_report(log, entry, page)
-    name, _, ending = args.path.resolve().name.partition(".")
-    fixed = f"{name}_fixed.{ending}" if args.path.is_file() else f"{name}_fixed"
-    fixed += ".parquet" * is_parquet_folder(args.path)
-    fixed = fixed if log.samples.annotations is None else f"{name}_consensus.csv"
+    review = learn(log, entry, {})
     lines = [
-        f"{entry['flagged']:,} of {entry['judged']:,} labels are flagged; about {entry['noise_rate']:.1%} look wrong.",
-        f"Open {page} to decide on them, download corrections.csv there, and run:",
-        f"  lightning-lvo apply {quoted(log.folder)} -o {quoted(fixed)} --corrections corrections.csv",
+        f"{entry['flagged']:,} of {entry['judged']:,} labels are flagged. {review.count}",
+        f"The findings are also in {page}, which you can share. To review them, run:",
+        f"  lightning-lvo review {quoted(log.folder)}",
     ]
     return "\n".join(map(printable, lines))
 
 
+def _review(args: argparse.Namespace) -> str:
+    from lightning_lvo.review.server.command import ReviewServer  # It loads the web server.
+    from lightning_lvo.review.server.session import Session
+
+    if remote := next(filter(is_remote, args.dir), None):
+        raise ValueError(
+            f"decisions cannot be saved in {remote}. Copy it to this machine, or run `lightning-lvo report` on it."
+        )
+    server = ReviewServer(Session(*_open_log(args), args.table), args.host, args.port, args.allow_host)
+    print("\n".join(map(printable, server.greeting())), flush=True)
+    if not args.no_browser:
+        server.open_browser()
+    server.run()
+    return printable(server.farewell())
+
+
 def _show(args: argparse.Namespace) -> str:
     log, entry = _open_log(args)
-    facts = overview(log, entry) | ({"folder": args.mirror.url_of(log.folder)} if args.mirror else {})
+    facts = overview(log, entry, args.corrections) | ({"folder": args.mirror.url_of(log.folder)} if args.mirror else {})
     return json.dumps(facts, indent=1) if args.json else render(facts)
 
 
@@ -191,8 +227,8 @@ def _export(args: argparse.Namespace) -> str:
 
 def _report(args: argparse.Namespace) -> str:
     log, entry = _open_log(args)
-    claim_file(args.output, log.folder, None, args.force)
-    write_report(log, entry, args.output)
+    claim_file(args.output, log.folder, args.corrections, args.force)
+    write_report(log, entry, args.output, args.corrections)
     return f"Wrote {printable(str(args.output))}"
 
 
@@ -218,6 +254,7 @@ _COMMANDS = {
     "doctor": _doctor,
     "scan": _scan,
     "find": _find,
+    "review": _review,
     "show": _show,
     "export": _export,
     "report": _report,
@@ -249,7 +286,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         path = (
             error.filename
-            if args.command == "apply"
+            if args.command in ("apply", "review")
             else vars(args).get("output") or " ".join(vars(args).get("dir", ()))
         )
         _tell(f"error: cannot use {path}: {error.strerror}. Check the path and its permissions.")

@@ -26,7 +26,7 @@ def column(rows, name):
 def test_show_finds_the_log_below_the_trainers_directory(run, capsys):
     assert main(["show", "logs"]) == 0
     text = capsys.readouterr().out
-    assert ["0", "15", "0", "0", "15", "0", "9.9%"] in [line.split() for line in text.splitlines()]
+    assert ["0", "15", "0", "0", "15", "0", "9.9%", "(a", "guess)"] in [line.split() for line in text.splitlines()]
     assert "\x1b" not in text and "\\x1b[31mred" in text
 
 
@@ -93,7 +93,7 @@ def rewrite(name, change):
         (lambda: rewrite("summary.json", lambda raw: raw[:90]), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: b"[]"), "damaged"),
         (lambda: rewrite("summary.json", lambda raw: raw.replace(b'"flagged": 15', b'"flagged": null')), "damaged"),
-        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": 3', b'_version": 4')), "Upgrade"),
+        (lambda: rewrite("summary.json", lambda raw: raw.replace(b'_version": ', b'_version": 9')), "Upgrade"),
         (lambda: rewrite("epoch_001.npz", lambda raw: raw[:200] + bytes(50) + raw[250:]), "damaged"),
         (lambda: rewrite("samples.npz", lambda raw: b""), "damaged"),
     ],

@@ -1,5 +1,4 @@
 // The corrections file of the page that has no server. It is read as records/corrections/ reads it.
-const CHECK = /n(\d{1,12})x[0-9a-f]{8}/;
 
 // `decided` is a list of [split, row, label]. The corrections that the run used are among them, so the file can replace
 // the old one.

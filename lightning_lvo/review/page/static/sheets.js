@@ -3,6 +3,8 @@ const UNPRINTABLE = /[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, FORMULA =
 const ESCAPES = { "\t": "\\t", "\n": "\\n", "\r": "\\r" }, PLAIN_NUMBER = /^-?\d+(\.\d+)?(e[+-]?\d+)?$/;
 // In place of a label, which is always a string, this says that the sample is not to be trained on.
 const DROP = -1;
+// A cell of the column `check`, which tells what data a file was written for.
+const CHECK = /n\d{1,12}x[0-9a-f]{8}/;
 
 function spelledOut(text) {
   return text.replace(UNPRINTABLE, (char) => {

@@ -128,4 +128,5 @@ def page(args: Namespace) -> None:
             tab = browser.new_page()
             start = time.perf_counter()
             tab.goto(Path(root, "report.html").as_uri())
-            print(f"  {time.perf_counter() - start:.2f} s: {tab.inner_text('#progress')}")
+            tab.wait_for_selector("#stage .card")
+            print(f"  {time.perf_counter() - start:.2f} s: {tab.inner_text('#run')}")

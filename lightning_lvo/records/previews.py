@@ -41,8 +41,11 @@ def rows_to_preview(
 ) -> list[int]:
     """Return the rows that the page shows: the ``most`` worst flags with their neighbors, and a few others.
 
+    A set of at most ``most`` rows is shown whole, so that each of them can be searched and reviewed.
     ``found`` is the pass's record, and ``codes`` are the labels of all the rows. ``to_review`` is the report's.
     """
+    if len(codes) <= most:
+        return list(range(len(codes)))
     few = min(most // _OTHERS_SHARE, _MAX_OTHERS)
     copies = [rows[:_IN_A_GROUP] for rows in found.largest_groups(few // _IN_A_GROUP)]
     others = [found.outliers[:few], found.leaks[:few, 0], found.unflagged_examples(codes, few), *copies]

@@ -65,6 +65,7 @@ class Posterior:
         informative: Whether the labels clearly predict each other.
         strength: The expected accuracy of the leave-one-out prediction.
         loo: That prediction; None if the labels cannot be predicted from each other.
+        leads: (2, l, K) by how much each candidate leads the given class in the graph's vote and in the linear vote.
     """
 
     candidates: Tensor
@@ -75,6 +76,7 @@ class Posterior:
     informative: bool = False
     strength: float = 1.0
     loo: LOOPrediction | None = None
+    leads: Tensor | None = None
 
     @classmethod
     def certain(cls, labels: UniqueLabels) -> "Posterior":
@@ -220,7 +222,10 @@ class _NoiseModel:
         )
         scores = self.scores * (suggested >= 0)
         strength = self.accuracy()
-        return Posterior(votes.candidates, self.posterior, scores, suggested, confidence, informative, strength, loo)
+        leads = self.evidence[:2] - self.evidence[:2].gather(2, votes.own.expand(2, -1, -1))
+        return Posterior(
+            votes.candidates, self.posterior, scores, suggested, confidence, informative, strength, loo, leads
+        )
 
 
 def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext) -> Posterior:

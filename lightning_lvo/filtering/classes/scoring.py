@@ -1,6 +1,7 @@
 """Turns the noise model's posterior into flags, and into a score for each row."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.classes.model import LOOPrediction, Posterior
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
-from lightning_lvo.filtering.result import DetectionResult
+from lightning_lvo.filtering.result import N_ALTERNATIVES, DetectionResult
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # Where identical rows often disagree, this many that agree confirm each other.
@@ -100,6 +101,26 @@ def _settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> Poster
     return settled
 
 
+def _alternatives(posterior: Posterior, labels: UniqueLabels) -> dict[str, Any]:
+    """Return the result's ``alternatives`` and ``evidence``, from which a review learns."""
+    if posterior.leads is None:
+        return {}
+    is_given = posterior.candidates == labels.given[:, None]
+    others = posterior.probabilities * ~is_given
+    best, columns = others.topk(min(N_ALTERNATIVES, others.shape[1]))
+    wrong = others.sum(1, keepdim=True).clamp(min=1e-30)
+    # The score may have been lowered for a small class, or for overlap. A review shows whether that was right.
+    lowered = wrong.logit(1e-6) - posterior.scores[:, None].logit(1e-6).to(wrong)
+    evidence = torch.stack(
+        [best / wrong, lowered.expand_as(best), *posterior.leads.gather(2, columns.expand(2, -1, -1))], 2
+    )
+    classes = torch.where(best > 0, labels.codes[posterior.candidates.gather(1, columns)], -1)
+    whole, rows = DetectionResult.empty(labels.n_rows, 0, informative=True), labels.rows.cpu().numpy()
+    whole.alternatives[rows, : best.shape[1]] = classes[labels.of_rows].cpu().numpy()
+    whole.evidence[rows, : best.shape[1]] = evidence.half()[labels.of_rows].cpu().numpy()
+    return {"alternatives": whole.alternatives, "evidence": whole.evidence}
+
+
 def posterior_result(
     posterior: Posterior, graph: Graph, labels: UniqueLabels, noise_rate: float | None
 ) -> DetectionResult:
@@ -122,6 +143,7 @@ def posterior_result(
         confidence=labels.on_all_rows(posterior.confidence[labels.of_rows], 0.0),
         informative=posterior.informative,
         strength=posterior.strength,
+        **_alternatives(posterior, labels),
     )
     if (loo := posterior.loo) is None:
         return result

@@ -20,8 +20,6 @@ from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.filtering.runtime.shards import deal, features_at, joined, n_shards
 from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels
 
-# Where the features predict the labels no better than chance, only a label that looks all but surely wrong is flagged.
-_CUT_IF_UNINFORMATIVE = 0.95
 #: A function that judges labels. It takes the arguments of :func:`detect`.
 Detector = Callable[[Tensor, Labels, np.ndarray, Options, Runner, DetectionContext], DetectionResult]
 
@@ -115,7 +113,4 @@ def detect(
     model = MODELS[labels.task.name]
     if not model.has_algorithm_1:
         options.require_noise_model(f"`task={labels.task.name!r}`")
-    result = model.detect(features, labels, trusted, options, runner, context or DetectionContext())
-    if result.informative or options.noise_rate is not None or not options.uses_noise_model:
-        return result
-    return replace(result, flagged=result.flagged[result.scores[result.flagged] >= _CUT_IF_UNINFORMATIVE])
+    return model.detect(features, labels, trusted, options, runner, context or DetectionContext())

@@ -34,6 +34,11 @@ _MESSAGES = {
         "A cluster labeled {0} looks like the class {1}, and one labeled {1} looks like {0}. Their labels agree with "
         "their neighbors, so they may not be flagged. Check whether one site, batch or annotator swaps the two classes."
     ),
+    "rotated clusters": (
+        "A cluster labeled {0} looks like the class {1}, a cluster labeled {1} looks like a third class, and so on "
+        "back to {0}. Their labels agree with their neighbors, so they may not be flagged. Check whether one site, "
+        "batch or annotator numbers the classes differently."
+    ),
     "mostly mislabeled": (
         "Around the trusted rows of class {0}, the other rows are mostly labeled {1}. If more than half of that class "
         "is mislabeled, the majority looks right and the flags miss it. Label more rows of it, or unlabel those of {1} "

@@ -194,3 +194,48 @@ def test_a_few_labels_in_a_cluster_vouch_for_each_other():
     report = find_noisy_labels(x, given)
     assert len(np.unique(report.groups)) == 100
     assert len(report.indices) == 0
+
+
+def speakers(seed):
+    """Each class lies along a winding path of 20 sources, with six similar frames each."""
+    rng = np.random.default_rng(seed)
+    paths = rng.normal(size=(12, 20, 6)).cumsum(1)
+    sources = np.repeat(np.arange(240), 6)
+    centers = (paths - paths.mean(1, keepdims=True)).reshape(240, 6)
+    return centers[sources] + 0.03 * rng.normal(size=(1440, 6)), sources // 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sources_that_only_their_nearest_predict_are_not_flagged_whole(seed):
+    assert len(find_noisy_labels(*speakers(seed)).indices) < 0.02 * 1440
+
+
+def test_sources_are_judged_whole_when_many_of_them_are_wrong():
+    data, _ = with_copies(6, 0.03, blobs(n=400, classes=4, noise=0.4, spread=0.2, width=24))
+    assert data.f1(find_noisy_labels(data.x, data.given).indices) > 0.9
+
+
+@pytest.mark.parametrize("copies", [2, 3, 6])
+def test_copies_that_were_labeled_one_by_one_are_evidence_for_each_other(copies):
+    data, _ = with_copies(copies, 0.03, blobs(n=300, classes=2, noise=0, spread=0.15, width=24))
+    given = np.where(RNG(1).random(len(data.x)) < 0.15, 1 - data.truth, data.truth)
+    assert Blobs(data.x, given, data.truth).f1(find_noisy_labels(data.x, given).indices) > 0.97
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shares", [(0.01, 0.2, 0.25, 0.8, 0.99), (0.0, 0.1, 0.3, 0.3, 0.9)])
+def test_a_few_kinds_of_row_are_flagged_only_as_far_as_the_cleanest_shows_noise(shares):
+    kinds = np.arange(2500) % 5
+    truth = (RNG(0).random(2500) < np.array(shares)[kinds]).astype(int)
+    assert len(find_noisy_labels(np.eye(5)[kinds], truth).indices) < 0.03 * 2500
+    data = Blobs(np.eye(5)[kinds], np.where(RNG(1).random(2500) < 0.15, 1 - truth, truth), truth)
+    report = find_noisy_labels(data.x, data.given)
+    assert data.f1(report.indices) > 0.5
+    assert report.noise_rate == pytest.approx(0.15, abs=0.05)
+
+
+@pytest.mark.parametrize("rows_of_a_kind", [3, 100])
+def test_kinds_of_row_that_say_nothing_of_their_labels_are_called_so(rows_of_a_kind):
+    kinds = np.arange(1200) // rows_of_a_kind
+    with pytest.warns(UserWarning, match="no better than chance"):
+        find_noisy_labels(RNG(0).normal(size=(400, 8))[kinds], RNG(1).integers(3, size=1200))

@@ -40,3 +40,11 @@ def test_ordinary_data_shows_no_pattern(data):
     with warnings.catch_warnings():
         warnings.simplefilter("error", LVOWarning)
         assert len(find_noisy_labels(*data, trusted=np.arange(len(data[1])) % 5 == 0).scores) == len(data[1])
+
+
+@pytest.mark.parametrize("cycle", [3, 4])
+def test_one_site_that_rotates_several_classes(cycle):
+    x, y, site = sites()
+    with pytest.warns(LVOWarning, match="labeled 0 looks like the class . *, a cluster") as caught:
+        find_noisy_labels(x, np.where((site == 0) & (y < cycle), (y + 1) % cycle, y))
+    assert len(caught) == 1

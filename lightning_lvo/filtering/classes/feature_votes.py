@@ -19,7 +19,7 @@ def linear_votes(coordinates: Tensor, labels: UniqueLabels, weights: Tensor, can
     The regression is fitted to one-hot targets, so a vote is near 0 or 1. ``coordinates`` are those of the points,
     ``weights`` are those of the l labels, and ``candidates`` are the (l, K) classes to vote on.
     """
-    ridge = Ridge(coordinates, labels.points, weights, _PENALTY, 1e-12)
+    ridge = Ridge(coordinates, labels.points, weights, _PENALTY)
     width = len(ridge.inverse)
     class_sums = coordinates.new_zeros(labels.n_classes, width)
     for rows in ridge.blocks:

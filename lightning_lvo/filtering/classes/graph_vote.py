@@ -79,6 +79,16 @@ class Votes:
         votes /= torch.where(total > ROUNDING * own_vote, total, torch.inf)
         return votes.float()
 
+    def of_neighbors(self, weights: Tensor) -> Tensor:
+        """Return each class's share of the votes of each label's direct neighbors, shape (l, c).
+
+        It needs ``all_classes``. A row is all zeros where no neighbor has a label.
+        """
+        labels = self.labels
+        seeds = seed_matrix(self.graph, labels.points, labels.given, weights, labels.n_classes)
+        votes = self.graph.multiply(seeds).index_select(0, labels.points)
+        return (votes / votes.sum(1, keepdim=True)).nan_to_num_().float()
+
     def __call__(self, weights: Tensor) -> Tensor:
         """Return each candidate's share of the votes, shape (l, K), when the labels vote with the (l,) ``weights``.
 

@@ -24,9 +24,13 @@ from lightning_lvo.filtering.runtime.blocks import sums_by
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
 VOTE_FLOOR = 0.01
-# In the order of `_evidence`. The graph counts at least at face value, and nothing is read backwards: a fit that
-# wants less has found the trace of the label that was left out.
-_MIN_COEFFICIENTS = (1.0, 0.0, 0.0, 0.0)
+# The same for the vote of the direct neighbors, who are so few that they often miss the true class.
+_NEIGHBOR_FLOOR = 0.1
+# That vote counts only where it raises the log-likelihood of the labels this much, which chance hardly ever does.
+_MIN_GAIN = 8.0
+# The graph's vote has at least this coefficient, and no evidence has a negative one. A fit that wants less has found
+# the trace that the label left in the other labels' weights.
+_MIN_GRAPH_COEFFICIENT = 0.5
 # At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
@@ -155,8 +159,17 @@ class _NoiseModel:
         self.reached = self.evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
         if focus is not None:
             self.reached &= focus > 0
-        self.coefficients = self.least = coordinates.new_tensor(_MIN_COEFFICIENTS[: len(self.evidence)])
+        self.coefficients = self._least(self.evidence)
         self.rarity = coordinates.new_ones(labels.n_classes)
+
+    @staticmethod
+    def _least(evidence: Tensor) -> Tensor:
+        return evidence.new_tensor([_MIN_GRAPH_COEFFICIENT] + [0] * (len(evidence) - 1))
+
+    def _fitted(self, evidence: Tensor, start: Tensor) -> tuple[Tensor, float]:
+        rows = self.judged
+        offsets = self.votes.offsets[rows]
+        return fit_coefficients(evidence[:, rows], offsets, self.noise[rows], start, self._least(evidence))
 
     def first_prediction(self) -> Predictions:
         """Predict with the two votes counting alike. Only this prediction owes nothing to the label itself."""
@@ -181,10 +194,18 @@ class _NoiseModel:
         self.ranked = ranked
         self.transitions = Transitions(ranked)
         self.noise = self.transitions.probability(self.votes.candidates, self.labels.given)
-        rows = self.judged
-        self.coefficients = fit_coefficients(
-            self.evidence[:, rows], self.votes.offsets[rows], self.noise[rows], self.coefficients, self.least
-        )
+        self.coefficients, self.likelihood = self._fitted(self.evidence, self.coefficients)
+
+    def try_neighbors(self) -> None:
+        """Add the vote of each label's direct neighbors to the evidence, if it explains the labels clearly better.
+
+        It is never taken again: a label shapes its neighbors' later weights, and would come back through them.
+        """
+        vote = self.votes.of_neighbors(self.weights).add_(_NEIGHBOR_FLOOR / self.labels.n_classes).log_()
+        evidence = torch.cat([self.evidence, vote[None]])
+        coefficients, likelihood = self._fitted(evidence, torch.nn.functional.pad(self.coefficients, (0, 1)))
+        if likelihood > self.likelihood + _MIN_GAIN:
+            self.evidence, self.coefficients = evidence, coefficients
 
     def apply_bayes(self) -> None:
         """Combine the prediction with the given labels, which sets ``posterior``, ``scores`` and ``rarity``."""
@@ -201,7 +222,8 @@ class _NoiseModel:
     def vote_again(self, trust: Tensor) -> None:
         """Gather the evidence anew, with each judged label voting by its (l,) ``trust``."""
         self.weights[self.judged] = _weights(trust, self.labels)[self.judged]
-        self.evidence = self.gather_evidence(self.weights)
+        renewed = self.gather_evidence(self.weights)
+        self.evidence[: len(renewed)] = renewed
 
     def result(self, informative: bool, agreement: Tensor) -> Posterior:
         """Return the posterior, with the most probable other class and the leave-one-out prediction."""
@@ -228,13 +250,14 @@ class _NoiseModel:
         )
 
 
-def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext) -> Posterior:
+def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext, asks_neighbors: bool) -> Posterior:
     """Return the posterior of each label's true class. If the labels do not predict each other, all count as right.
 
     Args:
         votes: The labels, and their leave-one-out vote on the graph.
         near: The points, for the ridge regression, and their folds.
         context: What else is known of the rows.
+        asks_neighbors: Whether the direct neighbors get a vote of their own. They must not if they may be copies.
     """
     labels = votes.labels
     if not labels.is_majority.any():
@@ -246,6 +269,8 @@ def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext)
 
     # The noise matrix and the coefficients depend on each other, so the first and the last round fit them twice.
     model.fit(first)
+    if asks_neighbors and votes.all_classes:
+        model.try_neighbors()
     for number, n_fits in enumerate((1, 1, 2)):
         for _ in range(n_fits):
             model.fit(model.prediction())

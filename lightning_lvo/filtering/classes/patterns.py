@@ -27,7 +27,11 @@ def _nearest_mean(coordinates: Tensor, codes: Tensor, n_classes: int) -> Tensor:
 
 
 def _swapped_clusters(coordinates: Tensor, neighbors: Tensor, codes: Tensor, n_classes: int) -> list[Pattern]:
-    """Find the pairs of classes that each have a closed cluster which lies nearer to the other's mean."""
+    """Find the pairs and longer cycles of classes in which each has a closed cluster that lies nearer to the next's
+    mean.
+
+    One such cluster alone is common in clean data, where it is merely an unusual part of its class.
+    """
     nearest = _nearest_mean(coordinates, codes, n_classes)
     is_astray = (codes >= 0) & (nearest != codes)
     if 4 * is_astray.sum() > (codes >= 0).sum():  # The means do not describe these classes.
@@ -37,8 +41,18 @@ def _swapped_clusters(coordinates: Tensor, neighbors: Tensor, codes: Tensor, n_c
     is_enclosed = (pairs[neighbors[astray]] == pairs[astray, None]).float().mean(1) >= _CLOSED
     enclosed = torch.bincount(pairs[astray[is_enclosed]], minlength=n_classes**2)
     is_cluster = (enclosed >= _MIN_ROWS) & (2 * enclosed > torch.bincount(pairs[astray], minlength=n_classes**2))
-    is_cluster = is_cluster.view(n_classes, n_classes)
-    return [Pattern("swapped cluster", *pair) for pair in (is_cluster & is_cluster.T).triu().nonzero().tolist()]
+    looks_like = is_cluster.view(n_classes, n_classes).cpu()
+    is_swap = looks_like & looks_like.T
+    patterns = [Pattern("swapped cluster", *pair) for pair in is_swap.triu().nonzero().tolist()]
+
+    leads_to = looks_like & ~is_swap
+    for _ in range(n_classes.bit_length()):
+        leads_to = leads_to | (leads_to.float() @ leads_to.float() > 0)
+    in_one_cycle = leads_to & leads_to.T
+    for first, second in (looks_like & ~is_swap & in_one_cycle).nonzero().tolist():
+        if not in_one_cycle[first, :first].any():  # Each cycle is named once, by its lowest class.
+            patterns.append(Pattern("rotated clusters", first, second))
+    return patterns
 
 
 def _mostly_mislabeled(neighbors: Tensor, codes: Tensor, trusted: Tensor, n_classes: int) -> list[Pattern]:

@@ -14,7 +14,7 @@ from lightning_lvo.filtering.classes.patterns import find_patterns
 from lightning_lvo.filtering.classes.scoring import posterior_result
 from lightning_lvo.filtering.classes.view_stats import kappa
 from lightning_lvo.filtering.graph.affinity import Graph
-from lightning_lvo.filtering.graph.groups import MANY_COPIES, find_sources, group_of_rows, share_with_copies
+from lightning_lvo.filtering.graph.groups import find_sources, group_of_rows
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext, GraphBuilder, Neighborhood, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
 from lightning_lvo.filtering.graph.outliers import outlier_scores
@@ -29,8 +29,9 @@ from lightning_lvo.tasks import Labels
 
 # While merging leaves this share of the points, copies crowd out too few neighbors to be worth a second search.
 _FEW_COPIES = 0.95
-# Sources must predict each other's labels with at least this Cohen's kappa, or they are not judged as sources.
-_MIN_KAPPA = 0.3
+# Sources that predict each other's labels with a Cohen's kappa under the first figure are never judged as wholes, and
+# from the second on they always are.
+_MIN_KAPPA, _GOOD_KAPPA = 0.3, 0.7
 
 
 def detect_classes(
@@ -52,17 +53,17 @@ def _detect(
     near = builder.search(points)
     with builder.stage("groups"):
         known = None if context.groups is None else builder.tensor(context.groups)
-        sources, targets = find_sources(points, near.neighbors, near.lengths, codes, known)
-        groups = group_of_rows(points, sources) if context.groups is None else context.groups
+        sources = find_sources(points, near.neighbors, near.lengths, codes, known)
+        groups = group_of_rows(points, sources.of_point) if context.groups is None else context.groups
 
-    def judge(among: Neighborhood) -> DetectionResult:
-        return _judge(
-            builder, among, unique_labels(among.points.of_row, codes, trusted, n_classes), labels.codes, context
-        )
+    def judge(among: Neighborhood, has_copies: bool) -> DetectionResult:
+        unique = unique_labels(among.points.of_row, codes, trusted, n_classes)
+        return _judge(builder, among, unique, labels.codes, context, has_copies)
 
-    result = judge(near if builder.follows_paper else _without_copies(builder, near, targets, context.groups))
-    if not builder.follows_paper and known is None and _are_parts_of_classes(sources, result, labels.codes):
-        result = judge(near)
+    merged = near if builder.follows_paper else _without_copies(builder, near, sources.targets, context.groups)
+    result = judge(merged, sources.are_common)
+    if merged is not near and sources.are_common and known is None and not _judges_sources(result, labels.codes):
+        result = judge(near, has_copies=False)
     patterns = find_patterns(points, near.neighbors, codes, trusted, n_classes)
     return replace(result, patterns=patterns, groups=groups, seconds=builder.seconds)
 
@@ -78,20 +79,30 @@ def _without_copies(
     return builder.search(near.points.merged(targets), groups)
 
 
-def _are_parts_of_classes(sources: Tensor, result: DetectionResult, codes: np.ndarray) -> bool:
-    """Return whether the data consists of clusters that, each left out in ``result``, say little about each other.
+def _judges_sources(result: DetectionResult, codes: np.ndarray) -> bool:
+    """Return whether the sources, each left out in ``result``, predict each other well enough to judge their labels.
 
-    Classes then consist of unrelated parts, such as objects seen from all sides, and only a part's own rows can
-    judge its labels.
+    If not, each class consists of parts that say little about each other, such as speakers or objects seen from all
+    sides. A whole part would then be flagged for being unlike the rest, so only its own rows can judge its labels.
     """
-    if share_with_copies(sources) <= MANY_COPIES:
-        return False
     heard = (codes >= 0) & (result.predicted >= 0)
-    return not heard.any() or kappa(result.predicted[heard], codes[heard]) < _MIN_KAPPA
+    if not heard.any():
+        return False
+    pooled = kappa(result.predicted[heard], codes[heard])
+    nearest = codes[result.neighbors[heard, 0]]
+    # Wrong labels mislead the single nearest source more than a vote of many. Where that source does better, each
+    # class is only locally predictable, and the vote's mistakes are its own.
+    by_nearest = kappa(nearest[nearest >= 0], codes[heard][nearest >= 0]) if (nearest >= 0).any() else 0
+    return pooled >= _GOOD_KAPPA or pooled >= max(_MIN_KAPPA, by_nearest)
 
 
 def _judge(
-    builder: GraphBuilder, near: Neighborhood, labels: UniqueLabels, codes: np.ndarray, context: DetectionContext
+    builder: GraphBuilder,
+    near: Neighborhood,
+    labels: UniqueLabels,
+    codes: np.ndarray,
+    context: DetectionContext,
+    has_copies: bool,
 ) -> DetectionResult:
     """Score the labels on the graph of ``near``: by the noise model, or by Algorithm 1 if the options ask for it."""
     options = builder.options
@@ -103,7 +114,7 @@ def _judge(
             informative = labels_predict_each_other(Votes(rough, labels, options.alpha))
             result = replace(by_algorithm_1(rough, labels, options), informative=informative)
         else:
-            posterior = fit_noise_model(Votes(graph, labels, options.alpha), near, context)
+            posterior = fit_noise_model(Votes(graph, labels, options.alpha), near, context, not has_copies)
             result = posterior_result(posterior, graph, labels, options.noise_rate)
             # With two classes, labels that disagree mark their border, and so are no sign of an outlier.
             if posterior.loo is not None and labels.n_classes > 2:

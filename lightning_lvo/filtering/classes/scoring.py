@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
+from lightning_lvo.filtering.classes.identical_rows import settle_identical_rows
 from lightning_lvo.filtering.classes.model import LOOPrediction, Posterior
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.result import N_ALTERNATIVES, DetectionResult
-from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# Where identical rows often disagree, this many that agree confirm each other.
-_CONFIRMING = 3
 # The surest part of each class's predictions, which counts as deep inside the class.
 _DEEP = 0.2
 # The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.
@@ -48,59 +46,6 @@ def _discounted_if_backed(scores: Tensor, graph: Graph, labels: UniqueLabels) ->
     return torch.where(is_backed, lowered / (lowered + 1 - scores), scores)
 
 
-def _outvoted(labels: UniqueLabels) -> tuple[Tensor, Tensor]:
-    """Return the labels that identical rows outvote, split into those that look like slips and those that look like
-    overlap.
-    """
-    minority = ((labels.majority_label >= 0) & ~labels.is_majority & ~labels.trusted).nonzero()[:, 0]
-    majority = labels.majority_label[minority]
-    rows_at = sums_by(labels.points, labels.copies.double())[labels.points]
-
-    def by_class(values: Tensor, chosen: Tensor) -> Tensor:
-        return sums_by(labels.given[chosen], values[chosen].double(), labels.n_classes)
-
-    # A class that is mostly outvoted is in the majority nowhere, so being outvoted says nothing of its labels.
-    has_no_home = 2 * by_class(labels.copies, minority) > by_class(labels.copies, labels.given >= 0)
-    has_no_home &= labels.points[-1] > labels.points[0]
-    # Slips come at one rate. Many more at one point mean that the features there fit both classes.
-    repeated = labels.is_majority & (rows_at > 1)
-    elsewhere = rows_at[repeated].sum() - rows_at[minority]
-    outvoted_here = rows_at[minority] - labels.copies[majority]
-    outvoted_elsewhere = (rows_at - labels.copies)[repeated].sum() - outvoted_here
-    expected = torch.where(elsewhere > 0, outvoted_elsewhere / elsewhere * rows_at[minority], outvoted_here)
-    is_too_many = labels.copies[minority] > expected + 3 * expected.sqrt() + 2
-    is_overlap = (has_no_home[labels.given[minority]] | is_too_many) & ~labels.trusted[majority]
-    return minority[~is_overlap], minority[is_overlap]
-
-
-def _settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> Posterior:
-    """Let the majority decide where identical rows disagree, unless the classes overlap there."""
-    if labels.is_majority.all():
-        return posterior
-    slips, overlaps = _outvoted(labels)
-    majority = labels.majority_label[slips]
-    lead = labels.copies[majority].double() / (labels.copies[majority] + labels.copies[slips])
-    lead = torch.where(labels.trusted[majority], 1, lead)
-    cleared = torch.cat([majority, overlaps, labels.majority_label[overlaps]])
-    if 4 * len(cleared.unique()) > int((labels.copies > 1).sum()):
-        # Identical rows disagree so often that each has a label of its own: those that agree confirm each other.
-        is_confirmed = labels.is_majority & (labels.copies >= _CONFIRMING)
-        cleared = torch.cat([cleared, is_confirmed.nonzero()[:, 0]])
-
-    changing = ("candidates", "probabilities", "scores", "suggested", "confidence")
-    settled = replace(posterior, **{name: getattr(posterior, name).clone() for name in changing})
-    settled.scores[slips] = lead.maximum(posterior.scores[slips])
-    settled.scores[cleared] = 0
-    settled.suggested[slips] = labels.given[majority]
-    settled.confidence[slips] = settled.scores[slips].float()
-    settled.candidates[slips, 0] = labels.given[majority]
-    settled.candidates[cleared, 0] = labels.given[cleared]
-    both = torch.cat([slips, cleared])
-    settled.probabilities[both] = 0
-    settled.probabilities[both, 0] = 1
-    return settled
-
-
 def _alternatives(posterior: Posterior, labels: UniqueLabels) -> dict[str, Any]:
     """Return the result's ``alternatives`` and ``evidence``, from which a review learns."""
     if posterior.leads is None:
@@ -129,10 +74,14 @@ def posterior_result(
     cut = best_cut(posterior.scores.cpu().numpy(), is_proven)
     if is_overlap:
         posterior = replace(posterior, scores=_discounted_if_backed(posterior.scores, graph, labels))
-    posterior = _settle_identical_rows(posterior, labels)
+    posterior, outvoted = settle_identical_rows(posterior, labels)
 
     scores = posterior.scores[labels.of_rows]
-    is_open = ((posterior.suggested >= 0) & (posterior.scores > 0))[labels.of_rows]
+    is_open = (posterior.suggested >= 0) & (posterior.scores > 0)
+    if not posterior.informative and noise_rate is None:
+        # The scores then only rank the labels. Identical rows still contradict each other, whatever the features.
+        is_open &= torch.zeros_like(is_open).index_fill_(0, outvoted, True)
+    is_open = is_open[labels.of_rows]
     flagged = flagged_rows(scores.cpu().numpy(), is_open.cpu().numpy(), noise_rate, cut)
     amounts = posterior.probabilities * labels.copies[:, None]
     result = replace(

@@ -12,8 +12,10 @@ _MAX_STEPS, _MAX_HALVINGS = 20, 8
 _CONVERGED = 0.02
 
 
-def fit_coefficients(evidence: Tensor, offsets: Tensor, noise: Tensor, start: Tensor, least: Tensor) -> Tensor:
-    """Return the (e,) coefficients under which the given labels are most likely.
+def fit_coefficients(
+    evidence: Tensor, offsets: Tensor, noise: Tensor, start: Tensor, least: Tensor
+) -> tuple[Tensor, float]:
+    """Return the (e,) coefficients under which the given labels are most likely, and that log-likelihood.
 
     True classes are taken to follow softmax(coefficients . evidence + offsets).
 
@@ -62,4 +64,4 @@ def fit_coefficients(evidence: Tensor, offsets: Tensor, noise: Tensor, start: Te
         slope = new_slope
         if gain < _CONVERGED:
             break
-    return coefficients
+    return coefficients, value

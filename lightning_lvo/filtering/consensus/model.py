@@ -180,7 +180,7 @@ def _fit(
             evidence = torch.cat([votes, -offsets[None]])
             likelihood = answers.log_likelihood(confusions(counts))
             noise = likelihood[fitted].softmax(1)
-            coefficients = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
+            coefficients, _ = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
             logits = torch.tensordot(coefficients, evidence, 1) + offsets
             posterior = (logits + likelihood).softmax(1)
         counts = answers.counts(posterior).cpu()

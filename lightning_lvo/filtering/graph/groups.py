@@ -6,6 +6,8 @@ Near copies that share a label become one point, which the leave-one-out vote th
 A clustering of the m points is an array of shape (m,) that holds the lowest point of each point's cluster.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,7 +27,7 @@ _MIN_AGREEMENT = 0.85
 _MIN_LABELED = 0.25
 # Data is made of copies if this share of the points has some. A smaller share will do if the nearest neighbor
 # disagrees with a label this much less often than the farthest, which wrong labels drawn one by one never do.
-MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
+_MANY_COPIES, _SOME_COPIES, _VOUCHING = 0.25, 0.02, 0.35
 # Loose copies are joined at these multiples of what most known copies span, as long as the source stays within a
 # multiple of the largest known one. Beyond that size it has run into its class.
 _REACHES, _USUAL_SPAN, _GROWTH = (0.4, 0.55, 0.75, 1.0, 1.4), 0.9, 2
@@ -34,6 +36,21 @@ _SAMPLE = 100_000
 _TIGHT = 0.3
 # Each label is judged without the other labels of its fold. More folds keep more labels and take more time.
 _FOLDS = 8
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources of m points.
+
+    Attributes:
+        of_point: (m,) the lowest point of each point's source.
+        targets: (m,) the point that each merges into. It is the point itself unless it shares its source's label.
+        are_common: Whether the data is made of copies that share their labels.
+    """
+
+    of_point: Tensor
+    targets: Tensor
+    are_common: bool
 
 
 def _census(clusters: Tensor, points: Points, codes: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,19 +110,22 @@ def _with_tight_groups(copies: Tensor, groups: Tensor, neighbors: Tensor) -> Ten
     return _first_with(joined * len(sizes) + groups, torch.ones_like(is_tight))
 
 
-def share_with_copies(sources: Tensor) -> float:
-    """Return the share of the points whose source has other points too."""
-    return float((torch.bincount(sources)[sources] > 1).float().mean())
+def _are_labeled_one_by_one(sources: Tensor, neighbors: Tensor, class_at: Tensor) -> bool:
+    """Return whether near copies disagree nearly as often as other neighbors do, so that none took another's label."""
+    ends = class_at[neighbors[:, [0, -1]]]
+    has_copy = (sources[neighbors[:, 0]] == sources) & (class_at >= 0) & (ends >= 0).all(1)
+    nearest, farthest = (ends != class_at[:, None])[has_copy].sum(0)
+    return bool(nearest > _VOUCHING * farthest)
 
 
-def _is_made_of_copies(sources: Tensor, agrees: Tensor) -> bool:
+def _are_common(sources: Tensor, agrees: Tensor) -> bool:
     """Return whether copies are so common that many will be too loose to show a jump in the distances.
 
     ``agrees`` has the shape (m, k), and says whether each neighbor has the point's label.
     """
-    share = share_with_copies(sources)
+    share = float((torch.bincount(sources)[sources] > 1).float().mean())
     nearest, farthest = (float((~agrees[:, column]).float().mean()) for column in (0, -1))
-    return share > MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
+    return share > _MANY_COPIES or (share > _SOME_COPIES and nearest < _VOUCHING * farthest)
 
 
 def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agrees: Tensor) -> Tensor:
@@ -126,10 +146,8 @@ def _with_loose_copies(sources: Tensor, neighbors: Tensor, lengths: Tensor, agre
     return sources
 
 
-def find_sources(
-    points: Points, neighbors: Tensor, lengths: Tensor, codes: Tensor, groups: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Return the lowest point of each point's source, and the point that each merges into, both of shape (m,).
+def find_sources(points: Points, neighbors: Tensor, lengths: Tensor, codes: Tensor, groups: Tensor | None) -> Sources:
+    """Return the sources of the points, as their distances and the user's groups show them.
 
     Args:
         points: The distinct rows.
@@ -146,11 +164,13 @@ def find_sources(
     if groups is not None:
         group_at = groups[points.first_row]
         sources = _unless_a_class(_with_tight_groups(sources, group_at, neighbors), alone, points, codes)
-    if _is_made_of_copies(sources, agrees):
+    if _are_labeled_one_by_one(sources, neighbors, class_at):
+        return Sources(sources, alone, are_common=False)
+    if are_common := _are_common(sources, agrees):
         if groups is not None:
             agrees &= group_at[neighbors] == group_at[:, None]
         sources = _unless_a_class(_with_loose_copies(sources, neighbors, lengths, agrees), sources, points, codes)
-    return sources, _merge_targets(sources, points, codes)
+    return Sources(sources, _merge_targets(sources, points, codes), are_common)
 
 
 def group_of_rows(points: Points, sources: Tensor) -> np.ndarray:

@@ -57,10 +57,9 @@ class Ridge:
         points: (l,) the point of each sample.
         weights: (l,) the weight of each sample.
         penalty: The penalty, in units of a point's mean squared length.
-        jitter: A tiny further penalty, which keeps the fit solvable where all points or all weights are zero.
     """
 
-    def __init__(self, coordinates: Tensor, points: Tensor, weights: Tensor, penalty: float, jitter: float) -> None:
+    def __init__(self, coordinates: Tensor, points: Tensor, weights: Tensor, penalty: float) -> None:
         self.coordinates = coordinates
         self.points = points
         width = coordinates.shape[1] + 1
@@ -70,7 +69,7 @@ class Ridge:
             inputs = self.inputs(rows)
             gram += (inputs * weights[rows, None]).T @ inputs
         gram.diagonal()[:-1] += penalty * gram.diagonal()[:-1].sum() / gram[-1, -1].clamp(min=1e-6)
-        gram.diagonal().add_(jitter)
+        gram.diagonal().add_(1e-9)  # This keeps the fit solvable where all points or all weights are zero.
         self.inverse = torch.linalg.inv(gram).float()
 
     def inputs(self, rows: slice) -> Tensor:
@@ -91,7 +90,7 @@ class _Fold:
         self.returns = self.graph.returns()
         self.masses = self._walks(weights[:, None])
         points = torch.arange(len(weights), device=weights.device)
-        self.ridge = ridge = Ridge(geometry.near.points.full, points, weights, _PENALTY, 1e-9)
+        self.ridge = ridge = Ridge(geometry.near.points.full, points, weights, _PENALTY)
         reach = torch.cat([ridge.reach(ridge.inputs(rows)) for rows in ridge.blocks])
         self.reach = reach.minimum(0.999 / weights)[:, None]
 

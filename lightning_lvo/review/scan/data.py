@@ -63,6 +63,7 @@ class ScanData:
         content: Gives what the page shows of a row.
         class_names: The name of each class id or tag id.
         answers: Several annotators' answers, if the labels are their majority.
+        fingerprints: The vectors by which copies in other splits are found, if these are not the ``features``.
     """
 
     features: Any
@@ -72,3 +73,4 @@ class ScanData:
     content: Content | None = None
     class_names: list[str] | None = None
     answers: Annotations | None = None
+    fingerprints: list[Any] | None = None

@@ -12,16 +12,16 @@ from lightning_lvo.encoders.weighing import View, pair_views, weigh
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.tables import Table
 from lightning_lvo.records.tables.label_cells import parts_of
-from lightning_lvo.review.scan.columns import FILES, PLAIN, TEXT, VECTORS, Columns, listed, named_column
+from lightning_lvo.review.scan.columns import FILES, PLAIN, TEXT, VECTORS, Columns, filled_cells, listed, named_column
 from lightning_lvo.review.scan.data import Request
-from lightning_lvo.review.scan.files import PICTURES, SOUNDS, TEXTS, FileKind, kind_in_column, sources_in_column
+from lightning_lvo.review.scan.files import KINDS, PICTURES, SOUNDS, TEXTS, FileKind, kind_in_column, sources_in_column
 from lightning_lvo.review.scan.labels import words_column
 from lightning_lvo.review.scan.models import encode
 from lightning_lvo.review.scan.plain_columns import column_features
 from lightning_lvo.review.single_pass import Content
 from lightning_lvo.tasks import Labels
 
-# With this many other columns, a table may hold features that were computed from files which are no longer beside it.
+# Fewer columns than this beside the names of pictures are only facts about the files, such as their sizes.
 _MANY_COLUMNS = 4
 # Texts are compared in pairs if there are no more columns of them than this.
 _MAX_PAIRED_TEXTS = 3
@@ -35,12 +35,14 @@ class Description:
         features: Their vectors.
         content: Gives what the page shows of a row.
         paths: Each row's file, if a column names it.
+        fingerprints: The vectors that tell one row from another, whatever their weights.
         shown: The keys of the log's ``table`` from which the page reads the rows again.
     """
 
     features: Any
     content: Content | None
     paths: list[str] | None
+    fingerprints: list[Any]
     shown: dict[str, Any]
 
 
@@ -89,7 +91,9 @@ def _file_columns(request: Request, table: Table, columns: Columns) -> list[_Fil
             kind = kind_in_column([source for source in sources[:100] if source] or [""]) or PICTURES
             found.append(_FileColumn(table, name, kind, sources, request.encoding))
             continue
-        has_others = found or columns.of_kind(VECTORS) or len(columns.kinds) > _MANY_COLUMNS
+        are_pictures = kind_in_column(filled_cells(table, name)) is PICTURES
+        n_others = len(columns.kinds) - 1
+        has_others = found or columns.of_kind(VECTORS) or n_others >= (_MANY_COLUMNS if are_pictures else 1)
         if request.columns or request.root or not has_others:
             raise RecordError(
                 f"{table.where(0, name)}: found no file {str(table.column(name, 1)[0])[:200]!r}. Give their folder "
@@ -123,37 +127,49 @@ def _vector_view(table: Table, name: str) -> View:
     return View(f"vectors: {name!r}", vectors)
 
 
+def _encode_columns(
+    request: Request, kind: FileKind, readers: dict[str, Content], n_rows: int, model: str | None
+) -> dict[str, View]:
+    """Return a view of each column. All of one kind go through one model, so that their vectors can be compared."""
+    samples = list(readers.values())
+    vectors = encode(request, kind.name, lambda at: samples[at // n_rows](at % n_rows), len(samples) * n_rows, model)
+    parts = zip(readers, np.split(vectors, len(samples)), strict=True)
+    return {name: View(f"{kind.name}: {name!r}", part, is_direction=True) for name, part in parts}
+
+
 def _encoded_views(
     request: Request, table: Table, columns: Columns, files: list[_FileColumn], has_others: bool
 ) -> dict[View, list[str]]:
     """Return a view of each column of files or text, and views of each pair of texts.
 
     ``--encoder`` is for the pictures or sounds if there are any, and else for the texts. If a default model cannot be
-    had, the scan goes on without that column, provided that it ``has_others`` and the user has not named it.
+    had, the scan goes on without its columns, provided that it ``has_others`` and the user has not named them.
     """
     from lightning_lvo.encoders.hugging_face import EncoderError
 
-    readers = {one.name: (one.kind, one.sample) for one in files}
-    readers |= {name: (TEXTS, _joined(table, [name])) for name in columns.of_kind(TEXT)}
-    main_kind = min((kind for kind, _ in readers.values()), key=[PICTURES, SOUNDS, TEXTS].index, default=None)
+    readers: dict[FileKind, dict[str, Content]] = {
+        kind: {one.name: one.sample for one in files if one.kind is kind} for kind in KINDS
+    }
+    readers[TEXTS] |= {name: _joined(table, [name]) for name in columns.of_kind(TEXT)}
+    kinds = [kind for kind in KINDS if readers[kind]]
+    if request.encoder and not kinds:
+        warn("--encoder is not used, since no column in use holds texts, pictures or sounds.")
     views: dict[str, View] = {}
-    for name, (kind, sample) in readers.items():
-        model = (request.text_encoder if kind is TEXTS else None) or (request.encoder if kind is main_kind else None)
+    for kind in kinds:
+        model = (request.text_encoder if kind is TEXTS else None) or (request.encoder if kind is kinds[0] else None)
         try:
-            vectors = encode(request, kind.name, sample, table.n_rows, model)
+            views |= _encode_columns(request, kind, readers[kind], table.n_rows, model)
         except (EncoderError, ImportError) as error:
             if model or request.columns or not (has_others or views):
                 raise
-            warn(f"Going on without the column {name!r}. {error}")
-            columns.leave_out(name, "no model could be loaded for it")
-        else:
-            views[name] = View(f"{kind.name}: {name!r}", vectors, is_direction=True)
+            warn(f"Going on without {listed(table, list(readers[kind]))}. {error}")
+            for name in readers[kind]:
+                columns.leave_out(name, "no model could be loaded for it")
     result = {view: [name] for name, view in views.items()}
-    texts = [name for name in views if readers[name][0] is TEXTS]
+    texts = [name for name in readers[TEXTS] if name in views]
     for first, second in combinations(texts, 2) if len(texts) <= _MAX_PAIRED_TEXTS else ():
-        if views[first].features.shape == views[second].features.shape:  # Their languages may differ.
-            pair = pair_views(views[first], views[second], f"the pair {first!r}, {second!r}")
-            result |= dict.fromkeys(pair, [first, second])  # noqa: RUF024
+        for view in pair_views(views[first], views[second], f"the pair {first!r}, {second!r}"):
+            result[view] = [first, second]
     return result
 
 
@@ -172,7 +188,7 @@ def _weighed(request: Request, views: dict[View, list[str]], columns: Columns, l
         request.tell(f"{view.name} ({share}choose others with --columns)")
     used_columns = {name for view in used for name in views[view]}
     for name in {name for names in views.values() for name in names} - used_columns:
-        columns.left_out[name] = "weight 0%: the labels are predicted no better with it"
+        columns.left_out[name] = "weight 0%, as it adds nothing to the others; to judge by it, name it in --columns"
     return features
 
 
@@ -201,7 +217,10 @@ def describe_rows(request: Request, table: Table, columns: Columns, labels: Labe
     shown = {"shown": texts or plain, "shown_as": "text" if texts else "plain", "media": media and media.name}
     content = _joined(table, texts or plain, with_names=not texts) if texts or plain else None
     paths = media.sources if media and not any(isinstance(source, bytes) for source in media.sources) else None
-    return Description(features, media.preview if media and media.kind is not SOUNDS else content, paths, shown)
+    content = media.preview if media and media.kind is not SOUNDS else content
+    # A text or a picture that comes again is a copy, even beside other numbers.
+    fingerprints = [view.features for view, names in views.items() if len(names) == 1 and names[0] not in plain]
+    return Description(features, content, paths, fingerprints or [features], shown)
 
 
 def describe_words(request: Request, table: Table, label: str, sample_id: str | None) -> Description:
@@ -216,4 +235,5 @@ def describe_words(request: Request, table: Table, label: str, sample_id: str | 
     _tell_left_out(request, table, Columns({}, dict.fromkeys(others, "tags of tokens are judged by their words alone")))
     sentences = [list(map(str, parts_of(cell, " ") or ())) for cell in table.column(name)]
     features = encode(request, "words", sentences.__getitem__, table.n_rows, request.text_encoder or request.encoder)
-    return Description(features, sentences.__getitem__, None, {"shown": [name], "shown_as": "words", "media": None})
+    shown = {"shown": [name], "shown_as": "words", "media": None}
+    return Description(features, sentences.__getitem__, None, [features], shown)

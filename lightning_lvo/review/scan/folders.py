@@ -36,8 +36,9 @@ def _split_folders(request: Request) -> dict[str, Path]:
         if request.part not in names:
             raise RecordError(f"{request.path} has no folder {request.part!r}. Give --part one of {names[:20]}.")
         return {"train": request.path / request.part}
-    with_classes = [name for name in names if split_of(name) and _subfolders(request.path / name)]
-    if not with_classes:  # A class may be named "train" or "test" too.
+    nested = [name for name in names if _subfolders(request.path / name)]
+    n_splits = sum(bool(split_of(name)) for name in nested)
+    if not n_splits or (n_splits == 1 and len(nested) == len(names) > 2):  # A class may be named "train" too.
         if names and all(map(split_of, names)):
             raise RecordError(f"{request.path} holds the splits {names}, but no class folders in them. Give a table.")
         return {"train": request.path}
@@ -53,6 +54,10 @@ def _kind_of_samples(paths: list[str]) -> FileKind | None:
     if kind is None and not any(os.path.splitext(path)[1].strip(".0123456789") for path in paths):
         return TEXTS  # Messages are often saved under their numbers alone.
     return kind
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:10])) + ", ..." * (len(names) > 10)
 
 
 def _no_classes(root: Path) -> RecordError:
@@ -97,12 +102,16 @@ def read_class_folders(request: Request) -> ScanData:
         names = list(dict.fromkeys(own.values()))
         if len(names) < 2 and not splits:
             raise _no_classes(root)
-        if splits and (new := [name for name in names if name not in ids]):
-            warn(f"{root} has class folders that {roots['train']} lacks: {new[:10]}. Check their spelling.")
+        new = [name for name in names if name not in ids]
+        if splits and own and new == names:
+            request.tell(f"left out: {root} (none of its folders is a class of {roots['train']})")
+            continue
+        if splits and new:
+            warn(f"{root} has class folders that {roots['train']} lacks: {_some(new)}. Check their spelling.")
         if loose := sum(kind_of_file(one.name) is kind for one in os.scandir(root) if one.name[0] != "."):
             request.tell(f"left out, as they lie in no class folder: {loose:,} file(s) in {root}")
         if own:
-            request.tell(f"{len(own):,} {kind.name} in {len(names):,} class folders of {root}")
+            request.tell(f"{len(own):,} {kind.name} in {len(names):,} class folders of {root}: {_some(names)}")
             known = {"paths": list(own), "root": os.path.abspath(root), "table": top}
             splits.append(Split(split, slice(len(paths), len(paths) + len(own)), known))
             paths += own

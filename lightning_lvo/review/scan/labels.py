@@ -15,6 +15,7 @@ from lightning_lvo.records.tables.label_cells import is_list, parts_of, read_lis
 from lightning_lvo.records.tables.label_files import class_labels
 from lightning_lvo.review.scan.columns import filled_cells, named_column, repeats
 from lightning_lvo.review.scan.data import Request
+from lightning_lvo.review.scan.plain_columns import looks_numeric
 from lightning_lvo.tasks import MULTICLASS, TASKS, Multilabel, Regression, Token
 from lightning_lvo.tasks.inference import infer_task
 
@@ -27,6 +28,8 @@ _YES_OR_NO = {"0", "1", "0.0", "1.0", "true", "false"}
 # These seldom stand in the name of a class.
 _TAG_MARKS = (";", "|", ",", "#")
 _SPAN_TAG = re.compile(r"[BIESLU]-\S+")
+# CoNLL-U and doccano have names of their own.
+_USUAL_NAMES = tuple(dict.fromkeys((*LABEL_NAMES, "upos", "cats")))
 _WORD_NAMES = ("word", "words", "token", "tokens", "form")
 # The task is judged on this many cells.
 _LABELS_TO_SEE = 100 * CELLS_TO_SEE
@@ -61,7 +64,7 @@ def _is_yes_or_no(table: Table, name: str) -> bool:
     return {folded(cell) for cell in filled_cells(table, name)} <= _YES_OR_NO
 
 
-def label_names(table: Table, wanted: list[str] | None, usual: tuple[str, ...] = LABEL_NAMES) -> list[str]:
+def label_names(table: Table, wanted: list[str] | None, usual: tuple[str, ...] = _USUAL_NAMES) -> list[str]:
     """Return the columns that ``wanted`` names, or else the one column with one of the ``usual`` names."""
     if wanted:
         return list(dict.fromkeys(named_column(table, name) for name in wanted))
@@ -166,11 +169,15 @@ def _has_smooth_counts(numbers: list[float]) -> bool:
 def _task_of_whole_numbers(table: Table, name: str, numbers: list[float]) -> str:
     values = set(numbers) - {-1}
     words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
-    if table.class_names(name) or (len(values) <= _FEW_CLASSES and 2 * len(values) <= len(numbers)):
+    has_amount_name = bool(words & _AMOUNT_WORDS and not words & _CLASS_WORDS)
+    if table.class_names(name) or len(values) <= 2:
         return MULTICLASS.name
     if 2 * len(values) > len(numbers):
         return MULTICLASS.name if "id" in words else Regression.name  # A column of ids is then refused as one.
-    if words & _AMOUNT_WORDS and not words & _CLASS_WORDS:
+    if len(values) <= _FEW_CLASSES:
+        if not has_amount_name or max(values) - min(values) <= _FEW_CLASSES:  # Ratings are classes.
+            return MULTICLASS.name
+    elif has_amount_name:
         return Regression.name
     are_numbered = min(values) in (0, 1) and max(values) < 1.1 * len(values)
     if words & _CLASS_WORDS and are_numbered and not _has_smooth_counts(numbers):
@@ -229,6 +236,12 @@ def choose_task(request: Request, table: Table, names: list[str]) -> LabelColumn
     if 2 * len(numbers) > len(texts) and n_id_lists < 2:
         return replace(chosen, task=_task_of_numbers(table, name, texts, numbers))
     separator = _tag_separator(table, name, texts)
+    if separator is None and len(set(texts)) > _FEW_CLASSES and sum(map(looks_numeric, texts)) > 0.9 * len(texts):
+        example = next((text for text in texts if read_number(text, True) is None), texts[0])
+        raise RecordError(
+            f"{table.path}: the column {name!r} has cells such as {example[:40]!r}. If they are amounts, write them as "
+            "plain numbers. Otherwise say what they are with --task multiclass or --task multilabel."
+        )
     return LabelColumns(names, Multilabel.name if separator else MULTICLASS.name, separator)
 
 

@@ -41,7 +41,7 @@ def _categories(cells: list[str]) -> np.ndarray | None:
     return unit_vectors[rows]
 
 
-def _looks_numeric(cell: str) -> bool:
+def looks_numeric(cell: str) -> bool:
     """Return whether the cell is an amount in any notation. A date or a time is not."""
     digits = cell.strip("$€£+-()")
     return digits[:1].isdigit() and not set(digits) & set("-/:")
@@ -56,7 +56,7 @@ def column_features(table: Table, name: str) -> np.ndarray | None:
     if None not in numbers and np.isfinite(values := np.array(numbers, dtype=np.float64)).any():
         return _scaled(values)
     filled = [cell for cell in cells if cell not in _MISSING]
-    if None in numbers and len(set(filled)) > _MANY_AMOUNTS and sum(map(_looks_numeric, filled)) > 0.9 * len(filled):
+    if None in numbers and len(set(filled)) > _MANY_AMOUNTS and sum(map(looks_numeric, filled)) > 0.9 * len(filled):
         row = numbers.index(None)
         raise RecordError(
             f"{table.where(row, name)}: {cells[row][:40]!r} is not a plain number, among numbers. Fix the cell, or "

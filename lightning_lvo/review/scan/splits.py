@@ -5,7 +5,6 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -45,19 +44,25 @@ def choose_splits(request: Request, names: Iterable[str]) -> dict[str, str]:
     return chosen
 
 
-def _exact_copies(features: Any, rows: slice, others: slice) -> dict[int, int]:
-    """Map each of ``rows`` that has the very vector of one of the ``others`` to that one. Both count from 0."""
-
-    def digests(part: slice) -> Iterable[tuple[int, bytes]]:
-        vectors = enumerate(features[part])
-        return ((row, hashlib.blake2b(vector.tobytes(), digest_size=16).digest()) for row, vector in vectors)
-
-    first_rows = {digest: row for row, digest in reversed(list(digests(others)))}
-    return {row: first_rows[digest] for row, digest in digests(rows) if digest in first_rows}
+def _digests(data: ScanData, split: Split) -> list[bytes]:
+    """Return a hash of each of the split's samples, which is equal for exact copies."""
+    rows = zip(*(vectors[split.rows] for vectors in data.fingerprints or [data.features]), strict=True)
+    return [hashlib.blake2b(b"".join(vector.tobytes() for vector in row), digest_size=16).digest() for row in rows]
 
 
-def _audit(data: ScanData, split: Split, log: LogWriter, scores: np.ndarray, copies: dict[int, int]) -> PassRecord:
-    """Judge one split with the training rows as evidence, and log it inside ``log``."""
+def _exact_copies(digests: list[bytes], others: list[bytes]) -> dict[int, int]:
+    """Map the position of each of ``digests`` that is among the ``others`` to its first position there."""
+    first_rows = {digest: row for row, digest in reversed(list(enumerate(others)))}
+    return {row: first_rows[digest] for row, digest in enumerate(digests) if digest in first_rows}
+
+
+def _audit(
+    data: ScanData, split: Split, log: LogWriter, scores: np.ndarray, copies: dict[int, int] | None
+) -> PassRecord:
+    """Judge one split with the training rows as evidence, and log it inside ``log``.
+
+    ``copies`` maps the split's exact copies to their training rows. With None, no leaks are logged.
+    """
     from lightning_lvo.filtering.audit import judge_split
     from lightning_lvo.filtering.detection import read_features
     from lightning_lvo.filtering.options import Options
@@ -70,12 +75,14 @@ def _audit(data: ScanData, split: Split, log: LogWriter, scores: np.ndarray, cop
     vectors = data.features[rows] if isinstance(data.features, np.ndarray) else [data.features[row] for row in rows]
     labels = TASKS[data.task].read([data.labels[row] for row in rows], ())
     result, twins = judge_split(read_features(vectors, labels), labels, scores[evidence], Options())
-    copies = {row: int(evidence[twin]) for row, twin in enumerate(twins.tolist()) if twin >= 0} | copies
+    # Rows that are near in the features are near copies only if the features hold all that tells rows apart.
+    if copies is not None and all(vectors is data.features for vectors in data.fingerprints or ()):
+        copies = {row: int(evidence[twin]) for row, twin in enumerate(twins.tolist()) if twin >= 0} | copies
 
     labels = labels.at(np.arange(len(own)))
     samples = samples_of(labels, data.class_names, **split.known)
     report = build_report(result, labels, samples.lasting_ids())
-    leaks = np.array(sorted(copies.items()), dtype=np.int64).reshape(-1, 2)
+    leaks = np.array(sorted((copies or {}).items()), dtype=np.int64).reshape(-1, 2)
     found = replace(PassRecord.of(report, samples, labels.codes >= 0), leaks=leaks)
     content = data.content
     previews = previews_of(report, found, labels.codes, content and (lambda row: content(split.rows.start + row)))
@@ -88,18 +95,19 @@ def audit_splits(data: ScanData, tell: Callable[[str], None], log: LogWriter, sc
 
     ``log`` is the training split's, and ``scores`` are those of its labels, which count the less for them.
     """
-    training, *others = data.splits
-    for split in others:
-        n_rows = split.rows.stop - split.rows.start
-        copies = _exact_copies(data.features, split.rows, training.rows)
-        if all(label is None for label in data.labels[split.rows]):
-            finding, n_leaks = "it has no labels to judge", len(copies)
-        else:
-            found = _audit(data, split, log, scores, copies)
-            finding, n_leaks = f"{len(found.indices):,} labels are flagged", len(found.leaks)
-        tell(
-            f"the {split.name} split, {n_rows:,} samples: {finding}; {n_leaks:,} samples leak from the training split, "
-            "as copies or near copies"
-        )
-    if len(others) == 2 and (n_shared := len(_exact_copies(data.features, others[1].rows, others[0].rows))):
+    if len(data.splits) == 1:
+        return
+    training, *others = (_digests(data, split) for split in data.splits)
+    can_tell = 2 * len(set(training)) > len(training)
+    if not can_tell:
+        tell("leaks between the splits are not looked for, since most training rows have the same values as others")
+    for split, digests in zip(data.splits[1:], others, strict=True):
+        leaks = _exact_copies(digests, training) if can_tell else None
+        finding = "it has no labels to judge"
+        if any(label is not None for label in data.labels[split.rows]):
+            found = _audit(data, split, log, scores, leaks)
+            finding, leaks = f"{len(found.indices):,} labels are flagged", dict(found.leaks.tolist())
+        leaking = f"; {len(leaks or ()):,} samples leak from the training split, as copies or near copies" * can_tell
+        tell(f"the {split.name} split, {len(digests):,} samples: {finding}{leaking}")
+    if can_tell and len(others) == 2 and (n_shared := len(_exact_copies(others[1], others[0]))):
         tell(f"{n_shared:,} test samples leak from the validation split, as copies")

@@ -18,7 +18,7 @@ from lightning_lvo.review.scan.columns import id_column, listed, sort_columns
 from lightning_lvo.review.scan.data import Request, ScanData, Split
 from lightning_lvo.review.scan.features import describe_rows, describe_words
 from lightning_lvo.review.scan.labels import choose_task, label_names, read_labels, sentence_column
-from lightning_lvo.review.scan.splits import choose_splits
+from lightning_lvo.review.scan.splits import choose_splits, split_of
 from lightning_lvo.tasks import TASKS
 
 
@@ -48,14 +48,15 @@ class _JoinedTable(Table):
 def _open_splits(request: Request) -> dict[str, Table]:
     """Return the table of each split, the scanned one first. With --part there is only that one."""
     first = open_table(request.path, request.encoding, request.part, request.header)
-    if request.part is not None or len(first.parts) < 2 or first.format == "xlsx":
-        if len(first.parts) > 1 and request.part is None:
-            request.tell(f"reading the sheet {first.part!r} of {first.parts} (choose another with --part)")
+    if request.part is not None or len(first.parts) < 2:
         return {"train": first}
-    tables = {}
+    if first.format == "xlsx" or "train" not in map(split_of, first.parts):
+        request.tell(f"reading {first.part!r} alone, of {first.parts} (choose another with --part)")
+        return {"train": first}
+    tables: dict[str, Table] = {}
     for split, part in choose_splits(request, first.parts).items():
         table = first if part == first.part else open_table(request.path, request.encoding, part)
-        main = tables.setdefault(split, table) if not tables else next(iter(tables.values()))
+        main = tables.get("train", table)
         if missing := [name for name in main.names if name not in table.names]:
             request.tell(f"left out: the split {part!r} (it lacks the columns {missing[:10]})")
         elif any(table.class_names(name) not in (None, main.class_names(name)) for name in main.names):
@@ -132,7 +133,9 @@ def _labeled_rows(request: Request, tables: dict[str, Table]) -> ScanData:
         known = {"ids": ids, "paths": rows.paths and rows.paths[place_of_split], "table": source}
         splits.append(Split(split, place_of_split, known))
     class_names = names if len(names) > 1 else first.class_names(names[0])
-    return ScanData(rows.features, labels, splits, label.task, rows.content, class_names)
+    return ScanData(
+        rows.features, labels, splits, label.task, rows.content, class_names, fingerprints=rows.fingerprints
+    )
 
 
 def read_table(request: Request) -> ScanData | None:

@@ -123,7 +123,7 @@ def test_without_a_model_the_other_columns_are_used_unless_the_text_is_named(mon
     plain(DATA.x).assign(title=texts(OTHER), label=DATA.given).to_csv("a.csv", index=False)
     assert "nobody/nothing" in refusal(capsys, "a.csv", "--columns", "title", "x0")
     flags, told = scan(capsys, "a.csv")
-    assert set(flags) == DATA.wrong and "warning: Going on without the column 'title'" in told
+    assert set(flags) == DATA.wrong and "warning: Going on without 'title'" in told
 
 
 @pytest.mark.parametrize(
@@ -146,3 +146,10 @@ def test_texts_that_are_not_english_get_the_multilingual_model(model, monkeypatc
     pd.DataFrame({"text": german, "label": DATA.given}).to_csv("a.csv", index=False)
     told = scan(capsys, "a.csv")[1]
     assert "the model is multilingual" in told and str(model) in told
+
+
+def test_the_names_of_files_that_a_text_came_from_are_left_out(model, capsys):
+    table = {"filename": [f"{row}.txt" for row in range(400)], "content": texts(DATA.truth), "label": DATA.given}
+    pd.DataFrame(table).to_csv("a.csv", index=False)
+    flags, told = scan(capsys, "a.csv", "--encoder", model)
+    assert DATA.f1(flags) > 0.95 and "left out: 'filename' (the files are not found" in told

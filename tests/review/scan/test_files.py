@@ -127,3 +127,14 @@ def test_a_folder_of_tables_is_refused_with_the_table_to_scan(capsys):
     Path("data/train.csv").write_text("text,label\n")
     assert "such as data/train.csv" in refusal(capsys, "data")
     assert "--label is for a table" in refusal(capsys, "data", "--label", "kind")
+
+
+@pytest.mark.parametrize(("columns", "said"), [(["vector", "shop"], "; 1 samples leak"), (["shop"], "not looked for")])
+def test_rows_that_share_a_category_are_no_leaks(columns, said, capsys):
+    data = blobs(300)
+    noise = np.random.default_rng(0).normal(size=(300, 4))
+    table = pd.DataFrame({"vector": noise.tolist(), "shop": np.array(NAMES)[data.truth], "label": data.given})
+    Path("repo").mkdir()
+    table[:200].to_parquet("repo/train.parquet", index=False)
+    table[199:].to_parquet("repo/test.parquet", index=False)
+    assert said in scan(capsys, "repo", "--columns", *columns)[1]

@@ -3,12 +3,14 @@
 import time
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.filtering.report import LabelReport
 from lightning_lvo.records.advice import next_step
 from lightning_lvo.records.schema import Samples
@@ -37,6 +39,16 @@ def is_stream(loaders: Loaders) -> bool:
     loader = loaders.flat[0]
     is_map_style = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
     return len(loaders.flat) == 1 and not is_map_style
+
+
+class _MemoryUpdate(NamedTuple):
+    """What one rank's window adds to the memory of every rank. It has ``stats`` only if it was judged."""
+
+    records: np.ndarray
+    n_seen: int
+    classes: list[Any]
+    stats: ViewStats | None = None
+    memorizing: bool = False
 
 
 class StreamRun(Run):
@@ -175,21 +187,21 @@ class StreamRun(Run):
         seen = memory.look_up(keys)
         own = self.ranks.run_on_all(lambda: self._own_result(seen, new, window, started))
         if own is None:
-            update = (seen[is_sampled(keys) & ~memory.has(keys)], [], len(keys), None, False)
+            update = _MemoryUpdate(seen[is_sampled(keys) & ~memory.has(keys)], len(keys), [])
         else:
             kept = own.records[worth_keeping(own.records) | memory.has(own.records["key"])]
-            update = (kept, own.samples.classes, len(keys), own.stats, own.memorizing)
+            update = _MemoryUpdate(kept, len(keys), own.samples.classes, own.stats, own.memorizing)
         updates = self.ranks.all_gather(update)
         # A judged record takes the place of another rank's unjudged one.
-        for records, classes, n_seen, stats, memorizing in sorted(updates, key=lambda one: one[3] is not None):
-            memory.add(records, classes)
-            memory.n_seen += n_seen
-            memory.stats = stats or memory.stats
-            state.memorizing |= memorizing
-        if any(stats is not None for _, _, _, stats, _ in updates):
+        for one in sorted(updates, key=lambda one: one.stats is not None):
+            memory.add(one.records, one.classes)
+            memory.n_seen += one.n_seen
+            memory.stats = one.stats or memory.stats
+            state.memorizing |= one.memorizing
+        if any(one.stats is not None for one in updates):
             state.n_views += 1
             state.last_pass = [self.trainer.current_epoch, self.trainer.global_step]
             self.results.report = own.result.report if own else self.results.report
-            parts = self.ranks.gather_objects(own and (own.samples, replace(own.result, report=None)))
-            entry = self.ranks.run_on_rank_zero(lambda _: self.recorder.write_windows([*filter(None, parts)], started))
+            parts = self.ranks.gather_objects([(own.samples, replace(own.result, report=None))] if own else [])
+            entry = self.ranks.run_on_rank_zero(lambda _: self.recorder.write_windows(list(chain(*parts)), started))
             self.recorder.announce(entry, self.judge.description)

@@ -6,6 +6,7 @@ validation:
 nav:
   - Quick start: index.md
   - Questions and answers: faq.md
+  - Scanning without training: scan.md
   - From flags to a fixed dataset: review.md
   - The review page: page.md
   - Tags, numbers and tokens: labels.md

@@ -40,8 +40,8 @@ class StreamLog(RunLog):
         self.summary["classes"] = classes
 
         is_flagged, is_judged = np.zeros((2, len(given)), dtype=bool)
-        for entry, windows in zip(self.passes, self._windows, strict=True):
-            for window, window_rows in windows:
+        for entry, placed in zip(self.passes, self._windows, strict=True):
+            for window, window_rows in placed:
                 found = window.record(window.entry())
                 is_judged[window_rows] = found.judged
                 is_flagged[window_rows] = np.isin(np.arange(len(window_rows)), found.indices)

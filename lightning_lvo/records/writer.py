@@ -3,7 +3,7 @@
 import json
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, count
@@ -259,7 +259,7 @@ class LogWriter:
         self.upload()
 
     def add_windows(
-        self, entry: dict[str, Any], windows: list[tuple[Samples, PassRecord, Mapping[int, Mapping[str, str]]]]
+        self, entry: dict[str, Any], windows: Sequence[tuple[Samples, PassRecord, Mapping[int, Mapping[str, str]]]]
     ) -> None:
         """Record a pass over a stream. Each rank's window is a log of one pass, inside this one."""
         names = [f"{len(self.passes):06d}_{rank}" for rank in range(len(windows))]

@@ -98,7 +98,7 @@ def _flag_sources(folds: list[Fold], flagged: np.ndarray) -> list[tuple[Fold, in
 
 def _groups(folds: list[Fold]) -> np.ndarray:
     """Return the first row of each row's group. Rows are in one group if some fold says so."""
-    groups, before = np.arange(count_rows(folds)), np.zeros(0)
+    groups, before = np.arange(count_rows(folds)), np.arange(0)
     while not np.array_equal(groups, before):
         before = groups.copy()
         for fold in (fold for fold in folds if len(fold.found.groups)):

@@ -22,7 +22,7 @@ from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.updates import age_at
 from lightning_lvo.training.embedding.embedder import Embedder
 from lightning_lvo.training.embedding.outside_features import encoded_features, given_features
-from lightning_lvo.training.embedding.steps import StepRunner, require_no_tensor_parallelism
+from lightning_lvo.training.embedding.steps import StepRunner, is_lazy, require_no_tensor_parallelism
 from lightning_lvo.training.runs.callback_state import TrainingContext
 from lightning_lvo.training.runs.initial_pass import InitialPass
 from lightning_lvo.training.runs.passes import PassResult, PassRunner
@@ -31,7 +31,7 @@ from lightning_lvo.training.runs.schedule import is_due, must_embed, steps_betwe
 from lightning_lvo.training.runs.scoring import Scorer
 from lightning_lvo.training.runs.serving import datasets_to_serve, groups_of, require_servable, share_with_workers
 from lightning_lvo.training.wrapping.discovery import drawn_by_any_rank, wrappers_in
-from lightning_lvo.training.wrapping.label_search import is_lazy, require_right_guess
+from lightning_lvo.training.wrapping.label_search import require_right_guess
 from lightning_lvo.training.wrapping.reloading import as_part_of_whole, is_whole_of, moved_to_whole
 from lightning_lvo.training.wrapping.wrapper import wrap_train_data
 

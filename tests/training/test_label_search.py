@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 import transformers
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import toy_labels
 from lightning_lvo import LVOCallback, LVODataset
@@ -133,6 +133,32 @@ def test_a_hugging_face_language_model_is_refused_by_name():
     config = transformers.GPT2Config(vocab_size=30, n_embd=8, n_layer=1, n_head=1, bos_token_id=0, eos_token_id=0)
     model = Net(lambda m, b: m.net(b["ids"], labels=b["ids"]).loss, net=transformers.GPT2LMHeadModel(config))
     assert_refused("language modeling", model, dicts(ids=IDS, domain=SOURCE))
+
+
+def test_words_that_the_collate_function_hides_are_refused_by_name():
+    def hide(items):
+        ids = torch.stack([item["ids"] for item in items])
+        is_hidden = torch.rand(ids.shape) < 0.2
+        return {"input_ids": ids.masked_fill(is_hidden, 1), "labels": ids.masked_fill(~is_hidden, -100)}
+
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    bert = transformers.BertForMaskedLM(transformers.BertConfig(vocab_size=30, **sizes))
+    loader = DataLoader(dicts(ids=IDS, label=SOURCE), 32, collate_fn=hide)
+    assert_refused("language modeling", Net(lambda m, batch: m.net(**batch).loss, net=bert), loader)
+
+
+def test_a_stream_without_labels_is_refused_before_its_first_step():
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(zip(X, OTHER, SOURCE, strict=True))
+
+    assert_refused("preference pairs", Net(in_one_batch, 1), Stream())
+    assert_refused(r"does not depend on item\[2\]", Net(lambda m, a, *_: F.mse_loss(m(a), a), 8), Stream())
+
+
+def test_a_weight_is_no_label():
+    model = Net(lambda m, x, weight: ((m(x) - x).square().mean(1) * weight).mean(), 8)
+    assert_refused("only weighs the loss", model, TensorDataset(X, SOURCE + 1))
 
 
 def test_masks_and_boxes_beside_a_number_are_refused_by_name():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_lvo.training.data.samples.items import USUAL_NAMES, Place, locate, part_at
 from lightning_lvo.training.data.samples.label_places import as_key
+from lightning_lvo.training.embedding.loss.analysis import numbers_at
 from lightning_lvo.training.embedding.loss.probe import LossProbe, Role
 from lightning_lvo.training.embedding.loss.tracing import LossCall, Trace
 
@@ -38,8 +39,9 @@ def predicts_words(trace: Trace, call: LossCall, n_items: int) -> bool:
     """Return whether the loss ``call`` on a batch of ``n_items`` is that of a language model."""
     if call.target.is_floating_point() or call.target.numel() <= n_items:
         return False
-    vocabulary = max((size for _, size in trace.lookups), default=0)
-    is_as_wide = call.width > _MAX_TOKEN_TAGS or call.width == vocabulary >= _MIN_VOCABULARY
+    # Ids that only rise along a sequence are positions or segments, and not words.
+    vocabularies = [size for ids, size in trace.lookups if ids.ndim and (ids.diff() < 0).any()]
+    is_as_wide = call.width > _MAX_TOKEN_TAGS or (call.width in vocabularies and call.width >= _MIN_VOCABULARY)
     return (call.is_loss and is_as_wide) or any(_are_next_tokens(call.target, ids) for ids, _ in trace.lookups)
 
 
@@ -100,6 +102,22 @@ def _has_label(probe: LossProbe, place: Place, calls: list[LossCall]) -> bool:
     return has_call and not (probe.is_continuous(place) and probe.role(place) is Role.INPUT)
 
 
+def _is_weight(probe: LossProbe, place: Place) -> bool:
+    """Return whether the loss is multiplied by the items' numbers at ``place``."""
+    numbers = np.concatenate([one.ravel() for one in numbers_at(probe.items, place) or [np.zeros(0)]])
+    factors = [factor.double().numpy().ravel() for factor in probe.trace.factors] if probe.trace else []
+    return any(len(factor) == len(numbers) > 1 and np.allclose(factor, numbers) for factor in factors)
+
+
+def _could_be_label(probe: LossProbe, place: Place) -> bool:
+    if calls := probe.calls_for(place):
+        return _has_label(probe, place, calls)
+    role = probe.role(place)
+    if role is Role.UNKNOWN:
+        return probe.classes_at(place) is not None
+    return role is Role.IN_LOSS and not _is_weight(probe, place)
+
+
 def require_supported_loss(probe: LossProbe, may_be_words: bool) -> None:
     """Refuse a kind of training that has no label for each sample, and name it. This needs no label to be chosen.
 
@@ -118,15 +136,8 @@ def require_supported_loss(probe: LossProbe, may_be_words: bool) -> None:
         raise language_model_error()
     if seen := _pixels_or_boxes(probe):
         raise ValueError(f"LVOCallback does not support a label for each pixel or box: {seen}. {_NAME_THE_LABEL}")
-
-    def could_be_label(place: Place) -> bool:
-        if calls := probe.calls_for(place):
-            return _has_label(probe, place, calls)
-        role = probe.role(place)
-        return role is Role.IN_LOSS or (role is Role.UNKNOWN and probe.classes_at(place) is not None)
-
     kind = trace and _comparison(trace, count)
-    if kind and not any(map(could_be_label, probe.places)):
+    if kind and not any(_could_be_label(probe, place) for place in probe.places):
         raise _comparison_error(kind)
 
 
@@ -146,6 +157,8 @@ def require_label(probe: LossProbe, place: Place, must_be_used: bool) -> None:
     is_usual = place[-1] in USUAL_NAMES or place == locate(probe.items[0], None)
     if role is Role.INPUT:
         seen = f"{name} goes into the network"
+    elif role is Role.IN_LOSS and must_be_used and _is_weight(probe, place):
+        seen = f"{name} only weighs the loss"
     elif role is Role.UNUSED and must_be_used:
         seen = f"the loss does not depend on {name}"
     elif role is Role.UNKNOWN and not is_usual and len(set(classes)) == len(classes) >= 8:
@@ -156,3 +169,10 @@ def require_label(probe: LossProbe, place: Place, must_be_used: bool) -> None:
         f"LVOCallback found no label that the loss compares the output with: {seen}. If the step looks its labels up "
         f"elsewhere, put them in the items. {_NAME_THE_LABEL}"
     )
+
+
+def require_any_label(probe: LossProbe) -> None:
+    """Refuse training in which no part of an item can be the label, before any part has been chosen."""
+    require_supported_loss(probe, may_be_words=True)
+    if probe.places and not any(_could_be_label(probe, place) for place in probe.places):
+        require_label(probe, max(probe.places, key=lambda place: probe.classes_at(place) is not None), True)

@@ -88,6 +88,7 @@ class Trace(TorchFunctionMode):
         loss_calls: The calls in which an output meets a target.
         lookups: The ids of each embedding lookup, with the size of its table. That is 0 for a one-hot encoding.
         comparisons: The names of the calls that compared two outputs with each other.
+        factors: The tensors that a loss was multiplied by, such as the samples' weights.
     """
 
     def __init__(
@@ -101,6 +102,7 @@ class Trace(TorchFunctionMode):
         self.loss_calls: list[LossCall] = []
         self.lookups: list[tuple[Tensor, int]] = []
         self.comparisons: set[str] = set()
+        self.factors: list[Tensor] = []
         self._weights = WeakIdKeyDictionary()
         for weight in (*module.parameters(), *module.buffers()):
             self._weights[weight] = True
@@ -208,6 +210,8 @@ class Trace(TorchFunctionMode):
                 name, tensors, outputs[0], (kwargs or {}).get("ignore_index"), is_paired
             )
             is_loss |= has_target and name not in _WEIGHINGS
+        elif is_loss and name == "mul":
+            self.factors += [one.detach().cpu() for one in tensors if one not in self._latest_maps]
         if name in ("embedding", "one_hot") and tensors:
             self.lookups.append((tensors[0].cpu(), len(tensors[1]) if len(tensors) > 1 else 0))
         result = func(*args, **(kwargs or {}))

@@ -24,6 +24,8 @@ from lightning_lvo.training.decisions.stream_memory import NEVER, StreamMemory, 
 from lightning_lvo.training.decisions.updates import with_fixed_view, with_trained_view
 from lightning_lvo.training.decisions.views import Scored, score_view
 from lightning_lvo.training.embedding.embedder import Embedder
+from lightning_lvo.training.embedding.loss.probe import LossProbe
+from lightning_lvo.training.embedding.loss.refusals import require_any_label
 from lightning_lvo.training.embedding.outside_features import encoded_features
 from lightning_lvo.training.embedding.steps import StepRunner
 from lightning_lvo.training.runs.initial_pass import is_of_use
@@ -84,6 +86,14 @@ class WindowJudge:
         self.label_key: LabelKey = run.settings.label_key
         self.description = ""
         self._patterns: set[Pattern] = set()
+
+    def require_label(self, batch: Batch) -> None:
+        """Refuse a stream whose first ``batch`` shows that training has no label, unless the user has named one."""
+        items: Any = batch.items()
+        loader = DataLoader(items, len(batch), collate_fn=partial(joined, list(batch.columns)))
+        runner = StepRunner(self.trainer, Loaders(self.run.loaders.combine([loader])), 0)
+        if self.settings.label_key is None and not runner.is_sharded:
+            require_any_label(LossProbe(runner, items, loader.collate_fn))
 
     def _wrapped(self, batches: list[Batch], items: list[Any]) -> tuple[TrainData, StepRunner]:
         dataset: Any = items

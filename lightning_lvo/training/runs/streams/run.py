@@ -59,6 +59,8 @@ class StreamRun(Run):
     watch: LabelWatch
     _has_started = False
     _has_judged = False
+    _has_trained = False
+    _first_batch: Batch | None = None
 
     @cached_property
     def judge(self) -> WindowJudge:
@@ -79,9 +81,15 @@ class StreamRun(Run):
         def cleaner() -> BatchCleaner:
             return BatchCleaner([run._changes() for run in runs])
 
+        def take_apart(collated: Any) -> Batch:
+            batch = Batch.of(collated, id_key, self.memory.keyed_by)
+            for run in runs:
+                run._first_batch = None if run._has_trained else run._first_batch or batch
+            return batch
+
         reader = WindowReader(
             self.trainer,
-            take_apart=lambda collated: Batch.of(collated, id_key, self.memory.keyed_by),
+            take_apart=take_apart,
             judge=partial(self._judge_for_all, runs),
             cleaner=cleaner if any(run.settings.policy.action != "flag" for run in runs) else None,
             length=steps and steps * self.trainer.accumulate_grad_batches,
@@ -117,6 +125,12 @@ class StreamRun(Run):
 
     def start_training(self) -> None:
         self._has_started = self.reader.has_started = True
+
+    def before_batch(self) -> None:
+        if not self._has_trained:  # The first window may be judged only after it has been trained on.
+            self._has_trained, batch = True, self._first_batch
+            with self.in_a_pass(survives_errors=False):
+                self.ranks.run_on_all(lambda: batch and not self._has_judged and self.judge.require_label(batch))
 
     def after_epoch(self) -> None:
         self.reader.judge_what_is_new()

@@ -105,6 +105,13 @@ def test_a_number_that_can_be_read_in_two_ways_is_refused(cells):
         read_lists(table, "label", NUMBERS)
 
 
+@pytest.mark.parametrize("footer", ["Total,6,", "SUM,6,1", "```"])
+def test_a_footer_is_no_sample_and_stays(footer):
+    table = opened("a.csv", f"id,x,label\na,1,0\nb,2,1\nc,3,0\n{footer}\n")
+    assert saved(table, "b.csv", without=[2]).read_text() == f"id,x,label\na,1,0\nb,2,1\n{footer}\n"
+    assert opened("c.csv", "word,label\ncat,0\nmean,1\ntotal,1\n").n_rows == 3
+
+
 def test_columns_and_codes_that_look_alike_are_not_merged_in_silence():
     table = opened("a.csv", "Sentiment,sentiment\n01,a\n001,b\n2,a\n")
     assert label_column(table, "Sentiment") == "Sentiment"

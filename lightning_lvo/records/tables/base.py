@@ -15,6 +15,7 @@ import numpy as np
 from lightning_lvo.common.column_roles import folded, is_label_name
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.sheets import Row, is_blank, read_number, uses_decimal_commas
+from lightning_lvo.exceptions import warn
 
 #: A table with more rows is refused before it is read.
 MAX_ROWS = 10_000_000
@@ -32,6 +33,7 @@ _FORMATS = {
     ".xlsx": "xlsx",
     **dict.fromkeys((".conll", ".conllu", ".iob", ".iob2", ".bio"), "conll"),
 }
+_TOTAL_WORDS = ("total", "totals", "total:", "grand total", "sum", "summe", "gesamt")
 #: For each column, the new value of some rows.
 Edits = dict[str, dict[int, Any]]
 
@@ -94,6 +96,23 @@ def as_vector(cell: Any) -> list[Any] | None:
     return cell if isinstance(cell, list) and cell and isinstance(cell[0], (int, float)) else None
 
 
+def _is_footer(rows: list[list[Any]]) -> bool:
+    """Return whether the last of ``rows`` is no sample, but a row of totals or the end of a Markdown block."""
+    first, *rest = map(heading_of, rows[-1])
+    if first == "```" or first not in _TOTAL_WORDS or not rest:
+        return first == "```"
+    totals = {at: read_number(cell, True) for at, cell in enumerate(rest, 1) if cell}
+
+    def is_largest(at: int) -> bool:
+        above = (read_number(str(cells[at]), True) for cells in rows[:-1] if at < len(cells))
+        return all(abs(number or 0) < abs(totals[at] or 0) for number in above)
+
+    is_total = None not in totals.values() and (len(totals) < len(rest) or any(map(is_largest, totals)))
+    if is_total := is_total and all(heading_of(cells[0]) != first for cells in rows[:-1]):
+        warn(f"The table's last row, which starts with {rows[-1][0]!r}, is read as its totals and not as a sample.")
+    return is_total
+
+
 @dataclass(frozen=True)
 class HeaderRule:
     """What the caller knows of the header of a text file or a sheet.
@@ -128,7 +147,7 @@ class HeaderRule:
     def split(self, path: Path, rows: list[list[Any]]) -> tuple[list[Any], list[int]]:
         """Return the header's cells, and the positions of the rows that hold a sample.
 
-        The cells are all None if there is no header. Rows above the header are a title, and empty rows are skipped.
+        The cells are all None if there is no header. A title above it, empty rows and a last row of totals are skipped.
         """
         filled = [at for at, cells in enumerate(rows) if not all(map(is_blank, cells))]
         if not filled:
@@ -138,6 +157,7 @@ class HeaderRule:
         usual = Counter(counts.values()).most_common(1)[0][0]
         start = expected[1] if expected else next(at for at, count in counts.items() if 2 * count > usual)
         first, below = rows[start], filled[filled.index(start) + 1 :]
+        below = below[:-1] if len(below) > 1 and _is_footer([rows[at] for at in below]) else below
         headings = list(map(heading_of, first))
         if not expected and not self.is_header(headings, [rows[at] for at in below]):
             return [None] * max(at + 1 for at, cell in enumerate(first) if not is_blank(cell)), [start, *below]
@@ -248,7 +268,7 @@ class Table(ABC):
                 row = numbers.index(None)
                 raise RecordError(
                     f"{self.path}, line {self.line_of(row)}, column {self.names.index(name) + 1}: {cells[row][:40]!r} "
-                    "is not a number. Fix the cell."
+                    "is not a number. Fix the cell, or use `scan` for a table with texts."
                 )
             array[:, at] = numbers
         return array

@@ -138,3 +138,23 @@ def test_the_top_of_the_list_is_not_one_cluster():
     doubts = np.concatenate([np.full(40, 0.6), np.full(10, 0.5), np.zeros(950)])
     neighbors = np.where(np.arange(1000) < 40, (np.arange(1000) + 1) % 40, 999)[:, None]
     assert (np.argsort(-spread_out(doubts, neighbors))[:14] >= 40).sum() == 10
+
+
+@pytest.mark.parametrize(("n_lazy", "usual", "share"), [(1, 0, 1.0), (2, 2, 1.0), (3, 1, 0.9), (3, 0, 0.0)])
+def test_annotators_who_ignore_the_samples_do_not_outvote_one_who_looks(n_lazy, usual, share):
+    data = blobs(n=600, classes=3, noise=0.1)
+    rng = np.random.default_rng(0)
+    lazy = np.where(rng.random((600, n_lazy)) < share, usual, rng.integers(3, size=(600, n_lazy)))
+    with pytest.warns(LVOWarning, match="have a problem"):
+        report = find_consensus(data.x, np.column_stack([data.given, lazy]))
+    assert (report.labels == data.truth).mean() > 0.95
+    assert set(report.problems) == set(range(1, n_lazy + 1))
+
+
+def test_the_confusion_matrices_are_built_only_when_read_and_are_pickled_whole():
+    data = blobs(n=300, classes=3, noise=0.1)
+    report = find_consensus(data.x, np.column_stack([data.given, data.truth]))
+    assert not isinstance(vars(report)["confusion"], np.ndarray)
+    stored = pickle.dumps(report)
+    assert b"Tally" not in stored
+    np.testing.assert_allclose(pickle.loads(stored).confusion[1], np.eye(3), atol=0.02)

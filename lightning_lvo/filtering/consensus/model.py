@@ -1,18 +1,18 @@
 """Fits the consensus, in rounds that predict each row from the others, weigh its answers, and judge the annotators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import normalize
 
 from lightning_lvo.filtering.classes.matrix import Predictions
 from lightning_lvo.filtering.classes.model import LINEAR_SCALE, VOTE_FLOOR
 from lightning_lvo.filtering.classes.view_stats import kappa
 from lightning_lvo.filtering.classes.vote_weights import fit_coefficients
-from lightning_lvo.filtering.consensus.annotators import Answers, confusions
+from lightning_lvo.filtering.consensus.annotators import Answers, Tally
 from lightning_lvo.filtering.graph.neighborhood import GraphBuilder, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.graph.regressor import Geometry, Regressor
@@ -25,8 +25,8 @@ from lightning_lvo.tasks import MULTICLASS, Labels
 from lightning_lvo.tasks.annotations import Annotations
 
 _ROUNDS = 8
-# Tables of rows by classes, and of annotators by pairs of classes, that exist at once.
-_ROW_TABLES, _ANNOTATOR_TABLES = 12, 5
+# This many tables of rows by classes exist at once, and as many with a line for each annotator's distinct answers.
+_TABLES = 12
 _FITTED_ROWS = 6000
 # The share of each predicted class that counts as sure.
 _SURE_SHARE = 0.5
@@ -36,12 +36,12 @@ _RELIABLE_AGREEMENT, _RELIABLE_KAPPA = 0.75, 0.5
 
 @dataclass(frozen=True)
 class Consensus:
-    """For n rows, a annotators and c classes.
+    """The consensus on n rows in c classes.
 
     Attributes:
         posterior: (n, c) the probability of each true class.
         prior: (n, c) the same from the features and the other rows alone.
-        counts: (a, c, c) each annotator's answers, by true class and answer.
+        tally: Each annotator's answers, by true class and answer.
         neighbors: (n, k) rows, -1 where there are fewer.
         search: The kind of search, in words.
         seconds: The time of each stage.
@@ -50,7 +50,7 @@ class Consensus:
 
     posterior: Tensor
     prior: Tensor
-    counts: Tensor
+    tally: Tally
     neighbors: np.ndarray
     search: str
     seconds: dict[str, float]
@@ -59,7 +59,8 @@ class Consensus:
 
 def _require_memory(annotations: Annotations) -> None:
     n_annotators, n_classes = len(annotations.annotator_ids), len(annotations.classes)
-    needed = 4 * n_classes * (_ROW_TABLES * annotations.n_rows + _ANNOTATOR_TABLES * n_annotators * n_classes)
+    n_pairs = min(len(annotations.rows), n_annotators * n_classes)
+    needed = 4 * n_classes * _TABLES * (annotations.n_rows + n_pairs)
     if needed > available_bytes():
         raise MemoryError(
             f"A consensus of {n_annotators:,} annotators on {annotations.n_rows:,} rows in {n_classes:,} classes needs "
@@ -87,10 +88,8 @@ def _ranked(votes: Tensor, majority: Tensor) -> Predictions:
     return Predictions(votes.softmax(1), candidates, majority, votes.shape[1])
 
 
-def reliability_of(votes: Tensor, majority: Tensor) -> float:
-    """Return how far the (n, c) ``votes`` can be relied on, from 0 to 1. It is 0 unless they clearly predict
-    ``majority``.
-    """
+def _reliability(votes: Tensor, majority: Tensor) -> float:
+    """Return how far to rely on the (n, c) ``votes``, from 0 to 1. It is 0 unless they clearly predict ``majority``."""
     ranked = _ranked(votes[majority >= 0], majority[majority >= 0])
     if not ranked.beat_chance():
         return 0.0
@@ -99,35 +98,26 @@ def reliability_of(votes: Tensor, majority: Tensor) -> float:
     return min(1.0, agreement / _RELIABLE_AGREEMENT, kappa(predicted, given) / _RELIABLE_KAPPA) ** 2
 
 
-def first_counts(answers: Answers, votes: Tensor, majority: Tensor, reliability: float) -> Tensor:
-    """Return the (a, c, c) counts of the first round.
+def _first_tally(answers: Answers, is_credible: Tensor, votes: Tensor, majority: Tensor, reliability: float) -> Tally:
+    """Return the tally of the first round.
 
-    Each answer is counted against the row's other answers, and against the (n, c) ``votes`` where those are sure.
-    Counted against the majority, a lone answer would only ever confirm itself. Here it does so only as far as the votes
-    lack ``reliability``, since weak features would otherwise pass for bad annotators.
+    Each answer is counted against the row's other credible answers, and against the (n, c) ``votes`` where those are
+    sure. Counted against the majority, a lone answer would only ever confirm itself. Here it does so only as far as the
+    votes lack ``reliability``, since weak features would otherwise pass for bad annotators.
     """
-    n_rows, n_annotators, n_classes = answers.shape
     ranked = _ranked(votes, majority)
     is_sure = (ranked.confidence_rank < _SURE_SHARE).float()
-    n_answers = torch.bincount(answers.rows, minlength=n_rows)
-    by_votes = is_sure * reliability
-    by_itself = is_sure * (1 - reliability) * (n_answers == 1)
-    n_judges = n_answers - 1 + by_votes + by_itself
-    weights = torch.where(n_judges > 0, 1 / n_judges, 0)
+    judges = answers.votes(is_credible)
+    by_itself = is_sure * (1 - reliability) * (judges.sum(1) == 1)
+    judges.scatter_add_(1, ranked.classes[:, None], is_sure[:, None] * reliability)
+    left_out = is_credible * (1 - by_itself[answers.rows])
+    n_judges = judges.sum(1)[answers.rows] - left_out
+    weights = torch.where(n_judges > 0.5, 1 / n_judges, 0)
 
-    judges = answers.shares() * n_answers[:, None] + by_votes[:, None] * one_hot(ranked.classes, n_classes)
-    counts = answers.counts(judges * weights[:, None])
-    left_out = (weights * (1 - by_itself))[answers.rows]
-    own = sums_by(answers.annotators * n_classes + answers.codes, left_out, n_annotators * n_classes)
-    return (counts - torch.diag_embed(own.view(n_annotators, n_classes))).clamp(min=0)
-
-
-def with_lone_answers(posterior: Tensor, answers: Answers, reliability: float) -> Tensor:
-    """Return the (n, c) ``posterior``, moved toward a row's only answer as far as the features lack ``reliability``."""
-    if reliability == 1:
-        return posterior
-    is_lone = torch.bincount(answers.rows, minlength=len(posterior)) == 1
-    return posterior.lerp(answers.shares(), (1 - reliability) * is_lone[:, None].to(posterior))
+    tally = answers.tally(judges, weights)
+    own = sums_by(answers.pair_of, weights * left_out)
+    tally.counts.scatter_add_(1, tally.answers[:, None], -own[:, None]).clamp_(min=0)
+    return tally
 
 
 def _evidence(regressors: list[tuple[Tensor, Regressor]], posterior: Tensor) -> Tensor:
@@ -162,28 +152,42 @@ def _fit(
                 regressors.append((builder.tensor(rows), Regressor(geometry, weights)))
 
     with builder.stage("judge"):
-        answers = Answers.of(annotations, builder.device)
-        answered = np.flatnonzero(majority >= 0)
-        fitted = builder.tensor(np.random.default_rng(0).permutation(answered)[:_FITTED_ROWS])
-        posterior = answers.shares()
-        coefficients = least = posterior.new_zeros(3)
-        given = builder.tensor(majority)
+        posterior, prior, tally, reliability = _run_rounds(
+            annotations, Answers(annotations, builder.device), regressors
+        )
+    return Consensus(posterior.cpu(), prior.cpu(), tally.cpu(), neighbors, search, builder.seconds, reliability > 0)
+
+
+def _run_rounds(
+    annotations: Annotations, answers: Answers, regressors: list[tuple[Tensor, Regressor]]
+) -> tuple[Tensor, Tensor, Tally, float]:
+    """Return the posterior and the prior of each row's class, the annotators' tally, and the features' reliability."""
+    posterior = normalize(answers.votes(torch.ones_like(answers.rows)), p=1)
+    votes = _evidence(regressors, posterior)
+    is_credible = answers.are_credible(votes[1])
+    credible = answers.votes(is_credible)
+    if not is_credible.all():
+        posterior = normalize(credible, p=1)
         votes = _evidence(regressors, posterior)
-        reliability = reliability_of(votes[1], given)
-        counts = first_counts(answers, votes[1], given, reliability)
-        for number in range(_ROUNDS):
-            if number:
-                votes = _evidence(regressors, posterior)
-                counts = answers.counts(with_lone_answers(posterior, answers, reliability))
-            sizes = (posterior[fitted].sum(0) + 1).log()
-            offsets = sizes.expand_as(posterior)
-            evidence = torch.cat([votes, -offsets[None]])
-            likelihood = answers.log_likelihood(confusions(counts))
-            noise = likelihood[fitted].softmax(1)
-            coefficients, _ = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
-            logits = torch.tensordot(coefficients, evidence, 1) + offsets
-            posterior = (logits + likelihood).softmax(1)
-        counts = answers.counts(posterior).cpu()
-    return Consensus(
-        posterior.cpu(), logits.softmax(1).cpu(), counts, neighbors, search, builder.seconds, reliability > 0
-    )
+    kept = is_credible.cpu().numpy()
+    majority = replace(annotations, rows=annotations.rows[kept], codes=annotations.codes[kept]).majority()
+    fitted = np.random.default_rng(0).permutation(np.flatnonzero(majority >= 0))[:_FITTED_ROWS]
+    given = answers.rows.new_tensor(majority)
+    reliability = _reliability(votes[1], given)
+    tally = _first_tally(answers, is_credible, votes[1], given, reliability)
+    # A lone answer keeps confirming itself as far as it did in the first round.
+    lone_share = (1 - reliability) * (credible.sum(1, keepdim=True) == 1)
+
+    coefficients = least = posterior.new_zeros(3)
+    for number in range(_ROUNDS):
+        if number:
+            votes = _evidence(regressors, posterior)
+            tally = answers.tally(posterior.lerp(credible, lone_share))
+        offsets = (posterior[fitted].sum(0) + 1).log().expand_as(posterior)
+        evidence = torch.cat([votes, -offsets[None]])
+        likelihood = answers.log_likelihood(tally)
+        noise = likelihood[fitted].softmax(1)
+        coefficients, _ = fit_coefficients(evidence[:, fitted], offsets[fitted], noise, coefficients, least)
+        logits = torch.tensordot(coefficients, evidence, 1) + offsets
+        posterior = (logits + likelihood).softmax(1)
+    return posterior, logits.softmax(1), answers.tally(posterior), reliability

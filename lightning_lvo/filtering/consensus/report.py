@@ -1,13 +1,13 @@
 """What the consensus found: as a public report, and as scores of the majority's labels."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from lightning_lvo.filtering.classes.matrix import Predictions
-from lightning_lvo.filtering.consensus.annotators import accuracies, confusions, problem_of
+from lightning_lvo.filtering.consensus.annotators import Tally
 from lightning_lvo.filtering.consensus.model import Consensus
 from lightning_lvo.filtering.entries.report import flagged_of
 from lightning_lvo.filtering.priority import spread_out
@@ -20,7 +20,7 @@ class ConsensusReport:
     """The consensus on n samples in c classes, and how far each of a annotators can be trusted.
 
     Attributes:
-        labels: (n,) the most probable class, in your own values. A row with no answer is model-labelled.
+        labels: (n,) the most probable class, in your own values. A row with no answer is model-labeled.
         confidence: (n,) its probability.
         priority: (n,) what one more answer is expected to gain. Ask for the highest first.
         n_answers: (n,) the answers for each row.
@@ -29,7 +29,8 @@ class ConsensusReport:
         annotators: (a,) their ids.
         accuracy: (a,) the share of each one's answers that are right.
         accuracy_error: (a,) its standard error.
-        confusion: (a, c, c); entry (k, i, j) is how often annotator k answers j for the true class i.
+        confusion: (a, c, c); entry (k, i, j) is how often annotator k answers j for the true class i. It is built
+            when first read, since it may be large.
         problems: For those who answer at random, always say the same, or swap two classes: that, in words.
     """
 
@@ -45,6 +46,16 @@ class ConsensusReport:
     confusion: np.ndarray
     problems: dict[Any, str]
 
+    def __getattribute__(self, name: str) -> Any:
+        # `confusion` is a field of the constructor, so it cannot be a cached property. Until read, it holds a tally.
+        value = super().__getattribute__(name)
+        if isinstance(value, Tally):
+            value = vars(self)[name] = value.confusion()
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
     def __repr__(self) -> str:
         return (
             f"ConsensusReport({len(self.labels)} samples, {len(self.annotators)} annotators, "
@@ -55,8 +66,8 @@ class ConsensusReport:
 def consensus_report(consensus: Consensus, annotations: Annotations, ids: Any = None) -> ConsensusReport:
     """Return the public view of the ``consensus`` on ``annotations``. ``ids`` is the features' pandas index."""
     confidence, codes = (values.numpy() for values in consensus.posterior.double().max(1))
-    accuracy, error = (values.double().numpy() for values in accuracies(consensus.counts))
-    problems = (problem_of(counts, annotations.classes.tolist()) for counts in consensus.counts.double().numpy())
+    accuracy, error = (values.double().numpy() for values in consensus.tally.accuracies())
+    problems = consensus.tally.problems(annotations.classes.tolist())
     return ConsensusReport(
         labels=annotations.classes[codes],
         confidence=confidence,
@@ -67,7 +78,7 @@ def consensus_report(consensus: Consensus, annotations: Annotations, ids: Any = 
         annotators=annotations.annotator_ids,
         accuracy=accuracy,
         accuracy_error=error,
-        confusion=confusions(consensus.counts).double().numpy(),
+        confusion=cast(np.ndarray, consensus.tally),
         problems={who: what for who, what in zip(annotations.annotator_ids.tolist(), problems, strict=True) if what},
     )
 

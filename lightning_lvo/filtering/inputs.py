@@ -94,8 +94,8 @@ def warn_of_unscaled_columns(features: Tensor) -> None:
     n_varying = int((variances > 0).sum())
     if 0 < 3 * n_largest <= n_varying and variances[:n_largest].sum() > _NEARLY_ALL * variances.sum():
         warn(
-            f"Column {int(columns[0])} of `features` is on a far larger scale than most others, which then count for "
-            "nothing. If the columns are in different units, standardize them first.",
+            f"Column {int(columns[0])} of `features` is on a far larger scale than most others, which may then count "
+            "for nothing. If the columns are in different units, standardize them first.",
             stacklevel=3,
         )
 

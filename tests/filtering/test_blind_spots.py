@@ -239,3 +239,20 @@ def test_kinds_of_row_that_say_nothing_of_their_labels_are_called_so(rows_of_a_k
     kinds = np.arange(1200) // rows_of_a_kind
     with pytest.warns(UserWarning, match="no better than chance"):
         find_noisy_labels(RNG(0).normal(size=(400, 8))[kinds], RNG(1).integers(3, size=1200))
+
+
+@pytest.mark.filterwarnings("error")
+def test_counts_of_votes_do_not_contradict_the_class_with_the_most_votes():
+    rng = RNG(0)
+    votes = rng.multinomial(3, [0.15, 0.7, 0.15], 700)
+    votes = votes[votes.max(1) > 1]
+    assert len(find_noisy_labels((votes - votes.mean(0)) / votes.std(0), votes.argmax(1)).indices) == 0
+
+
+@pytest.mark.filterwarnings("ignore:Column")
+@pytest.mark.parametrize(("unit", "offset"), [(1e-3, 0), (1e-2, 300), (1e-9, 0)])
+def test_columns_in_a_small_unit_count_if_the_labels_follow_them(unit, offset):
+    data = blobs(n=900, classes=4, noise=0.1, spread=0.2)
+    weak = RNG(3).normal(size=(900, 6)) + 0.7 * (data.truth[:, None] >= 2)
+    x = np.column_stack([data.x[:, :4].astype(float) * unit + offset, weak])
+    assert data.f1(find_noisy_labels(x, data.given).indices) > 0.9

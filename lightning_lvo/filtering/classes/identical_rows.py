@@ -10,7 +10,9 @@ from lightning_lvo.filtering.classes.view_stats import STANDARD_ERRORS
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# Where identical rows often disagree, this many that agree confirm each other.
+# Rows are of a few kinds if their effective number of distinct points is under this for each class.
+_FEW_KINDS = 12
+# This many identical rows that agree confirm each other, if each was labeled by itself.
 _CONFIRMING = 3
 # A class of which identical rows outvote this share is outvoted nearly everywhere.
 _ALWAYS_OUTVOTED = 0.8
@@ -60,16 +62,18 @@ def _predicted_by_majority(posterior: Posterior, labels: UniqueLabels, n_rows: T
 def settle_identical_rows(posterior: Posterior, labels: UniqueLabels) -> tuple[Posterior, Tensor]:
     """Let the majority decide where identical rows disagree. Return the new posterior, and the outvoted labels."""
     outvoted = ((labels.majority_label >= 0) & ~labels.is_majority & ~labels.trusted).nonzero()[:, 0]
-    if not len(outvoted):
+    n_rows = sums_by(labels.points, labels.copies.double())[labels.points]
+    has_few_kinds = len(labels.rows) ** 2 / (n_rows * labels.copies).sum() < _FEW_KINDS * labels.n_classes
+    if not labels.is_majority.any() or not (len(outvoted) or has_few_kinds):
         return posterior, outvoted
     majority = labels.majority_label[outvoted]
     lead = labels.copies[majority].double() / (labels.copies[majority] + labels.copies[outvoted])
-    n_rows = sums_by(labels.points, labels.copies.double())[labels.points]
     slips = _slip_shares(labels, n_rows)
     doubts = lead.maximum(posterior.scores[outvoted]) * slips[outvoted] * ~_is_rare_inside_another(labels, outvoted)
     cleared = majority.unique()
-    if 4 * len(cleared) > int((labels.copies > 1).sum()):
-        # Identical rows disagree so often that each has a label of its own: those that agree confirm each other.
+    # Where identical rows often disagree, or are of a few kinds, they are no copies: each was labeled by itself.
+    often_disagree = 4 * len(cleared) > int((labels.copies > 1).sum())
+    if often_disagree or has_few_kinds:
         cleared = torch.cat([cleared, (labels.is_majority & (labels.copies >= _CONFIRMING)).nonzero()[:, 0]])
         if not posterior.informative and 2 * len(labels) < len(labels.rows) and _points_predict_labels(labels, n_rows):
             posterior = _predicted_by_majority(posterior, labels, n_rows, slips)

@@ -20,6 +20,8 @@ from lightning_lvo.filtering.graph.neighborhood import DetectionContext, Neighbo
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
+# How often each round fits the noise matrix and the coefficients, which depend on each other.
+_FITS_IN_ROUND = (1, 1, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
@@ -219,6 +221,10 @@ class _NoiseModel:
         log_odds = logits.scatter(1, own, -torch.inf).logsumexp(1) - logits.gather(1, own)[:, 0]
         self.scores = (log_odds - _RARITY_POWER * self.rarity.log()[self.labels.given]).double().sigmoid()
 
+    def wins(self) -> Tensor:
+        """Return whether each label is the predicted class, or is certain to be right."""
+        return (self.logits().argmax(1) == self.votes.own[:, 0]) | (self.scores == 0)
+
     def vote_again(self, trust: Tensor) -> None:
         """Gather the evidence anew, with each judged label voting by its (l,) ``trust``."""
         self.weights[self.judged] = _weights(trust, self.labels)[self.judged]
@@ -267,21 +273,20 @@ def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext,
         return Posterior.certain(labels)
     agreement = (2 * model.evidence[0]).exp().sum(1) - 1 / labels.n_classes
 
-    # The noise matrix and the coefficients depend on each other, so the first and the last round fit them twice.
     model.fit(first)
     if asks_neighbors and votes.all_classes:
         model.try_neighbors()
-    for number, n_fits in enumerate((1, 1, 2)):
+    for number, n_fits in enumerate(_FITS_IN_ROUND):
         for _ in range(n_fits):
             model.fit(model.prediction())
         model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
-        if number == 2 or (context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()):
+        is_risky = context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()
+        if is_risky or number + 1 == len(_FITS_IN_ROUND):
             break
         # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
-        wins = (model.logits().argmax(1) == votes.own[:, 0]) | (model.scores == 0)
-        model.vote_again(1 - model.scores if number else wins)
+        model.vote_again(1 - model.scores if number else model.wins())
     return model.result(first.beat_chance(), agreement)
 
 

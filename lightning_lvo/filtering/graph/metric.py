@@ -1,14 +1,17 @@
-"""Chooses between the cosine and the Euclidean metric."""
+"""Chooses between the cosine and the Euclidean metric, and whether to standardize the columns."""
 
 import torch
 from torch import Tensor
+
+from lightning_lvo.filtering.graph.points import scan
+from lightning_lvo.filtering.runtime.blocks import blocks
 
 # Up to this many dimensions, a direction keeps too little of a row.
 _NARROW = 3
 # Wider features that fill no more dimensions, to this share of their variance, are as narrow.
 _FLAT = 0.999
 _SAMPLE, _NEIGHBORS = 800, 5
-# The labels overrule the width if a metric's neighbors share them this much more often, beyond three standard errors.
+# The labels clearly follow one space if its neighbors share them this much more often, beyond three standard errors.
 _MIN_GAIN = 0.02
 
 
@@ -47,16 +50,38 @@ def _agreement(points: Tensor, codes: Tensor) -> Tensor:
     return (codes[near] == codes[:, None]).float().mean(1)
 
 
-def choose_metric(features: Tensor, hashes: Tensor, peaks: Tensor, codes: Tensor) -> str:
-    """Return "euclidean" for narrow features and "cosine" for wide ones, unless the labels clearly follow the other.
+def _is_clear(gains: Tensor) -> bool:
+    return bool(gains.mean() > max(_MIN_GAIN, 3 * float(gains.std()) / len(gains) ** 0.5))
 
-    ``hashes`` and ``peaks`` come from ``points.scan``, and ``codes`` holds each row's label, or -1.
+
+def _standardized(features: Tensor, sample: Tensor) -> Tensor:
+    """Return ``features`` with each column centered and scaled as on the rows ``sample``."""
+    sample = sample.double()
+    center, spread = sample.mean(0), sample.std(0)
+    # A column that is rarely set may be constant in the sample.
+    ranges = features.amax(0).double() - features.amin(0).double()
+    spread = torch.where(sample.amax(0) > sample.amin(0), spread, ranges).clamp(min=1e-300)
+    parts = blocks(len(features), features.shape[1], features.device)
+    return torch.cat([((features[rows] - center) / spread).nan_to_num_().clamp_(-1e6, 1e6).float() for rows in parts])
+
+
+def choose_space(features: Tensor, codes: Tensor, may_standardize: bool) -> tuple[Tensor, Tensor, Tensor, str]:
+    """Return the features to use, their hashes and peaks as ``points.scan`` gives them, and the metric.
+
+    The metric is "euclidean" for narrow features and "cosine" for wide ones, unless the labels clearly follow the
+    other. The columns are standardized if that is allowed and the labels clearly follow them better so, as when they
+    are in different units. ``codes`` holds each row's label, or -1.
     """
+    hashes, peaks = scan(features)
     rows = _sample(hashes, (peaks > 0) & (codes >= 0))
     if len(rows) > 4 * _NEIGHBORS:
-        directions = torch.nn.functional.normalize(features[rows].double() / peaks[rows, None])
-        by_direction = _agreement((directions - directions.mean(0)).float(), codes[rows])
-        gains = _agreement(_placed(features, peaks, rows), codes[rows]) - by_direction
-        if abs(gains.mean()) > max(_MIN_GAIN, 3 * float(gains.std()) / len(rows) ** 0.5):
-            return "euclidean" if gains.mean() > 0 else "cosine"
-    return "euclidean" if _is_narrow(features, hashes, peaks) else "cosine"
+        sample, given = features[rows], codes[rows]
+        directions = torch.nn.functional.normalize(sample.double() / peaks[rows, None])
+        by_direction = _agreement((directions - directions.mean(0)).float(), given)
+        by_place = _agreement(_placed(features, peaks, rows), given)
+        better = by_place if by_place.mean() > by_direction.mean() else by_direction
+        if may_standardize and _is_clear(_agreement(_standardized(sample, sample), given) - better):
+            return choose_space(_standardized(features, sample), codes, may_standardize=False)
+        if _is_clear(by_place - by_direction) or _is_clear(by_direction - by_place):
+            return features, hashes, peaks, "euclidean" if better is by_place else "cosine"
+    return features, hashes, peaks, "euclidean" if _is_narrow(features, hashes, peaks) else "cosine"

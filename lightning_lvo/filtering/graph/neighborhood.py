@@ -20,7 +20,7 @@ from lightning_lvo.filtering.graph.affinity import (
 )
 from lightning_lvo.filtering.graph.backends import choose_backend
 from lightning_lvo.filtering.graph.groups import folds_of
-from lightning_lvo.filtering.graph.metric import choose_metric
+from lightning_lvo.filtering.graph.metric import choose_space
 from lightning_lvo.filtering.graph.neighbors import Runner, find_neighbors
 from lightning_lvo.filtering.graph.points import Points, place, scan
 from lightning_lvo.filtering.inputs import first_of_each
@@ -114,12 +114,13 @@ class GraphBuilder:
     def points(self, features: Tensor, codes: np.ndarray) -> Points:
         """Return the distinct rows of ``features`` as points. The (n,) label ``codes`` help to choose the metric."""
         with self.stage("prepare"):
-            hashes, peaks = scan(features)
             metric = self.options.metric
-            if metric == "auto" and self.options.sigma is not None:
-                metric = "cosine"  # A kernel width has a meaning in one metric only.
-            elif metric == "auto":
-                metric = choose_metric(features, hashes, peaks, torch.tensor(codes, device=features.device))
+            if metric == "auto" and self.options.sigma is None:
+                given = torch.tensor(codes, device=features.device)
+                features, hashes, peaks, metric = choose_space(features, given, not self.follows_paper)
+            else:
+                hashes, peaks = scan(features)
+                metric = "cosine" if metric == "auto" else metric  # A kernel width has a meaning in one metric only.
             return place(features, hashes, peaks, metric, not self.follows_paper, self.device)
 
     def search(self, points: Points, groups: np.ndarray | None = None) -> Neighborhood:

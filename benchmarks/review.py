@@ -186,11 +186,13 @@ def intervals(cases: Iterator[tuple[str, Case]], n_draws: int) -> str:
 def accuracy(name: str, errs: bool, seed: int, data_dir: Path) -> float:
     """Review on frozen features, as after a scan, and then train with those corrections."""
     task = TASKS[name](data_dir, seed)
-    features = arrays("agnews_text", data_dir)["x"][: len(task.x)] if name.startswith("minilm") else task.x.numpy()
-    case = _case(Task(features, task.given, task.truth))
+    features = arrays("agnews_minilm", data_dir)["x"][: len(task.x)] if name.startswith("minilm") else task.x.numpy()
+    order = np.random.default_rng(seed).permutation(len(task.x))  # The rows' numbers decide which are drawn.
+    task = replace(task, x=task.x[order], given=task.given[order], truth=task.truth[order])
+    case = _case(Task(features[order], task.given, task.truth))
     if errs:
         case = replace(case, reference=corrupt(case.reference, "uniform", ERRING_SHARE, seed))
-    samples = review(case, seed)[0]
+    samples = review(case, 0)[0]
     rows = np.flatnonzero(samples.settled)
     corrections = dict(zip(rows.tolist(), samples.labels(rows), strict=True))
     observer = Observer(task, thorough=False)
@@ -220,7 +222,8 @@ def speed(n_rows: int) -> str:
             learn(log, log.entry(), dict(zip(rows.tolist(), truth[rows].tolist(), strict=True))).record.indices
         )
         seconds, whole = time.perf_counter() - started, log.entry()["seconds"]
-    return f"{n_rows:,} rows, {n_flagged:,} flags: the filter {whole:.2f} s, new scores {seconds:.2f} s ({seconds / whole:.0%})"
+    share = seconds / whole
+    return f"{n_rows:,} rows, {n_flagged:,} flags: the filter {whole:.2f} s, new scores {seconds:.2f} s ({share:.0%})"
 
 
 def main() -> None:

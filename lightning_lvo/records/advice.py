@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lightning_lvo.records.remote import is_remote
+
 
 def quoted(path: Path | str | None) -> str:
     """Return ``path`` quoted as this system's shell needs it."""
@@ -37,8 +39,9 @@ def next_step(n_flagged: int, rate: Mapping[str, Any] | float, folder: Path | st
     ``rate`` is what :func:`rate_fields` returned, or just a guess at the noise rate.
     """
     fields = rate if isinstance(rate, Mapping) else {"noise_rate": rate}
+    command = "report" if is_remote(folder) else "review"  # The server cannot save decisions to a remote log.
     purpose = "review the flags" if fields.get("noise_rate_interval") else "measure it and review the flags"
     return (
         f"LVO: {n_flagged:,} labels are flagged. The share of wrong labels is {rate_text(fields)}. To {purpose}, run: "
-        f"lightning-lvo review {quoted(folder)}"
+        f"lightning-lvo {command} {quoted(folder)}"
     )

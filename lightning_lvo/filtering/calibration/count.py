@@ -18,8 +18,9 @@ NEXT_ROWS = 50
 _MIN_SAMPLE = 20
 # A review pays while the next rows hold at least this many wrong labels.
 _WORTHWHILE = 5
-# The scores' sum is held within this many standard errors of what the random sample shows.
-_LEEWAY = 0.5
+# The most that the scores' log-odds move to agree with the sample. A plain sample is small, and must not overturn
+# scores that are sure.
+_MAX_SHIFT, _MAX_PLAIN_SHIFT, _ROUNDS = 10.0, 1.5, 4
 _Z = 1.96
 
 
@@ -148,21 +149,23 @@ class Check:
         That happens where rows were picked for review by something that the scores do not know, such as a person's eye.
         """
         is_open = ~self.draw.is_decided[rows]
-        expected = np.bincount(rows, scores, len(self.found))
-        estimate, error = self._estimate(expected)
-        leeway = max(error, len(self.draw.order) / len(self.draw.sample)) * (_LEEWAY if self.is_plain else _Z)
-        total = float(scores[is_open].sum())
-        wanted = float(np.clip(total, estimate - leeway, max(0, estimate) + leeway))
-        if wanted == total:
-            return scores
-        scores = scores.astype(np.float64)
+        if self.is_plain:
+            return _with_sum(scores, is_open, self._estimate(np.zeros(len(self.found)))[0], _MAX_PLAIN_SHIFT)
+        for _ in range(_ROUNDS):  # The estimate rests on the scores too, and gets better as they do.
+            total = float(scores[is_open].sum())
+            wanted = float(np.clip(total, *self.interval(np.bincount(rows, scores, len(self.found)), len(scores))))
+            if abs(wanted - total) <= 0.01 * total:
+                break
+            scores = _with_sum(scores, is_open, wanted, _MAX_SHIFT)
+        return scores
 
-        def scaled(log_factor: float) -> np.ndarray:
-            raised: np.ndarray = scores * math.exp(log_factor)
-            return raised / (raised + 1 - scores)
 
-        low, high = -10.0, 10.0
-        while high - low > 1e-3:
-            middle = (low + high) / 2
-            low, high = (middle, high) if scaled(middle)[is_open].sum() < wanted else (low, middle)
-        return scaled(low)
+def _with_sum(scores: np.ndarray, is_counted: np.ndarray, total: float, limit: float) -> np.ndarray:
+    """Return ``scores`` with their log-odds moved alike, up to ``limit``, until the counted sum to ``total``."""
+    scores, low, high = scores.astype(np.float64), -limit, limit
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        raised = scores * math.exp(middle)
+        scaled: np.ndarray = raised / (raised + 1 - scores)
+        low, high = (middle, high) if scaled[is_counted].sum() < total else (low, middle)
+    return scaled

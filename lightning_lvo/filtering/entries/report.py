@@ -42,6 +42,6 @@ def with_entry_scores(
         flagged=distinct(rows[flagged_of(counted, noise_rate, is_proven)]),
         scores=scores,
         suggested=np.where(scores > 0, 0, -1),
-        noise_rate=float(counted.mean()),
+        noise_rate=float(counted.mean()) if len(counted) else 0.0,
         entries=entries,
     )

@@ -7,7 +7,7 @@ from lightning_lvo.filtering.report import LabelReport, build_report
 from lightning_lvo.tasks import Labels
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.decisions.new_labels import with_consensus
-from lightning_lvo.training.decisions.rule import Plan, Policy, RuleInput
+from lightning_lvo.training.decisions.rule import Plan, Policy, RuleInput, is_strong
 from lightning_lvo.training.decisions.run_report import pooled_result
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.views import Scored
@@ -27,6 +27,10 @@ def decide(
     """
     labels, epoch = data.labels, state.last_pass[0]
     posterior = state.views.pooled() if options.uses_noise_model else None
+    fixed = state.views.fixed
+    if fixed is not None and labels.samples.teaching.any() and is_strong(fixed.stats):
+        # A network that trains on the decisions scores those rows better than the rest, so they test it unfairly.
+        posterior = fixed
     run = None
     if posterior is None:
         assert scored is not None

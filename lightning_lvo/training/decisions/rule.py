@@ -102,6 +102,11 @@ def is_plain(stats: ViewStats) -> bool:
     return stats.error_rate < _PLAIN_ERROR_RATE
 
 
+def is_strong(stats: ViewStats) -> bool:
+    """Return whether the features predict the classes well enough to need no help from a better view."""
+    return stats.error_rate < _WEAK_ERROR_RATE
+
+
 def mask_rate(run: RuleInput, n_labels: int) -> float:
     """Return the share of the ``n_labels`` to mask, which is at most the share that disagrees with the prediction.
 

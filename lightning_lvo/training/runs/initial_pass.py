@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.filtering.classes.view_stats import ViewStats
 from lightning_lvo.tasks import EntryTask
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.train_data import TrainData
-from lightning_lvo.training.decisions.rule import RuleInput, mask_rate
+from lightning_lvo.training.decisions.rule import RuleInput, is_strong, mask_rate
 from lightning_lvo.training.decisions.run_state import State
 from lightning_lvo.training.decisions.updates import with_fixed_view, with_trained_view
 from lightning_lvo.training.decisions.views import Scored
@@ -22,18 +23,23 @@ from lightning_lvo.training.settings import Settings
 _PROBE_ROWS, _PROBE_ROWS_PER_CLASS = 1000, 20
 
 
+def _is_tested(data: TrainData, stats: ViewStats) -> bool:
+    """Return whether random features predict well, and a review shows how far their scores can be believed."""
+    return bool(data.labels.samples.teaching.any()) and is_strong(stats)
+
+
 def is_of_use(data: TrainData, scored: Scored | None, is_random: bool) -> bool:
     """Return whether a view should count. One of a randomly initialized model (``is_random``) must show more.
 
     The errors of random features look like wrong labels. So they count only if they prove so much noise that the rule
-    would mask every label that they contradict.
+    would mask every label that they contradict, or if a review tells those errors from wrong labels.
     """
     if scored is None or not scored.detection.informative or len(data.labels.classes) < 2:
         return False
     if not is_random:
         return True
     stats = scored.detection.view_stats(data.labels_at(scored.rows).codes)
-    return mask_rate(RuleInput(stats), len(data.rows)) >= stats.noise_rate_upper
+    return _is_tested(data, stats) or mask_rate(RuleInput(stats), len(data.rows)) >= stats.noise_rate_upper
 
 
 @dataclass
@@ -82,10 +88,13 @@ class InitialPass:
             if scored is None or not is_of_use(data, scored, is_random):
                 return False
             self.scored = scored
-            if is_random:  # It counts as the first of the model's passes.
-                self.state = with_trained_view(self.state, view_of(data, scored, self.settings), epochs=0)
-            elif self.settings.options.uses_noise_model:
-                self.state = with_fixed_view(self.state, view_of(data, scored, self.settings))
+            if not self.settings.options.uses_noise_model:
+                return True
+            view = view_of(data, scored, self.settings)
+            if is_random and not _is_tested(data, view.stats):  # It counts as the first of the model's passes.
+                self.state = with_trained_view(self.state, view, epochs=0)
+            else:
+                self.state = with_fixed_view(self.state, view)
             return True
 
         return self.scorer.ranks.run_on_rank_zero(lambda _: add())

@@ -39,7 +39,9 @@ class CollatedRows(NamedTuple):
 def _arrays_in(batch: Any) -> list[Any]:
     """Return the tensors, arrays and lists of plain values in ``batch``."""
     parts = (part for _, part in leaves(batch))
-    return [part for part in parts if isinstance(part, (Tensor, np.ndarray, list)) and getattr(part, "ndim", 1)]
+    return [
+        part for part in parts if isinstance(part, (Tensor, np.ndarray, list)) and getattr(part, "shape", None) != ()
+    ]
 
 
 def _n_values(batch: Any) -> int:

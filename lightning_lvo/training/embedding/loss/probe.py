@@ -98,7 +98,7 @@ class LossProbe:
     @property
     def trace(self) -> Trace | None:
         """The trace of the step on the items as they are, or None if it cannot be run."""
-        return self._usual and self._usual.trace
+        return None if self._usual is None else self._usual.trace
 
     def classes_at(self, place: Place) -> list[Any] | None:
         """Return each item's part at ``place`` as one class, or None if the parts are anything else."""

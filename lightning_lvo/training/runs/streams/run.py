@@ -128,9 +128,13 @@ class StreamRun(Run):
 
     def before_batch(self) -> None:
         if not self._has_trained:  # The first window may be judged only after it has been trained on.
-            self._has_trained, batch = True, self._first_batch
+            self._has_trained = True
             with self.in_a_pass(survives_errors=False):
-                self.ranks.run_on_all(lambda: batch and not self._has_judged and self.judge.require_label(batch))
+                self.ranks.run_on_all(self._check_first_batch)
+
+    def _check_first_batch(self) -> None:
+        if self._first_batch and not self._has_judged:
+            self.judge.require_label(self._first_batch)
 
     def after_epoch(self) -> None:
         self.reader.judge_what_is_new()

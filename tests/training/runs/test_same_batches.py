@@ -51,14 +51,14 @@ class SizedStream(Stream):
 
 
 class Skipping:
-    """Collates to None, which Lightning skips, where a batch begins with one of ``rows``."""
+    """Collates to None, which Lightning skips, where a batch holds one of the broken ``rows``."""
 
     def __init__(self, rows):
         self.rows = rows
 
     def __call__(self, items):
-        row = items[0]["row"] if isinstance(items[0], dict) else items[0][2]
-        return None if row in self.rows else default_collate(items)
+        rows = {item["row"] if isinstance(item, dict) else item[2] for item in items}
+        return None if rows & set(self.rows) else default_collate(items)
 
 
 class Refilling:
@@ -108,7 +108,7 @@ def drawn_run(seed, callback_options, is_random):
         num_workers=workers,
         persistent_workers=pick([False, workers > 0]),
         drop_last=pick([False, True]),
-        collate_fn=Skipping(pick([(), range(0, 120, 3), range(14, 50)])),
+        collate_fn=Skipping(pick([(), (0,), (20, 33)])),
     )
     L.seed_everything(seed, workers=True, verbose=False)
     if kind == "refilling":

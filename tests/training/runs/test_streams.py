@@ -319,6 +319,15 @@ def test_small_windows_of_many_shuffled_classes_are_not_called_sorted():
     assert not watch.is_sorted
 
 
+def test_a_stream_may_begin_with_a_window_that_has_no_labels():
+    class LabeledLater(IterableDataset):
+        def __iter__(self):
+            return ((torch.tensor(DATA.x[row]), int(DATA.given[row]) if row >= 320 else -1, row) for row in range(640))
+
+    model = run(DataLoader(LabeledLater(), 32), LVOCallback(every_n_train_steps=10))
+    assert len(model.seen[1]) == 640 and not wrong(model.seen[1][320:])
+
+
 def test_a_map_style_dataset_of_one_class_trains_too():
     items = [(torch.tensor(DATA.x[row]), 0, row) for row in range(64)]
     with warnings.catch_warnings():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.exceptions import warn
+from lightning_lvo.tasks import IGNORED, UNLABELED
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import LabelKey, locate
 from lightning_lvo.training.runs.streams.batches import Batch
@@ -35,9 +36,8 @@ class LabelWatch:
         """Take in the labels of a window's ``batches``, and warn the first time that they are sorted by class."""
         counts: Counter[Any] = Counter()
         for batch in batches:
-            column = batch.columns.get(locate(batch.collated, label_key) or ()) if len(batch) else None
-            labels = [] if column is None else list(map(_as_class, plain(column) if len(batch) > 1 else [column[0]]))
-            counts.update(labels)
+            labels = labels_in(batch, label_key)
+            counts.update(label for label in labels if label is not None)
             for key, label in zip(batch.keys.tolist(), labels, strict=False):
                 self.has_shared_ids |= self._labels.get(key, label) != label
                 if len(self._labels) < _MAX_KEPT:
@@ -51,12 +51,17 @@ class LabelWatch:
         self._counts += counts
 
 
+def labels_in(batch: Batch, label_key: LabelKey) -> list[Any]:
+    """Return the class of each sample, or None where it has none. The list is empty if the batch lacks that part."""
+    column = batch.columns.get(locate(batch.collated, label_key) or ()) if len(batch) else None
+    return [] if column is None else list(map(_as_class, plain(column) if len(batch) > 1 else [column[0]]))
+
+
 def _as_class(label: Any) -> Any:
-    """Return one hashable value for a label, which may be a one-hot row or a NaN."""
     label = plain(label)
-    if isinstance(label, (list, tuple)):
-        return _as_class(label[0]) if len(label) == 1 else int(np.argmax(label))
-    return label if label == label else None
+    if isinstance(label, (list, tuple)):  # It is a one-hot or a soft row.
+        return int(np.argmax(label)) if any(label) else None
+    return None if label != label or label in (UNLABELED, IGNORED) else label
 
 
 def _shift(window: Counter[Any], earlier: Counter[Any]) -> float:

@@ -32,6 +32,7 @@ from lightning_lvo.training.runs.initial_pass import is_of_use
 from lightning_lvo.training.runs.passes import PassResult, PassRunner, view_of
 from lightning_lvo.training.runs.run import Run
 from lightning_lvo.training.runs.streams.batches import Batch, joined
+from lightning_lvo.training.runs.streams.checks import labels_in
 from lightning_lvo.training.wrapping.label_search import require_right_guess
 from lightning_lvo.training.wrapping.wrapper import wrap_train_data
 
@@ -144,6 +145,8 @@ class WindowJudge:
     def __call__(self, batches: list[Batch], memory: StreamMemory, epoch: int, started: float) -> WindowResult | None:
         """Judge ``batches`` after ``epoch``, in a pass that began at ``started``. Return None if that is of no use."""
         settings, trainer = self.settings, self.trainer
+        if {label for batch in batches for label in labels_in(batch, self.label_key)} == {None}:
+            return None  # A stretch of a partly labeled stream has nothing to judge.
         keys, items, ids, shards = _distinct(batches)
         data, runner = self._wrapped(batches, items)
         if len(data.labels.classes) < 2:

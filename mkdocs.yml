@@ -9,6 +9,7 @@ nav:
   - Scanning without training: scan.md
   - From flags to a fixed dataset: review.md
   - The review page: page.md
+  - Learning from the review: learning.md
   - Tags, numbers and tokens: labels.md
   - Several annotators: annotators.md
   - Training set-ups: setups.md

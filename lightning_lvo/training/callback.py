@@ -74,7 +74,8 @@ class LVOCallback(_Base):
             For a model with several heads, add one callback for each label.
         id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
             default an id column, a file's path, a frame's index, or the row before any split.
-        corrections: A corrections file, as the report downloads it.
+        corrections: Your decisions, as a file or as a dict from row or path to label. Training gets those labels, and
+            they improve the scores of all the other rows.
         groups: One source id for each training sample. A label is judged without its whole group.
         full_passes: Whether to embed the training set after every epoch. By default, passes become ever rarer.
         features: An (n, d) array, or the path of one, in the rows of the training set: features from a model that

@@ -29,7 +29,7 @@ def browser():
     expect.set_options(timeout=10_000)
     no_network = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=[no_network])
+        yield playwright.chromium.launch(executable_path=program, args=[no_network, "--disable-gpu"])
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def serve():
 @pytest.fixture
 def open_address(browser):
     """A function that opens an address in a new tab. An error in its script or a breach of its policy fails."""
-    context, problems = browser.new_context(viewport={"width": 1280, "height": 900}), []
+    context, problems = browser.new_context(viewport={"width": 1280, "height": 720}, reduced_motion="reduce"), []
 
     def open_it(address, folder="lvo"):
         page = context.new_page()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.common.class_names import DROPPED
+from lightning_lvo.common.column_roles import folded
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import ACTIONS, Samples
 from lightning_lvo.review.learning import Review, learn
@@ -33,6 +34,11 @@ def cells_of(samples: Samples, codes: Iterable[int], blank: Any = None) -> list[
     """Return each code's label as the text of its cell, with ``blank`` for a negative code."""
     numbers = np.fromiter(codes, dtype=np.int64)
     return [blank if code < 0 else str(cell) for code, cell in zip(numbers, samples.values(numbers), strict=True)]
+
+
+def as_decisions(split: str, samples: Samples, codes: Mapping[int, int]) -> list[list[Any]]:
+    """Return the decided ``codes`` of some rows as the page takes them: the split, the row, and a cell or -1."""
+    return [[split, row, cell] for row, cell in zip(codes, cells_of(samples, codes.values(), DROPPED), strict=True)]
 
 
 def _rounded(values: np.ndarray) -> Any:
@@ -64,7 +70,9 @@ class Split:
         # Suggestions add labels to the list of classes. Each review gets its own, since another thread may build it.
         log = copy(self.log)
         log.samples = replace(self.samples, classes=list(self.samples.classes))
-        return learn(log, self.entry, dict(decisions))
+        review = learn(log, self.entry, dict(decisions))
+        _ = review.record  # It is built now, before any request can ask for it.
+        return review
 
     def learn_from(self, decisions: Mapping[int, int]) -> None:
         """Score the rows again, given the decided code of some. Cards can be read meanwhile."""
@@ -74,11 +82,6 @@ class Split:
         """Return the decided code of each row that the run's own corrections name."""
         rows = np.flatnonzero(self.samples.settled)
         return dict(zip(rows.tolist(), self.samples.corrected[rows].tolist(), strict=True))
-
-    def as_decisions(self, codes: Mapping[int, int]) -> list[list[Any]]:
-        """Return decided codes as the page takes them: the split's name, the row, and the cell or ``DROPPED``."""
-        cells = cells_of(self.samples, codes.values(), DROPPED)
-        return [[self.log.split, row, cell] for row, cell in zip(codes, cells, strict=True)]
 
     def path(self, row: int) -> str:
         """Return the sample's path, from the dataset's root if it has one. It is empty if the sample has no file."""
@@ -91,7 +94,7 @@ class Split:
 
     def facts(self) -> dict[str, Any]:
         """Return what the page needs to know of the split as a whole."""
-        samples = self.samples
+        samples, source = self.samples, self.samples.table or {}
         values, names = samples.task.vocabulary(samples.classes, samples.names)
         return {
             "samples": len(samples.given),
@@ -103,6 +106,8 @@ class Split:
             "areNumbers": not any(isinstance(value, str) for value in values),
             "names": names,
             "dropCell": str(samples.no_label or "drop"),
+            "ownColumns": {key: folded(name) for key in ("id", "label") if isinstance(name := source.get(key), str)},
+            "isScanned": bool(source),
             "isSubset": samples.origins is not None,
             "leaks": self.leaks(),
             "nLeaks": len(self.first.record.leaks),
@@ -114,7 +119,7 @@ class Split:
         rows = np.arange(count) if rows is None else rows
         is_decided = review.samples.settled
         labels = list(self.samples.classes)
-        position_of = {label: position for position, label in enumerate(labels)}
+        position_of = {label: position for position, label in enumerate(dict.fromkeys(labels))}
         suggested, confidence = np.full(count, -1), np.zeros(count)
         for one, holds in ((self.first, is_decided), (review, ~is_decided)):
             found = one.record

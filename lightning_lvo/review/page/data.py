@@ -72,7 +72,8 @@ def progress_of(review: Review, decided: Container[int] = ()) -> dict[str, Any]:
     """
     count = review.count
     checked = count.n_checked + sum(row in decided for row in review.draw.left_to_check.tolist())
-    progress = {"checked": checked, "checkSize": count.check_size, "estimate": None}
+    changed = int((review.samples.corrected != review.samples.given).sum())
+    progress = {"checked": checked, "checkSize": count.check_size, "changed": changed, "estimate": None}
     if count.interval is None or count.n_checked < count.check_size:
         return progress
     low, high = math.floor(count.interval[0]), math.ceil(count.interval[1])

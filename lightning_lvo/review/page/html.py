@@ -11,7 +11,7 @@ import numpy as np
 from lightning_lvo.common.files import replacing
 from lightning_lvo.records.corrections.saved import decisions_of
 from lightning_lvo.records.reader import RunLog
-from lightning_lvo.review.page.cards import Split
+from lightning_lvo.review.page.cards import Split, as_decisions
 from lightning_lvo.review.page.data import map_places, page_facts, progress_of, splits_of
 from lightning_lvo.review.page.media import is_shown_by_browsers, is_sound, thumbnail
 from lightning_lvo.review.page.template import page_html
@@ -68,10 +68,10 @@ def write_report(log: RunLog, entry: dict[str, Any], output: Path, corrections: 
     The page starts from the log's saved decisions and from ``corrections``, and its scores have learned from both.
     """
     splits, decisions = splits_of(log, entry), []
-    for split in splits.values():
+    for name, split in splits.items():
         decided = decisions_of(split.log, corrections)
         split.learn_from(decided)
-        decisions += split.as_decisions(split.earlier_decisions() | decided)
+        decisions += as_decisions(name, split.samples, split.earlier_decisions() | decided)
     main, data = splits[log.split], page_facts(splits)
     order = main.review.to_review(_MAX_IN_QUEUE).tolist()
     listed = [row for group in data["groups"]["largest"] for row in group["index"]]

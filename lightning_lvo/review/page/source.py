@@ -49,6 +49,12 @@ def _rows_in(table: Table, samples: Samples) -> np.ndarray:
     return rows
 
 
+def _bytes_in(cell: Any) -> bytes | None:
+    """Return the file that a cell holds, as it is or as the ``bytes`` of a Hugging Face picture or sound."""
+    content = cell.get("bytes") if isinstance(cell, dict) else cell
+    return content if isinstance(content, bytes) else None
+
+
 def _guessed_columns(table: Table, samples: Samples) -> tuple[list[str], str]:
     """Return the columns to show and their form, for a log that does not name them: words, texts, or plain cells."""
     known = samples.table or {}
@@ -96,7 +102,7 @@ class Source:
         self.files = Files(log.samples) if log.samples.paths else None
         self.problem: str | None = None
         self._texts: list[str] = []
-        self._contents: list[Any] = []
+        self._contents: list[bytes | None] = []
         path = table or (log.samples.table or {}).get("path")
         try:
             if path is not None:
@@ -117,9 +123,11 @@ class Source:
         if not samples.ids and not self._is_unmoved(table, rows, texts, samples):
             raise RecordError(f"The rows of {path} have moved or changed since the run, and have no ids.")
         self._texts = texts
-        if known.get("media") is not None and self.files is None:
-            cells = table.column(known["media"])
-            self._contents = [cells[row].get("bytes") if isinstance(cells[row], dict) else cells[row] for row in rows]
+        holding_bytes = (name for name in table.names if _bytes_in(table.column(name, 1)[0]))
+        media = known["media"] if "media" in known else next(holding_bytes, None)
+        if media is not None and self.files is None:
+            cells = table.column(media)
+            self._contents = [_bytes_in(cells[row]) for row in rows]
 
     def _is_unmoved(self, table: Table, rows: list[int], texts: list[str], samples: Samples) -> bool:
         """Return whether the table's ``rows`` still have the labels and the texts that the scan saw."""
@@ -147,6 +155,6 @@ class Source:
     def media(self, row: int) -> str | bytes | None:
         """Return the path of the sample's picture or sound, or its bytes if the table holds them, or else None."""
         if self._contents:
-            return self._contents[row] if isinstance(self._contents[row], bytes) else None
+            return self._contents[row]
         path = self.files.absolute[row] if self.files else ""
         return path if path.lower().endswith(PICTURE_ENDINGS + SOUND_ENDINGS) and os.path.isfile(path) else None

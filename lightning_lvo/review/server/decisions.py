@@ -140,7 +140,7 @@ class SavedDecisions:
         if code == DROPPED:
             raise RecordError(f"{where}: {label!r} is no label.")
         samples.task.require_fit(samples.classes[code], samples.classes[given] if given >= 0 else None, where)
-        return code
+        return samples.task.completed(code, given, samples.classes, str(label))
 
     def _write(self, lines: dict[str, dict[int, bytes]]) -> None:
         if not any(lines.values()) and not self._other_lines:  # A file with a header alone would be refused as empty.

@@ -2,7 +2,6 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -13,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.records.corrections.decisions import read_corrections
+from lightning_lvo.records.corrections.decisions import read_corrections, require_all_used
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.stream_log import open_log
 from lightning_lvo.review.apply.command import Request, apply_fixes, default_output
-from lightning_lvo.review.page.cards import Card, Split
+from lightning_lvo.review.page.cards import Card, Split, as_decisions
 from lightning_lvo.review.page.data import map_places, page_facts, progress_of, splits_of
 from lightning_lvo.review.page.media import is_sound
 from lightning_lvo.review.page.template import page_html
@@ -124,18 +123,19 @@ class Session:
 
     def read_file(self, name: str, content: bytes) -> list[list[Any]]:
         """Return the decisions in a corrections file that was uploaded, as ``apply`` would read them. None is saved."""
-        decisions = []
+        # The file's labels must not join the classes that the saved decisions point into.
+        splits = {
+            one: replace(split.samples, classes=list(split.samples.classes)) for one, split in self.splits.items()
+        }
         with TemporaryDirectory() as folder:
             path = Path(folder) / f"upload{''.join(Path(name).suffixes[-2:])[-16:]}"
             path.write_bytes(content)
-            for split in map(copy, self.splits.values()):
-                # The file's labels must not join the classes that the saved decisions point into.
-                split.samples = replace(split.samples, classes=list(split.samples.classes))
-                try:
-                    decisions += split.as_decisions(read_corrections(path, split.samples, split.log.split))
-                except RecordError as error:
-                    raise RecordError(str(error).replace(f"{path}, ", "").replace(str(path), name)) from None
-        return decisions
+            try:
+                require_all_used(path, splits)
+                codes = {one: read_corrections(path, samples, one) for one, samples in splits.items()}
+            except RecordError as error:
+                raise RecordError(str(error).replace(f"{path}, ", "").replace(str(path), name)) from None
+        return [decision for one, samples in splits.items() for decision in as_decisions(one, samples, codes[one])]
 
     def write_dataset(self, name: str, undecided: str) -> str:
         """Write the fixed dataset under a new ``name`` in the working directory, and return what ``apply`` prints."""

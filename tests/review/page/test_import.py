@@ -4,12 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
 import toy_labels
 from browsing import decisions_in, scan, scan_animals
-from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
 from lightning_lvo.review.single_pass import log_one_pass
@@ -20,6 +20,12 @@ from toy_training import DATA
 def log_classes():
     ids = [f"r{row}" for row in range(len(DATA.x))]
     log_one_pass(DATA.x, DATA.given, Path("lvo"), {}, None, ["Ant", "Bee", "Çat"], ids=ids)
+
+
+def log_own_names():
+    keys, animals = [f"r{row}" for row in range(len(DATA.x))], np.array(["ant", "bee", "cat"])[DATA.given]
+    pd.DataFrame({"Key": keys, "vector": DATA.x.tolist(), "Animal": animals}).to_csv("a.csv", index=False)
+    assert main(["scan", "a.csv", "--label", "Animal"]) == 0
 
 
 def log_tags():
@@ -40,6 +46,7 @@ def log_tokens():
 
 
 READ = {
+    log_own_names: ["key,name,ANIMAL\nr1,Rex,cat\nr2,ant,drop\n", "id,label\nr1,cat\n"],
     log_classes: [
         '\ufeffLabel;Index\r\n"bee";6\r\n;\r\nDROP;27\r\n2.0;8.0\r\n',
         "id,name\nr3, ant\nr4,çat\nr5,1\n",
@@ -51,6 +58,7 @@ READ = {
     log_tokens: ['index,label\n1,_ O b-per I-PER\n2,"[-100, 0, 0, 1]"\n'],
 }
 REFUSED = {
+    log_own_names: ["Key,Animal\nr1,cat\nx2,drop\n", "id,label,split\nr1,cat,test\n"],
     log_classes: [
         "index,label\n6,1\n27,dog\n",
         "index,label\n6,1\n6,2\n",
@@ -80,8 +88,7 @@ def test_a_file_is_read_or_refused_just_as_by_apply(open_page, make_log):
         page.has_decided(0)
     for content in REFUSED[make_log]:
         page.import_text(content)
-        with pytest.raises(RecordError):
-            decisions_in("saved.csv")
+        assert main(["apply", "lvo", "-o", "fixed.csv", "--corrections", "saved.csv"]) == 1
         expect(page.locator(".notice.error")).to_contain_text("Nothing was imported from saved.csv")
         page.locator(".notice.error button").click()
         page.has_decided(0)

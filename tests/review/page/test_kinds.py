@@ -72,6 +72,19 @@ def test_tags_are_picked_from_a_list(open_page):
     expect(page.locator("#matrix")).to_contain_text("owl")
 
 
+def test_an_unknown_tag_stays_unknown_until_it_is_picked(open_page):
+    data = toy_labels.tags()
+    given = data.given.astype(float)
+    given[7] = [1, 0, np.nan, np.nan]
+    log_one_pass(data.x, given, Path("lvo"), {"task": "multilabel"}, None, toy_labels.TAGS.tolist())
+    page = open_page().browse()
+    page.fill("#search", "#7")
+    assert page.shown() == [7]
+    assert sorted(page.cards.locator(".given .unknown").all_inner_texts()) == ["?fox", "?owl"]
+    edit(page, 0, "fox\n\n")
+    assert set(page.decisions(1)[7].split(";")) == {"0", "2", "?3"}
+
+
 def test_a_number_is_typed_whole_or_not_at_all(open_page):
     data = toy_labels.numbers()
     scan(data.x, data.given)

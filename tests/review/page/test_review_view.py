@@ -72,7 +72,7 @@ def test_two_people_get_other_cards_and_see_a_conflict(serve, open_address):
     one.import_text(f"index,label\n{row},drop\n")
     one.has_decided(5)
     other.keyboard.press("k")
-    expect(other.locator("dialog")).to_contain_text("Someone decided otherwise")
+    expect(other.locator("dialog.question")).to_contain_text("Someone decided otherwise")
     assert decisions_in("lvo/decisions.csv")[row] == "drop"
     other.answer("Take all")
     other.wait_for_selector(f"#stage > :not([data-index='{row}'])")

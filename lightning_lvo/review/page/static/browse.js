@@ -196,6 +196,10 @@ const browse = (() => {
   byId("annotator").parentElement.hidden = !data.annotators.length;
   byId("view").addEventListener("change", () => (viewBeforeSearch = byId("search").value.trim() ? byId("view").value : null));
   for (const id of ["view", "given", "suggested", "annotator", "sort", "undecided"]) byId(id).addEventListener("change", () => applyFilters());
+  // After a pick with the mouse, the arrow keys are for the cards again.
+  for (const select of document.querySelectorAll(".toolbar select")) {
+    select.addEventListener("pointerdown", () => select.addEventListener("change", () => select.blur(), { once: true }));
+  }
   byId("least").addEventListener("input", () => applyFilters());
   byId("search").addEventListener("input", onSearch);
   byId("region").addEventListener("click", () => {

@@ -114,7 +114,7 @@ function buildCard(card, act, isLarge = false) {
     const other = label === null ? card.suggested : label;
     const drawn = kind.subject?.(card, valueOf(split, card.given), valueOf(split, other));
     if (drawn || painted === undefined) replace(subject, ...(drawn ? [drawn] : content(card)));
-    if (isLarge && !subject.firstChild) subject.append(note(`The log has no picture or text for this sample. Look it up in your data as ${placeOf(card)}.`));
+    if (isLarge && !subject.firstChild) subject.append(note(`The log has no picture or text for this sample. In your data it is ${placeOf(card)}. To see more here, give review your --table, or train with a higher max_previews.`));
     painted = label;
     node.dataset.decision = chosen ?? "";
     node.classList.toggle("decided", chosen !== null);

@@ -83,17 +83,28 @@ function rowsNamed(split, { index = "", path = "", id = "", check = "" }) {
   return [number];
 }
 
-function decisionsInSheet(text) {
-  const hasOne = (headings, names) => names.some((name) => headings.includes(name));
-  const sheet = readSheet(text, (headings) => hasOne(headings, ["index", "path", "id"]) && hasOne(headings, ["label", "cleaned_label", "name"]));
+// Returns the file's rows under the usual column names. It may use those of the table that was scanned instead.
+function readRows(text) {
+  const { id, label } = mainSplit.ownColumns, hasOne = (headings, names) => names.some((name) => headings.includes(name));
+  const sheet = readSheet(text, (headings) => hasOne(headings, ["index", "path", "id", id]) && hasOne(headings, ["label", "cleaned_label", "name", label]));
   if (!sheet) throw new Error("it has no header with 'label' and one of 'index', 'path' and 'id'");
+  // Beside the user's own names, a column such as "name" is the user's data too.
+  const isOwn = (cells) => !("check" in cells) && [[id, "id"], [label, "label"]].some(([own, usual]) => own !== usual && own in cells);
+  const renamed = (cells) => ({ line: cells.line, index: cells.index, path: cells.path, id: cells[id] ?? cells.id, label: cells[label] ?? cells.label ?? cells.name ?? "" });
+  return sheet.map((cells) => (isOwn(cells) && !("cleaned_label" in cells) ? renamed(cells) : cells));
+}
+
+function decisionsInSheet(text) {
+  const sheet = readRows(text);
   const read = new Map(), missing = [];
   for (const cells of sheet) {
     const name = cells.split?.trim().toLowerCase(), split = splits[["validation", "test"].includes(name) ? name : "train"];
-    if (!split || !["index", "path", "id", "label", "cleaned_label"].some((column) => cells[column]?.trim())) continue;
+    if (!["index", "path", "id", "label", "cleaned_label"].some((column) => cells[column]?.trim())) continue;
     try {
+      if (!split) throw new Error(`this run has no ${name || "training"} set`);
+      const isOlder = CHECK.test(cells.check ?? "") && !cells.check.startsWith(split.check);
       const label = labelInRow(split, cells), rows = label === undefined ? [] : rowsNamed(split, cells);
-      if (label !== undefined && !rows.length) missing.push({ ...cells, mayBeGone: label === DROP || split.isSubset });
+      if (label !== undefined && !rows.length) missing.push({ ...cells, mayBeGone: (label === DROP && (isOlder || !split.isScanned)) || split.isSubset });
       for (const row of rows) {
         const card = split.cards[row], key = `${split.name}:${row}`;
         if (card && label !== DROP) kindOf(split).requireFit?.(valueOf(split, label), valueOf(split, card.given));

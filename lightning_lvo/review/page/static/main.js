@@ -21,10 +21,14 @@ function followAddress() {
 
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
-  if (event.target.matches("select, input:not([type=checkbox])")) {
-    if (event.key === "Escape") event.target.blur();
-  } else if (views[openName]?.onKey?.(event.key.toLowerCase(), event)) {
-    event.preventDefault();
+  // On a keyboard without Latin letters, a shortcut goes by the key's place.
+  const key = (/^[^ -~]$/.test(event.key) && event.code.startsWith("Key") ? event.code.slice("Key".length) : event.key).toLowerCase();
+  // In a filter's closed list, a shortcut's letter would pick the option that starts with it.
+  const isShortcut = event.target.matches("select") && ["a", "k", "d", "o", "u", "e"].includes(key);
+  if (isShortcut || !event.target.matches("select, input:not([type=checkbox])")) {
+    if (views[openName]?.onKey?.(key, event) || isShortcut) event.preventDefault();
+  } else if (key === "escape") {
+    event.target.blur();
   }
 });
 

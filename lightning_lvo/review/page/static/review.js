@@ -48,7 +48,7 @@ const review = (() => {
     if (!await decide([{ split, row: card.row, label }]) || label === null) return;
     recent.push(card);
     drawRecent();
-    await advance();
+    await advance().catch((error) => notify(error.message, "connection", "error")); // The decision itself is saved.
   });
 
   function goBackTo(card) {
@@ -64,7 +64,8 @@ const review = (() => {
 
   const takeBack = () => alone(async () => {
     const [change, ...others] = await undo();
-    if (change?.split === split && !others.length) goBackTo(recent.findLast((card) => card.row === change.row) ?? cardOf(split, change.row));
+    const card = change?.split === split && !others.length && recent.findLast((one) => one.row === change.row);
+    if (card) goBackTo(card);
     else if (change) notify(`Took back ${counted(1 + others.length, "decision")}.`, "undo", "done");
   });
 
@@ -98,7 +99,8 @@ const review = (() => {
   }
 
   function refresh() {
-    replace(byId("estimate"), ...(progress.estimate ? estimatePanel(progress.estimate) : checkPanel(progress)));
+    const found = data.isLive && progress.changed > 0 && note(`So far, ${counted(progress.changed, "row has", "rows have")} been corrected or dropped.`);
+    replace(byId("estimate"), ...(progress.estimate ? estimatePanel(progress.estimate) : checkPanel(progress)), found);
     byId("review-undo").disabled = !steps.length;
     if (shown && updates !== progress.updates) lookAhead().catch(() => {}); // The scores have followed the decisions.
     updates = progress.updates;

@@ -30,7 +30,8 @@ function asInteger(cell) {
 // Returns a function from a cell to the position of its class in `split`, or DROP. The closest spelling wins.
 function classLookup({ classes, names, areNumbers }) {
   const keys = [String, spelledOut, (text) => text.trim(), folded, asInteger];
-  const spellings = [...(areNumbers ? [[asInteger, classes]] : []), ...keys.flatMap((key) => [[key, classes], [key, names ?? []]])];
+  const numbers = classes.map((cell) => (cell === "True" ? "1" : cell === "False" ? "0" : cell));
+  const spellings = [...(areNumbers ? [[asInteger, numbers]] : []), ...keys.flatMap((key) => [[key, classes], [key, names ?? []]])];
   const lookups = spellings.map(([key, texts]) => {
     const positions = new Map();
     texts.forEach((text, at) => positions.set(key(text), positions.has(key(text)) ? "several" : at));

@@ -7,8 +7,10 @@ function makeKind(split) {
     const text = part.trim().replace("\u2212", "-");
     if (/^(nan|none)$/i.test(text)) return null;
     if (/^[+-]?[1-9]\d{0,2}(,\d{3})+$/.test(text)) throw new Error(`the comma in "${text}" may separate thousands or decimals`);
-    if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?$/i.test(text)) throw new Error(`"${text}" is not a plain number`);
-    return Number(text.replace(",", "."));
+    if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?$/i.test(text)) throw new Error(`"${text}" is not a plain number`);
+    const number = Number(text.replace(",", "."));
+    if (!Number.isFinite(number)) throw new Error(`"${text}" is too large`);
+    return number;
   }
 
   function checked(numbers) {

@@ -13,7 +13,7 @@ from lightning_lvo import find_noisy_labels
 from measures import calibration_error, f1, precision, recall
 from sources import parser
 from tables import markdown
-from tasks import Task, detection_tasks, held_out_tasks
+from tasks import Task, detection_tasks, held_out_tasks, table_tasks
 
 Measures = dict[str, list[float]]
 
@@ -79,6 +79,7 @@ def main() -> None:
     options.add_argument("--only", default="", help="run the tasks whose name contains this")
     args = options.parse_args()
     labels = detection_tasks(args.data_dir, args.cache_dir) | blind_spot_tasks(args.data_dir) | held_out_tasks()
+    labels |= table_tasks(args.data_dir)
     tables = defaultdict(list)
     for measure, tasks in ((wrong_labels, labels), (outliers, outlier_tasks(args.data_dir))):
         for name in (name for name in tasks if args.only in name):

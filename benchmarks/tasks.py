@@ -55,6 +55,12 @@ def _crowd(data_dir: Path, name: str, answers: str, seed: int) -> Task:
     return Task(x.astype(np.float32), data[answers].astype(np.int64), data["y"].astype(np.int64))
 
 
+def _full_size(data_dir: Path, answers: str, seed: int) -> Task:
+    """The first CIFAR-10N pictures through DINOv2 at its own size, as ``encoder=`` gives them."""
+    x, labels = arrays("cifar10n_dinov2_full", data_dir)["x"].astype(np.float32), arrays("cifar10n_images", data_dir)
+    return Task(x, labels[answers][: len(x)].astype(np.int64), labels["y"][: len(x)].astype(np.int64))
+
+
 def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int], Task]]:
     """The tasks that the defaults were developed on; each takes a seed."""
 
@@ -73,6 +79,8 @@ def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int]
         **{f"ISOLET, {r:.0%} uniform": partial(_isolet, data_dir, r) for r in (0.2, 0.6)},
         "CIFAR-10N, clean": partial(_crowd, data_dir, "cifar10n_mobilenet", "y"),
         **{f"CIFAR-10N, {a}": partial(_crowd, data_dir, "cifar10n_mobilenet", a) for a in ("aggregate", "worst")},
+        "CIFAR-10N, DINOv2, clean": partial(_full_size, data_dir, "y"),
+        **{f"CIFAR-10N, DINOv2, {a}": partial(_full_size, data_dir, a) for a in ("aggregate", "worst")},
         "AG News, clean": partial(_crowd, data_dir, "agnews_minilm", "y"),
         "AG News, human": partial(_crowd, data_dir, "agnews_minilm", "human"),
         "Music, clean": partial(_crowd, data_dir, "music_mturk", "y"),
@@ -83,6 +91,20 @@ def detection_tasks(data_dir: Path, cache_dir: Path) -> dict[str, Callable[[int]
 def _injected(load: Callable[[], tuple[np.ndarray, np.ndarray]], kind: str, rate: float, seed: int) -> Task:
     x, truth = load()
     return Task(x.astype(np.float32), corrupt(truth, kind, rate, seed), truth)
+
+
+def table_tasks(data_dir: Path) -> dict[str, Callable[[int], Task]]:
+    """Sixteen real tables, with their own labels and with 15% of them made wrong."""
+    data = arrays("tables", data_dir)
+
+    def load(name: str) -> tuple[np.ndarray, np.ndarray]:
+        return data[f"{name}_x"], np.unique(data[f"{name}_y"], return_inverse=True)[1]
+
+    return {
+        f"Table: {name}, {noise}": partial(_injected, partial(load, name), "uniform", rate)
+        for name in sorted({key[:-2] for key in data})
+        for noise, rate in (("clean", 0.0), ("15% uniform", 0.15))
+    }
 
 
 def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,7 @@ def _lots(ids: np.ndarray) -> np.ndarray:
     """Return a number in (0, 1) for each row, which looks random and depends only on the row's id."""
     if ids.dtype.kind not in "iu":
         ids = np.fromiter(map(_as_number, ids.tolist()), np.uint64, len(ids))
-    if 100 * len(np.unique(ids)) < 99 * len(ids):  # Rows that share an id would only ever be drawn together.
+    if 100 * (np.diff(np.sort(ids)) == 0).sum() > len(ids):  # Rows that share an id would only ever be drawn together.
         ids = np.arange(len(ids))
     bits = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)  # The SplitMix64 generator.
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

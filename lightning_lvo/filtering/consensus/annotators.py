@@ -13,8 +13,8 @@ from lightning_lvo.tasks.annotations import Annotations
 # An annotator's accuracy starts from that of all, with the weight of this many answers. Each row of a confusion matrix
 # starts from the pooled row at that accuracy, with the weight of this many.
 _ACCURACY_PRIOR, _CONFUSION_PRIOR = 1.0, 4.0
-# Answers that ignore the samples can sway the majority if they are this share of all. Fewer are simply outvoted.
-_SWAYING_SHARE = 1 / 3
+# Answers that ignore the samples sway the majority from this share on: one in three is outvoted, one in two is not.
+_SWAYING_SHARE = 0.4
 # Fewer answers than this show no habit.
 _MIN_ANSWERS = 20
 # An annotator always says the same if one answer has the first share, while its class has less than the second.

@@ -93,17 +93,26 @@ def build_graph(neighbors: Tensor, weights: Tensor) -> Graph:
         theirs = neighbors.index_select(0, neighbors[rows].flatten()).view(-1, k, k)
         theirs -= points[rows, None, None]
         one_way[rows] = theirs.abs_().amin(2) > 0  # Faster than testing for equality.
+    # Each point's own k edges come first, and then those that only the other end lists, which alone need sorting.
     back = one_way.flatten().nonzero()[:, 0]
-    listing = points.repeat_interleave(k)
-    sources, order = torch.cat([listing, neighbors.flatten()[back]]).sort(stable=True)
-    targets = torch.cat([neighbors.flatten(), listing[back]])[order]
-    weights = torch.cat([weights.flatten(), weights.flatten()[back]])[order]
-    sizes = torch.bincount(sources, minlength=count)
+    owners, order = neighbors.flatten().index_select(0, back).sort(stable=True)
+    back = back.index_select(0, order)
+    sizes = torch.bincount(owners, minlength=count) + k
+    ends = torch.nn.functional.pad(sizes.cumsum(0), (1, 0))
+    own_places = (ends[:-1, None] + torch.arange(k, device=ends.device)).flatten()
+    back_places = torch.arange(len(back), device=ends.device) + (owners.long() + 1) * k
+
+    def in_rows(own: Tensor, others: Tensor) -> Tensor:
+        edges = own.new_empty(count * k + len(back))
+        return edges.index_copy_(0, own_places, own.flatten()).index_copy_(0, back_places, others)
+
+    targets = in_rows(neighbors, (back // k).to(neighbors.dtype))
+    weights = in_rows(weights, weights.flatten().index_select(0, back))
     degrees = torch.segment_reduce(weights, "sum", lengths=sizes)
     scale = degrees.rsqrt()
-    weights *= scale.index_select(0, sources)
+    weights *= in_rows(scale[:, None].expand(-1, k), scale.index_select(0, owners))
     weights *= scale.index_select(0, targets)
-    return Graph(torch.nn.functional.pad(sizes.cumsum(0), (1, 0)).int(), targets, weights, degrees, neighbors)
+    return Graph(ends.int(), targets, weights, degrees, neighbors)
 
 
 def is_sparse(n_labels: int, n_points: int) -> bool:

@@ -100,7 +100,8 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str]:
     Without an ``encoding``, a file that is not Unicode is read in the likeliest code page, with a warning.
     """
     raw = read_bytes(path)
-    if encoding is None and (encoding := possible_encodings(raw)[0]) in _CODE_PAGES:
+    is_given, encoding = encoding is not None, encoding or possible_encodings(raw)[0]
+    if not is_given and encoding in _CODE_PAGES:
         encoding = _likeliest_code_page(raw, encoding)
         warn(
             f"{path} is not UTF-8, and is read as {encoding}. If texts look wrong, name its code page with --encoding."

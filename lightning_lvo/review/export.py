@@ -46,7 +46,7 @@ def top_rows(review: Review, count: int) -> np.ndarray:
     if not len(priority) or (samples.annotations is None and (samples.given >= 0).all()):
         return review.to_review(count)
     rows = np.argsort(-priority, kind="stable")
-    return rows[~samples.settled[rows]][:count]
+    return np.asarray(rows[~samples.settled[rows]][:count])
 
 
 def _texts(log: RunLog, rows: list[int]) -> list[str]:

@@ -11,6 +11,7 @@ from torch.utils.data import Subset, TensorDataset
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
+import tiny_models
 from lightning_lvo import LVODataset
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
@@ -179,3 +180,30 @@ def test_label_studios_export_gets_a_ground_truth_for_each_fix():
     assert run("scan a.json") == run("apply lvo -o b.json --corrections c.csv --undecided keep") == 0
     tasks[FIXED]["annotations"].append(annotation(DECISIONS[FIXED]) | {"ground_truth": True})
     assert json.loads(Path("b.json").read_text()) == tasks[:DROPPED] + tasks[DROPPED + 1 :]
+
+
+def test_every_split_of_a_parquet_folder_is_fixed_and_its_decisions_carry_over():
+    Path("set").mkdir()
+    for split, shift in (("train", 0), ("test", 0.01)):
+        table = pd.DataFrame({"vector": (DATA.x + shift).tolist(), "label": NAMES[DATA.given]})
+        table.to_parquet(f"set/{split}-00000-of-00001.parquet")
+    pd.DataFrame({"index": list(DECISIONS), "label": DECISIONS.values(), "split": "test"}).to_csv("c.csv", index=False)
+    assert run("scan set") == run("apply lvo -o one --corrections c.csv --accept-above 0") == 0
+    assert run("scan one -o second") == run("apply second -o two") == 0
+    expected = NAMES[DATA.truth].tolist()
+    assert pd.read_parquet("two/train-00000-of-00001.parquet").label.tolist() == expected
+    expected[CONFIRMED] = DECISIONS[CONFIRMED]
+    del expected[DROPPED]
+    assert pd.read_parquet("two/test-00000-of-00001.parquet").label.tolist() == expected
+
+
+def test_every_split_of_a_folder_is_fixed_and_its_decisions_carry_over():
+    for split in ("train", "val"):
+        picture_folder(f"set/{split}", DATA)
+    lines = [f"{NAMES[DATA.given[row]]}/{row:03d}.png,{label},validation\n" for row, label in DECISIONS.items()]
+    Path("c.csv").write_text("path,label,split\n" + "".join(lines))
+    options = f"--encoder {tiny_models.picture_model('model')} --full-precision"
+    assert run(f"scan set {options}") == run("apply lvo -o one --corrections c.csv --accept-above 0") == 0
+    assert run(f"scan one -o second {options}") == run("apply second -o two") == 0
+    assert (len(ImageFolder("two/train")), len(ImageFolder("two/val"))) == (151, 150)
+    assert Path(f"two/val/{DECISIONS[CONFIRMED]}/{CONFIRMED:03d}.png").exists()

@@ -61,7 +61,7 @@ def _label_cells(table: Table, names: list[str], samples: Samples) -> list[str]:
         return [
             json.dumps(row.tolist()) if is_whole and cell else cell for row, cell in zip(values, cells, strict=True)
         ]
-    separator, has_lists = (samples.table or {}).get("separator"), isinstance(samples.classes[0], tuple)
+    separator, has_lists = (samples.table or {}).get("separator"), samples.has_entries
 
     def text(cell: Any) -> str:
         if not (is_list(cell) or (separator and cell)) or str(cell).strip().casefold() == "drop":
@@ -87,7 +87,7 @@ def _id_column(table: Table, samples: Samples) -> str | None:
 
 def _label_columns(table: Table, samples: Samples, key: str | None) -> list[str]:
     """Return the columns of labels: those that were scanned, one with a usual name, or the one beside the ``key``."""
-    own = (samples.table or {}).get("label") or []
+    own: str | list[str] = (samples.table or {}).get("label") or []
     names = [table.named(heading_of(name)) for name in ([own] if isinstance(own, str) else own)]
     if names and None not in names:
         return [name for name in names if name is not None]

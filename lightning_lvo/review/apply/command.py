@@ -86,9 +86,9 @@ def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Sample
     """Return the final labels of ``samples``, which are the log's and may be followed by others of their folder."""
     n_logged = len(log.samples.given)
     saved = decisions_file(log)
-    if request.table is not None:  # A run on a fixed table need not have been given the decisions that made it.
-        carried = with_carried_decisions(samples, request.table, log.split)
-        samples = carried.with_decisions({row: samples.corrected[row] for row in np.flatnonzero(samples.settled)})
+    # A run on fixed data need not have been given the decisions that made it. Its own come later, so they win.
+    own = {row: int(samples.corrected[row]) for row in np.flatnonzero(samples.settled).tolist()}
+    samples = with_carried_decisions(samples, request.table, log.split).with_decisions(own)
     samples = with_decisions(samples, saved if saved.exists() else None, log.split)
     samples = with_decisions(samples, request.corrections, log.split)
     decisions = {row: int(samples.corrected[row]) for row in np.flatnonzero(samples.settled[:n_logged]).tolist()}

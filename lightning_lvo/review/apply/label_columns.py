@@ -116,7 +116,7 @@ def _column_for_each_part(table: Table, samples: Samples, rows: np.ndarray) -> l
         with suppress(RecordError):  # The column holds text.
             for at in np.flatnonzero(_holds(_stored(table, samples, [name], rows[is_labeled]), given).all(0)):
                 fitting[at].append(name)
-    tag_names = samples.task.vocabulary(samples.classes, samples.names)[1] or [None] * len(fitting)
+    tag_names = samples.task.vocabulary(samples.classes, samples.names)[1] or [""] * len(fitting)
     fitting = [[own] if own in names else names for own, names in zip(tag_names, fitting, strict=True)]
     if all(fitting) and (several := max(fitting, key=len))[1:]:
         raise RecordError(
@@ -253,6 +253,6 @@ def label_edits(table: Table, fixes: Fixes, rows: np.ndarray) -> Edits:
     several = known if isinstance(known, list) else None if known else _column_for_each_part(table, samples, rows)
     if several and (edits := _edits_in_several(table, fixes, rows, several)):
         return edits
-    if several or isinstance(samples.classes[0], tuple):  # A plain column cannot hold a label of several parts.
+    if several or samples.has_entries:  # A plain column cannot hold a label of several parts.
         raise _mismatch(table, known)
     return _class_edits(table, fixes, rows)

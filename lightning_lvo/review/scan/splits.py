@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.records.corrections.carried import data_of
+from lightning_lvo.records.corrections.decisions import with_carried_decisions
 from lightning_lvo.records.schema import PassRecord
 from lightning_lvo.records.writer import LogWriter
 from lightning_lvo.review.scan.data import Request, ScanData, Split
@@ -81,10 +83,11 @@ def _audit(
 
     labels = labels.at(np.arange(len(own)))
     samples = samples_of(labels, data.class_names, **split.known)
+    samples = with_carried_decisions(samples, data_of(log.samples), split.name)
     report = build_report(result, labels, samples.lasting_ids())
     leaks = np.array(sorted((copies or {}).items()), dtype=np.int64).reshape(-1, 2)
     found = replace(PassRecord.of(report, samples, labels.codes >= 0), leaks=leaks)
-    content = data.content
+    found, content = found.without(samples.settled), data.content
     previews = previews_of(report, found, labels.codes, content and (lambda row: content(split.rows.start + row)))
     log.for_audit(split.name, samples).add_only_pass(report, found, round(time.perf_counter() - started, 4), previews)
     return found

@@ -8,6 +8,7 @@ nav:
   - Questions and answers: faq.md
   - Scanning without training: scan.md
   - From flags to a fixed dataset: review.md
+  - Tables: tables.md
   - The review page: page.md
   - Learning from the review: learning.md
   - Tags, numbers and tokens: labels.md

@@ -61,8 +61,9 @@ def judge(features: Any, samples: Samples, options: Options, trusted: Any = None
         warn(pattern.message(samples.classes), stacklevel=3)
     if options.noise_rate is not None:
         first = replace(first, noise_rate=float(options.noise_rate))
-    result = calibrate(first, samples, (judged.codes >= 0) & ~is_trusted, options.noise_rate, learns)
-    report = build_report(result, labels, samples.lasting_ids(), first.doubts(labels.codes))
+    is_judged = (judged.codes >= 0) & ~is_trusted
+    result = calibrate(first, samples, is_judged, options.noise_rate) if learns and samples.teaching.any() else first
+    report = build_report(result, labels, samples.lasting_ids(), first.doubts(labels.codes), is_judged)
     return report if known is None else replace(report, groups=known.values)
 
 

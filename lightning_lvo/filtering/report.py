@@ -193,7 +193,11 @@ class LabelReport:
 
 
 def build_report(
-    result: DetectionResult, labels: Labels, ids: np.ndarray = _UNSET, doubts: np.ndarray | None = None
+    result: DetectionResult,
+    labels: Labels,
+    ids: np.ndarray = _UNSET,
+    doubts: np.ndarray | None = None,
+    is_judged: np.ndarray | None = None,
 ) -> LabelReport:
     """Return the public view of ``result``, in the user's own label values.
 
@@ -202,10 +206,13 @@ def build_report(
         labels: The n labels that were judged.
         ids: Each row's lasting id. By default it is the row's number.
         doubts: For each unlabeled row, the probability that its prediction is wrong.
+        is_judged: Whether each row's label was open to doubt. By default every label was. A result that has been
+            through ``calibrate`` knows this itself.
     """
     rows = result.flagged
     review = result.review
-    is_judged = review.is_judged if review else labels.codes >= 0
+    if review or is_judged is None:
+        is_judged = review.is_judged if review else labels.codes >= 0
     evidence = (review.first if review else result).to_evidence() | {"judged": is_judged}
     is_decided = review.is_decided if review else np.zeros_like(is_judged)
     outliers = np.flatnonzero(result.outlier_scores >= _OUTLIER_CUT)

@@ -27,7 +27,7 @@ PER_ROW = (
 )
 #: How many classes besides the given one a result keeps for each row.
 N_ALTERNATIVES = 3
-# The fields that a log keeps for learning from a review, besides the entries.
+# The fields that a log keeps for learning from a review, besides the entries. Only some models fill the last two.
 _EVIDENCE = ("scores", "suggested", "confidence", "alternatives", "evidence")
 _MESSAGES = {
     "swapped cluster": (
@@ -156,12 +156,13 @@ class DetectionResult:
     def to_evidence(self) -> dict[str, np.ndarray]:
         """Return the arrays that are needed to learn from a review later, by the names that a log gives them."""
         entries = self.entries.to_stored() if self.entries else {}
-        return {name: getattr(self, name) for name in _EVIDENCE} | {f"entry_{key}": entries[key] for key in entries}
+        names = _EVIDENCE if self.evidence.any() else _EVIDENCE[:3]
+        return {name: getattr(self, name) for name in names} | {f"entry_{key}": entries[key] for key in entries}
 
     def with_evidence(self, arrays: dict[str, np.ndarray]) -> "DetectionResult":
         """Return this result with the ``arrays`` that :meth:`to_evidence` returned."""
         entries = {key.removeprefix("entry_"): values for key, values in arrays.items() if key.startswith("entry_")}
-        per_row: dict[str, Any] = {name: arrays[name] for name in _EVIDENCE}
+        per_row: dict[str, Any] = {name: arrays[name] for name in _EVIDENCE if name in arrays}
         return replace(self, **per_row, entries=EntryScores(**entries) if entries else self.entries)
 
     def view_stats(self, codes: np.ndarray) -> ViewStats:

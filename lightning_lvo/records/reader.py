@@ -240,9 +240,13 @@ class RunLog:
             arrays = _arrays(path)
             if arrays.pop("when").tolist() != [entry["epoch"], entry["step"]]:
                 return {}
-            per_row = ("scores", "suggested", "confidence", "alternatives", "evidence", "judged")
-            _check(all(len(arrays[name]) == n for name in per_row), "length")
-            _check(_within(arrays["suggested"], -1, c) and _within(arrays["alternatives"], -1, c), "classes")
+            _check(
+                all(arrays[name].shape == (n,) for name in ("scores", "suggested", "confidence", "judged")), "length"
+            )
+            _check(_within(arrays["suggested"], -1, c), "classes")
+            if "alternatives" in arrays:
+                _check(len(arrays["alternatives"]) == n and _within(arrays["alternatives"], -1, c), "classes")
+                _check(arrays["evidence"].shape[:2] == arrays["alternatives"].shape, "length")
             _check("entry_rows" not in arrays or _within(arrays["entry_rows"], 0, n), "rows")
         return arrays
 

@@ -53,7 +53,7 @@ def test_the_count_says_what_it_is():
     log = logged(data)
     rows = after(log, {}).to_review(100)
     assert "guess" in str(after(log, {}).count)
-    assert "95 more random rows" in str(after(log, decide(rows[:5], data)).count)
+    assert "95 random rows" in str(after(log, decide(rows[:5], data)).count)
     review = after(log, decide(rows, data))
     assert "95% interval" in str(review.count)
     assert review.count.in_next_50 == pytest.approx(len(data.wrong & set(review.to_review(50))), abs=8)
@@ -67,6 +67,15 @@ def test_a_log_of_an_earlier_release_learns_from_its_scores(kind):
     review = learn(log, log.entry(), dict(zip(rows.tolist(), log.samples.corrected[rows].tolist(), strict=True)))
     assert review.count.wrong < before.count.wrong / 2
     assert review.count.interval is not None
+
+
+def test_the_check_measures_the_rate_under_algorithm_1_and_leaves_its_flags():
+    data = biased(n=600)
+    log = logged(data, budget=40)
+    decisions = decide(after(log, {}).to_review(100), data)
+    review = after(log, decisions)
+    assert set(review.record.indices) == set(log.record(log.entry()).indices) - set(decisions)
+    assert review.count.interval[0] <= len(data.wrong - set(decisions)) <= review.count.interval[1]
 
 
 def test_damaged_evidence_is_refused_in_words():

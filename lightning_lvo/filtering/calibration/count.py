@@ -18,9 +18,11 @@ NEXT_ROWS = 50
 _MIN_SAMPLE = 20
 # A review pays while the next rows hold at least this many wrong labels.
 _WORTHWHILE = 5
-# The most that the scores' log-odds move to agree with the sample. A plain sample is small, and must not overturn
-# scores that are sure.
-_MAX_SHIFT, _MAX_PLAIN_SHIFT, _ROUNDS = 10.0, 1.5, 4
+# The scores' sum is brought within this many standard errors of the estimate, by a small shift of their log-odds at
+# most: a small sample must not overturn scores that are sure.
+_LEEWAY, _SMALL_SHIFT = 0.5, 1.5
+# A sum that is still outside the interval is moved further, in up to this many rounds.
+_MAX_SHIFT, _ROUNDS = 10.0, 4
 _Z = 1.96
 
 
@@ -65,17 +67,12 @@ class Count:
 
     def __str__(self) -> str:
         left = self.check_size - self.n_checked
-        rows = f"{left:,} {'more ' * bool(self.n_checked)}random row{'s' * (left != 1)}"
+        rows = f"{left:,} random rows" if left > 1 else "random row"
+        advice = f" To measure it, review the {rows} that `lightning-lvo review` offers next." if left else ""
         if self.wrong is None:
-            return (
-                "The share of wrong labels is unknown, since the features do not predict the labels. To measure it, "
-                f"review the {rows} that `lightning-lvo review` offers first."
-            )
+            return f"The share of wrong labels is unknown, since the features do not predict the labels.{advice}"
         if self.interval is None:
-            return (
-                f"A guess is that {self.rate:.1%} of the labels are wrong, and it can be far off. To measure it, "
-                f"review the {rows} that `lightning-lvo review` offers first."
-            )
+            return f"A guess is that {self.rate:.1%} of the labels are wrong, and it can be far off.{advice}"
         low, high = math.floor(self.interval[0]), math.ceil(self.interval[1])
         return (
             f"After {self.n_decided:,} decisions, about {self.wrong:,.0f} labels ({self.rate:.1%}) are still wrong, "
@@ -149,8 +146,12 @@ class Check:
         That happens where rows were picked for review by something that the scores do not know, such as a person's eye.
         """
         is_open = ~self.draw.is_decided[rows]
+        estimate, error = self._estimate(np.bincount(rows, scores, len(self.found)))
+        leeway = 0 if self.is_plain else _LEEWAY * error
+        if abs((total := float(scores[is_open].sum())) - estimate) > leeway:
+            scores = _with_sum(scores, is_open, estimate + math.copysign(leeway, total - estimate), _SMALL_SHIFT)
         if self.is_plain:
-            return _with_sum(scores, is_open, self._estimate(np.zeros(len(self.found)))[0], _MAX_PLAIN_SHIFT)
+            return scores
         for _ in range(_ROUNDS):  # The estimate rests on the scores too, and gets better as they do.
             total = float(scores[is_open].sum())
             wanted = float(np.clip(total, *self.interval(np.bincount(rows, scores, len(self.found)), len(scores))))

@@ -118,17 +118,20 @@ def calibrate(
         return task.n_vectors(Labels(samples.corrected[rows & (samples.corrected >= 0)], classes, task))
 
     n_labels = n_labels_in(is_judged | samples.settled)
-    if learns := may_learn and bool((samples.teaching & is_judged).any()):
-        row_numbers = np.arange(len(is_judged)) if samples.origins is None else samples.origins
+    row_numbers = np.arange(len(is_judged)) if samples.origins is None else samples.origins
+    check = None
+    if is_decided.any():
         check = Check.among(draw, (samples.lasting_ids(), row_numbers), decisions.count_changes())
+    if learns := may_learn and bool((samples.teaching & is_judged).any()):
         result, expected = _Lesson(decisions, check, noise_rate).apply(first)
-        interval = check and check.interval(expected, n_labels_in(is_open))
-        wrong = float(np.clip(expected[is_open].sum(), *(interval or (0, np.inf))))
-        result = replace(result, noise_rate=wrong / max(1, n_labels))
+        wrong = float(expected[is_open].sum())
     else:
         result = replace(first, scores=first.scores * is_open, flagged=first.flagged[is_open[first.flagged]])
-        expected, interval = first.scores, None
+        expected = first.scores
         wrong = first.noise_rate * n_labels * float(result.scores.sum() / max(first.scores.sum(), 1e-30))
+    interval = None if check is None else check.interval(expected, n_labels_in(is_open))
+    wrong = wrong if interval is None else float(np.clip(wrong, *interval))
+    result = replace(result, noise_rate=wrong / max(1, n_labels))
     count = Count(
         n_labels=n_labels,
         n_decided=int(samples.settled.sum()),

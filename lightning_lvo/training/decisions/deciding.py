@@ -40,9 +40,9 @@ def decide(
         if options.noise_rate is None:
             is_calibrated = result.review is not None and result.review.count.interval is not None
             run = RuleInput(posterior.stats, state.views.fixed_share(), state.memorizing, is_calibrated)
-    report = build_report(
-        result, Labels(labels.samples.corrected, labels.classes, labels.task), labels.samples.lasting_ids()
-    )
+    current = Labels(labels.samples.corrected, labels.classes, labels.task)
+    is_judged = (data.codes >= 0) & ~labels.trusted
+    report = build_report(result, current, labels.samples.lasting_ids(), is_judged=is_judged)
     if not result.informative:
         return report, replace(state.plan, mode="uninformative", reason="the embeddings say nothing about the labels")
     plan = policy.plan(report, run, data, epoch, state.n_views)

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from torch.utils.data import Subset
 
 from lightning_lvo import LVOCallback, LVODataset
 from lightning_lvo.records.reader import RunLog
@@ -56,3 +57,9 @@ def test_without_a_review_the_printed_rate_is_a_guess(capsys):
     printed = capsys.readouterr().out
     assert "(a guess)" in printed
     assert "To measure it" in printed
+
+
+def test_neither_a_corrected_row_nor_one_outside_training_is_offered():
+    callback = LVOCallback()
+    fit(Subset(LVODataset(tensors(), corrections={3: 0, 4: 1}), range(120)), callback)
+    assert sorted(callback.report.to_review(200)) == [0, 1, 2, *range(5, 120)]

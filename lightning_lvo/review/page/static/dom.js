@@ -49,6 +49,7 @@ function ask(title, content, answers) {
   const dialog = html("dialog", { class: "question" }, html("form", { method: "dialog" }, html("h2", {}, title), ...content, actions));
   document.body.append(dialog);
   dialog.showModal();
+  (dialog.querySelector("input[type=text]") ?? actions.lastChild).focus();
   return new Promise((resolve) => dialog.addEventListener("close", () => {
     dialog.remove();
     resolve(dialog.returnValue);

@@ -26,7 +26,7 @@ function image(card) {
   const sources = present([card.picture && backend.address(card.picture), card.preview]);
   if (!sources.length) return null;
   const node = html("img", { src: sources.shift(), alt: `Sample ${card.row}`, loading: "lazy", draggable: "false" });
-  node.addEventListener("load", () => node.style.setProperty("--largest", `${Math.max(320, 5 * node.naturalHeight)}px`));
+  node.addEventListener("load", () => node.style.setProperty("--largest", `${Math.max(380, 5 * node.naturalHeight)}px`));
   node.addEventListener("error", () => (sources.length ? (node.src = sources.shift()) : (node.alt = "The picture's file cannot be read")));
   return node;
 }

@@ -267,3 +267,12 @@ def test_features_that_say_nothing(data):
 def test_labels_that_cannot_be_read(labels, task, message):
     with pytest.raises(ValueError, match=message):
         find_noisy_labels(TAGGED.x, labels, task=task)
+
+
+def test_numbers_that_follow_columns_in_a_small_unit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(800, 8))
+    y = x[:, 0] + x[:, 1] + 0.1 * rng.normal(size=800)
+    y[:20] += 5
+    x[:, :2] /= 1000
+    assert set(range(20)) <= set(find_noisy_labels(x, y, task="regression").indices) <= set(range(20))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.distributions import Cauchy, StudentT
 
 from lightning_lvo.filtering.entries.fitting import minimize
 from lightning_lvo.filtering.graph.regressor import Regressor
@@ -27,12 +28,6 @@ _STANDING_OUT = 1.3
 _MIN_FREEDOM = 2.0
 # Most values are right.
 _MAX_NOISE = 0.5
-
-
-def _log_t(values: Tensor, freedom: Tensor) -> Tensor:
-    """Return the log-density of Student's t with the given degrees of ``freedom`` at ``values``."""
-    constant = torch.lgamma((freedom + 1) / 2) - torch.lgamma(freedom / 2) - (freedom * math.pi).log() / 2
-    return constant - (freedom + 1) / 2 * (values.square() / freedom).log1p()
 
 
 def _log_density(values: Tensor, known: Tensor) -> Tensor:
@@ -84,7 +79,7 @@ class NumberModel:
         """Set the densities of the two kinds of unrelated value: another row's, which is like ``usual``, and a wild
         one.
         """
-        wild = _log_t(self.values / _WILD, usual.new_ones(())) - math.log(_WILD)
+        wild = Cauchy(0, usual.new_tensor(_WILD), validate_args=False).log_prob(self.values)
         self.elsewhere = torch.stack([_log_density(self.values, usual), wild], 1)
 
     def evidence(self, regressor: Regressor) -> Evidence:
@@ -111,7 +106,8 @@ class NumberModel:
         center, spread = (part[:, None] for part in self.predicted(evidence))
         freedom = _MIN_FREEDOM + 4 * self.tails.clamp(max=3).exp()
         spread = spread.maximum(self.min_spread / self.factors)
-        scaled = _log_t((self.unscaled[rows] - center) / spread, freedom) - (spread * self.factors).log()
+        right = StudentT(freedom, validate_args=False)
+        scaled = right.log_prob((self.unscaled[rows] - center) / spread) - (spread * self.factors).log()
         densities = torch.cat([scaled.masked_fill(self.is_ruled_out[rows], -1e3), self.elsewhere[rows]], 1)
         densities[:, 1:] += evidence.stands_out[:, None]
         noise = self.max_noise * torch.nn.functional.pad(self.noise_logits, (1, 0)).softmax(0)[1:].clamp(min=1e-20)

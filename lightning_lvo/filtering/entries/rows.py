@@ -6,6 +6,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_lvo.filtering.classes.view_stats import ViewStats
@@ -13,6 +14,7 @@ from lightning_lvo.filtering.entries.fitting import EntryPosterior
 from lightning_lvo.filtering.entries.numbers import score_numbers
 from lightning_lvo.filtering.entries.report import with_entry_scores
 from lightning_lvo.filtering.entries.tags import score_tags
+from lightning_lvo.filtering.graph.metric import choose_space
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext, GraphBuilder, on_best_device
 from lightning_lvo.filtering.graph.neighbors import Runner
 from lightning_lvo.filtering.graph.outliers import outlier_scores
@@ -39,11 +41,21 @@ def detect_tags(
     return on_best_device(work, features, options, runner)
 
 
+def _fifths(labels: Labels) -> Tensor:
+    """Return the fifth of all values in which each row's first number lies, or -1 for a row that lacks it."""
+    entries = cast(EntryTask, labels.task).entries(labels)
+    rows, values = entries.rows[entries.positions == 0], entries.values[entries.positions == 0]
+    fifths = np.full(len(labels.codes), -1)
+    fifths[rows] = 5 * np.searchsorted(np.sort(values), values) // max(1, len(values))
+    return torch.from_numpy(fifths)
+
+
 def detect_numbers(
     features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
 ) -> DetectionResult:
     """Judge every row's numbers on one graph. The arguments are those of ``detection.detect``."""
     if options.metric == "auto" and options.sigma is None:
+        features = choose_space(features, _fifths(labels).to(features.device), may_standardize=True)[0]
         options = replace(options, metric="euclidean")  # A number may well follow a row's length.
     work = partial(_detect, score_numbers, EntryScores.empty(2), labels, trusted, context.groups)
     return on_best_device(work, features, options, runner)

@@ -13,7 +13,7 @@ from lightning_lvo.filtering.calibration.learning import calibrate
 from lightning_lvo.filtering.classes.pipeline import classify
 from lightning_lvo.filtering.detection import detect, read_features
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
-from lightning_lvo.filtering.inputs import are_sequences, as_groups, as_mask, pandas_index, warn_of_unscaled_columns
+from lightning_lvo.filtering.inputs import as_groups, as_mask, pandas_index, task_of_features, warn_of_unscaled_columns
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.report import LabelReport, build_report
 from lightning_lvo.records.corrections.decisions import Corrections, with_decisions
@@ -29,7 +29,7 @@ def _loaded(features: Any) -> Any:
 def read_labels(features: Any, labels: Any, unlabeled: Any, task: str | None) -> Labels:
     """Return the user's ``labels``, checked and encoded. The arguments are those of :func:`find_noisy_labels`."""
     markers = () if unlabeled is None else (unlabeled,)
-    encoded = task_for(task or ("token" if are_sequences(features, labels) else None), labels).read(labels, markers)
+    encoded = task_for(task or task_of_features(features, labels), labels).read(labels, markers)
     n_distinct = len(encoded.classes)
     if task is None and encoded.classes.dtype.kind in "iu" and 2 * n_distinct > max(40, (encoded.codes >= 0).sum()):
         warn("Most labels differ, and each is read as a class. If they are amounts, pass `task='regression'`.", 3)

@@ -14,6 +14,11 @@ from lightning_lvo.filtering.entries.tokens import by_sequence
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
 from lightning_lvo.filtering.inputs import row_features, token_features
+from lightning_lvo.filtering.objects.boxes import BoxFinder
+from lightning_lvo.filtering.objects.maps import FeatureMaps
+from lightning_lvo.filtering.objects.model import judge_objects
+from lightning_lvo.filtering.objects.proposals import ObjectFinder
+from lightning_lvo.filtering.objects.regions import RegionFinder
 from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.progress import progress
@@ -35,7 +40,7 @@ class Model:
     """
 
     detect: Detector
-    read_features: Callable[[Any, Labels], Tensor] = row_features
+    read_features: Callable[[Any, Labels], Any] = row_features
     has_algorithm_1: bool = False
 
 
@@ -65,17 +70,33 @@ def _in_shards(
         return joined(map(judged, shards), labels.codes)
 
 
-def _detect_tokens(
-    features: Tensor, labels: Labels, trusted: np.ndarray, options: Options, runner: Runner, context: DetectionContext
+def _detect_parts(
+    features: Any,
+    labels: Labels,
+    trusted: np.ndarray,
+    options: Options,
+    runner: Runner,
+    context: DetectionContext,
+    keeps_rare_uses: bool = False,
+    finder: type[ObjectFinder] | None = None,
 ) -> DetectionResult:
-    """Judge each token as a sample with a class. Its sequence is its group, so that no sequence votes on itself."""
+    """Judge each token or object as a sample with a class. Its row is its group, so that no row votes on itself.
+
+    ``features`` are one vector for each. Given whole feature maps, the ``finder`` also looks for missing objects.
+    """
     task = cast(EntryTask, labels.task)
-    tokens = task.entries(labels)
     groups = np.arange(len(labels.codes)) if context.groups is None else context.groups
-    classes = Labels(tokens.values.astype(np.int64), np.arange(len(task.tags)), MULTICLASS)
-    of_tokens = DetectionContext(groups, keeps_rare_uses=True).at(tokens.rows)
-    result = detect(features, classes, trusted[tokens.rows], options, runner, of_tokens)
-    return replace(by_sequence(result, tokens, len(groups)), groups=groups)
+
+    def judge(vectors: Tensor, codes: np.ndarray, rows: np.ndarray) -> DetectionResult:
+        classes = Labels(codes, np.arange(max(len(task.tags), codes.max() + 1)), MULTICLASS)
+        of_parts = DetectionContext(groups, keeps_rare_uses=keeps_rare_uses).at(rows)
+        return detect(vectors, classes, trusted[rows], options, runner, of_parts)
+
+    if finder is not None and isinstance(features, FeatureMaps):
+        return judge_objects(features, finder(labels), judge, trusted, groups, options.noise_rate)
+    parts = task.entries(labels)
+    result = judge(features, parts.values.astype(np.int64), parts.rows)
+    return replace(by_sequence(result, parts, len(groups)), groups=groups)
 
 
 #: The model for each task's name.
@@ -83,13 +104,21 @@ MODELS = {
     "multiclass": Model(partial(_in_shards, detect_classes), has_algorithm_1=True),
     "multilabel": Model(partial(_in_shards, detect_tags)),
     "regression": Model(partial(_in_shards, detect_numbers)),
-    "token": Model(_detect_tokens, token_features),
+    "token": Model(partial(_detect_parts, keeps_rare_uses=True), token_features),
+    "detection": Model(partial(_detect_parts, finder=BoxFinder), FeatureMaps),
+    "segmentation": Model(partial(_detect_parts, finder=RegionFinder), FeatureMaps),
 }
 
 
-def read_features(features: Any, labels: Labels) -> Tensor:
+def read_features(features: Any, labels: Labels) -> Any:
     """Return the user's ``features``, checked against ``labels``, as the vectors that :func:`detect` takes."""
     return MODELS[labels.task.name].read_features(features, labels)
+
+
+def read_vectors(features: Any, labels: Labels) -> Tensor:
+    """Return the same as one tensor, as a training run shares it out. A feature map gives a vector for each object."""
+    read = read_features(features, labels)
+    return read.pooled() if isinstance(read, FeatureMaps) else cast(Tensor, read)
 
 
 def detect(
@@ -103,7 +132,7 @@ def detect(
     """Return the scores and flags of all the labels.
 
     Args:
-        features: One vector for each sample, or for each token that has a label.
+        features: One vector for each sample, or for each token or object that has a label. Or the feature maps.
         labels: The labels of n samples.
         trusted: (n,) whether each label is known to be right.
         options: The filter's options.

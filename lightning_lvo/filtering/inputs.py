@@ -1,6 +1,7 @@
 """Turns what users pass in into clean arrays. Nothing here writes to its arguments."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +55,18 @@ def row_features(features: Any, labels: Labels) -> Tensor:
     return table
 
 
-def are_sequences(features: Any, labels: Any) -> bool:
-    """Return whether each sample has a table of ``features`` and a row of ``labels``, padded or not."""
-    if len(getattr(features, "shape", ())) == 3:
-        return bool(getattr(labels, "shape", None) == features.shape[:2])
+def task_of_features(features: Any, labels: Any) -> str | None:
+    """Return the task if each sample has many vectors: a table of them for its tokens, or a feature map."""
     is_list = isinstance(features, (list, tuple)) or str(getattr(features, "dtype", "")) == "object"
-    has_tables = is_list and len(features) > 0 and len(getattr(next(iter(features)), "shape", ())) == 2
-    return has_tables and np.ndim(next(iter(labels))) > 0
+    first = next(iter(features), None) if is_list else None
+    n_axes = len(getattr(first, "shape", ())) if is_list else len(getattr(features, "shape", ())) - 1
+    if n_axes == 3:
+        label = next((one for one in labels if one is not None), None)
+        return "detection" if isinstance(label, Mapping) else "segmentation" if np.ndim(label) > 1 else None
+    if n_axes != 2:
+        return None
+    has_rows = np.ndim(next(iter(labels))) > 0 if is_list else getattr(labels, "shape", None) == features.shape[:2]
+    return "token" if has_rows else None
 
 
 def token_features(features: Any, labels: Labels) -> Tensor:
@@ -84,9 +90,11 @@ def token_features(features: Any, labels: Labels) -> Tensor:
     return torch.cat(parts)
 
 
-def warn_of_unscaled_columns(features: Tensor) -> None:
+def warn_of_unscaled_columns(features: Any) -> None:
     """Warn if a few columns hold nearly all the variance, because those then decide every distance alone."""
-    if features.is_cuda:  # Those come from a network, and the GPU may have no room for a copy.
+    if (
+        not isinstance(features, Tensor) or features.is_cuda
+    ):  # Those come from a network, and the GPU may have no room for a copy.
         return
     n_largest = min(_FEW_COLUMNS, features.shape[1] // 3)
     sample = features[:: max(1, len(features) // 2000)].double()

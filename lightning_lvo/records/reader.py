@@ -30,6 +30,7 @@ from lightning_lvo.records.schema import (
 )
 from lightning_lvo.tasks import stored_task
 from lightning_lvo.tasks.annotations import Annotations
+from lightning_lvo.tasks.values import as_tuples
 
 # What parsing or checking a damaged file may raise.
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -160,7 +161,7 @@ class RunLog:
             _check(given.shape == corrected.shape == settled.shape == (self.summary["n_samples"],), "length")
             task, names = stored_task(self.summary.get("task")), self.summary["class_names"]
             if "labels" in arrays:  # The summary then lists the tags that these labels are made of.
-                classes, names = list(map(tuple, json.loads(arrays["labels"].tobytes()))), None
+                classes, names = list(map(as_tuples, json.loads(arrays["labels"].tobytes()))), None
             annotations = _annotations(arrays, len(given), classes)
             _check(_within(given, -1, len(classes)) and _within(corrected, -1, len(classes)), "labels")
             _check(paths is None or len(paths) == len(given), "paths")

@@ -7,8 +7,10 @@
 from typing import Any
 
 from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels, Task
+from lightning_lvo.tasks.boxes import Detection
 from lightning_lvo.tasks.entry_task import EntryTask
 from lightning_lvo.tasks.inference import infer_task
+from lightning_lvo.tasks.masks import Segmentation
 from lightning_lvo.tasks.multiclass import Multiclass
 from lightning_lvo.tasks.multilabel import Multilabel
 from lightning_lvo.tasks.regression import Regression
@@ -19,10 +21,12 @@ __all__ = [
     "MULTICLASS",
     "TASKS",
     "UNLABELED",
+    "Detection",
     "EntryTask",
     "Labels",
     "Multilabel",
     "Regression",
+    "Segmentation",
     "Task",
     "Token",
     "require_task",
@@ -32,15 +36,16 @@ __all__ = [
 
 #: The task of everything that was stored without one.
 MULTICLASS = Multiclass()
-TASKS: dict[str, Task] = {task.name: task for task in (MULTICLASS, Multilabel(), Regression(), Token())}
+TASKS: dict[str, Task] = {
+    task.name: task for task in (MULTICLASS, Multilabel(), Regression(), Token(), Detection(), Segmentation())
+}
 
 
 def require_task(name: object) -> None:
     """Raise a ValueError unless ``name`` is None or the name of a task."""
     if name is not None and not (isinstance(name, str) and name in TASKS):
         raise ValueError(
-            f"`task` must be one of {', '.join(map(repr, TASKS))}, but got {name!r}. Soft labels are 'multiclass', and "
-            "a label for each pixel or box is not supported."
+            f"`task` must be one of {', '.join(map(repr, TASKS))}, but got {name!r}. Soft labels are 'multiclass'."
         )
 
 

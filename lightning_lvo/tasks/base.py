@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from lightning_lvo.common.cells import Parts, as_numbers
+from lightning_lvo.common.class_names import DROPPED
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.tasks.entries import EntryScores
 
@@ -64,6 +65,9 @@ class EmbeddedBatch(Protocol):
     def states(self) -> Any:
         """Run the network, and return its features before any pooling, with the channels last."""
 
+    def pooled_in_maps(self, pool: Callable[[Any, Any], Any]) -> Any:
+        """Run the network, and join what ``pool`` returns for each label and its map, whose channels come last."""
+
 
 class Task(ABC):
     """A kind of label: how it is read, served in training, and written.
@@ -75,6 +79,9 @@ class Task(ABC):
     name: ClassVar[str]
     #: The marks that may stand between the parts of a table's cell. The first that occurs in a column is its mark.
     cell_marks: ClassVar[tuple[str, ...]] = (";", "|")
+
+    #: Whether a label gives places in the sample's picture, which augmentation moves.
+    is_in_pictures: ClassVar[bool] = False
 
     # Reading
 
@@ -152,11 +159,15 @@ class Task(ABC):
     def require_one_class(self, needed_by: str, cure: str) -> None:  # noqa: B027
         """Refuse a feature, named by ``needed_by``, that works only where each sample has one class."""
 
-    def require_servable(self) -> None:  # noqa: B027
-        """Refuse labels in a form that training could not be given back once they are changed."""
+    def require_servable(self, corrections: Iterable[tuple[Any, Any]]) -> None:  # noqa: B027
+        """Refuse labels that training could not be given back. ``corrections`` are pairs of a given and a new one."""
 
     def require_maskable(self, ignored: set[int]) -> None:  # noqa: B027
         """Refuse to mask if the loss would train on a masked label. ``ignored`` are the targets that it skips."""
+
+    def served(self, given: Any, label: Any) -> Any:
+        """Return what :meth:`in_form_of` takes to put ``label`` into an item whose own label is ``given``."""
+        return label
 
     def as_new_part(self, value: Any) -> Any:
         """Return the label ``value`` as it is added to an item that came without a label."""
@@ -248,6 +259,14 @@ class Task(ABC):
         """Return columns that say in words what the flagged ``entries`` change in the ``labels`` of ``rows``."""
         return {}
 
+    def count_changes(self, before: Labels, after: np.ndarray) -> np.ndarray:
+        """Return how many labels of each row differ between ``before`` and the codes ``after``, which may be -1."""
+        return np.asarray((after >= 0) & (after != before.codes), dtype=np.float64)
+
+    def card_details(self, label: Any, entries: EntryScores) -> list[dict[str, Any]]:
+        """Return what a sample's card on the page shows of its ``entries``, beyond its labels, as plain values."""
+        return []
+
     def neighbor_ranks(self, theirs: np.ndarray, given: np.ndarray, suggested: np.ndarray) -> np.ndarray:
         """Return how well each neighbor explains a flag: 0 for best, 1 for less well, and 2 for not at all.
 
@@ -282,6 +301,20 @@ class Task(ABC):
     def table_spellings(self, holds_lists: bool) -> list[Spelling]:
         """Return the ways in which a cell's parts may spell a label. ``holds_lists`` says that the cells are lists."""
         return [lambda label, old: self.in_form_of(old, label)] if holds_lists else []
+
+    def undecided_codes(
+        self, given: np.ndarray, classes: list[Any], rows: np.ndarray, accepted: EntryScores, drops: bool
+    ) -> np.ndarray:
+        """Return the codes that ``apply`` writes for flagged rows whose suggestions it does not accept as a whole.
+
+        Args:
+            given: The codes of their labels.
+            classes: The distinct labels. A new label is added to them.
+            rows: The rows.
+            accepted: The flagged entries that are sure enough by themselves.
+            drops: Whether the user wants such rows left out.
+        """
+        return np.full_like(given, DROPPED) if drops else given
 
     def folder_names(self, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
         """Return the name of each class's folder, or refuse labels that folders cannot hold."""

@@ -1,11 +1,12 @@
 """An entry is one part of a label that has several: one tag of a row, one output, or one token's tag."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-_ROW_STEP = 2**24
+#: An entry's key is its row times this, plus its position.
+ROW_STEP = 2**24
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Entries:
     @property
     def keys(self) -> np.ndarray:
         """One integer for each entry that identifies its row and position, and sorts as the entries do."""
-        keys: np.ndarray = self.rows.astype(np.int64) * _ROW_STEP + self.positions
+        keys: np.ndarray = self.rows.astype(np.int64) * ROW_STEP + self.positions
         return keys
 
     def span(self, row: int) -> slice:
@@ -48,11 +49,20 @@ class EntryScores(Entries):
         scores: The probability that the given value is wrong, as float32.
         shares: The probability that the suggestion is right if the given value is wrong, as float32.
         intervals: The range in which a right number would lie, shape (n_entries, 2). Other tasks have no columns.
+        shapes: Where a proposed object lies in its picture, as a row of numbers. Other tasks have no columns.
+        neighbors: The keys of the objects that are most like each, or -1. Other tasks have no columns.
     """
 
     scores: np.ndarray
     shares: np.ndarray
     intervals: np.ndarray
+    shapes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    neighbors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
+
+    def __post_init__(self) -> None:
+        for name in ("shapes", "neighbors"):
+            if not getattr(self, name).shape[1]:
+                object.__setattr__(self, name, getattr(self, name).reshape(len(self.rows), 0))
 
     @classmethod
     def empty(cls, interval_width: int) -> "EntryScores":
@@ -61,12 +71,12 @@ class EntryScores(Entries):
         return cls(rows, rows, np.zeros(0), scores, scores, np.zeros((0, interval_width)))
 
     def __getitem__(self, chosen: Any) -> "EntryScores":
-        return EntryScores(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return EntryScores(*(getattr(self, one.name)[chosen] for one in fields(self)))
 
     @classmethod
     def joined(cls, parts: list["EntryScores"]) -> "EntryScores":
         """Return the entries of all ``parts`` as one sorted list."""
-        whole = cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        whole = cls(*(np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(cls)))
         return whole[np.argsort(whole.keys, kind="stable")]
 
     def highest(self, n_rows: int) -> np.ndarray:
@@ -77,7 +87,9 @@ class EntryScores(Entries):
 
     def moved(self, rows: np.ndarray) -> "EntryScores":
         """Return the same entries with their rows renumbered, so that row i becomes ``rows[i]``."""
-        return self.joined([replace(self, rows=rows[self.rows])])
+        near_rows, near_positions = np.divmod(self.neighbors, ROW_STEP)
+        neighbors = np.where(self.neighbors >= 0, rows[near_rows] * ROW_STEP + near_positions, -1)
+        return self.joined([replace(self, rows=rows[self.rows], neighbors=neighbors)])
 
     def blended(self, other: "EntryScores", shares: np.ndarray) -> "EntryScores":
         """Return the weighted mean of these scores and those of ``other``.
@@ -97,4 +109,5 @@ class EntryScores(Entries):
         return replace(self, scores=(self.scores * weights[self.rows]).astype(np.float32))
 
     def to_stored(self) -> dict[str, np.ndarray]:
-        return super().to_stored() | {"scores": self.scores, "shares": self.shares, "intervals": self.intervals}
+        stored = super().to_stored() | {"scores": self.scores, "shares": self.shares, "intervals": self.intervals}
+        return stored | ({"shapes": self.shapes, "neighbors": self.neighbors} if self.shapes.shape[1] else {})

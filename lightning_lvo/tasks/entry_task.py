@@ -8,6 +8,7 @@ import ast
 import json
 import re
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -213,7 +214,7 @@ class EntryTask(Task):
         """Maps each tag to its name, or to its value as text if it has no name."""
         return dict(zip(self.tags, self.names or map(str, self.tags), strict=True))
 
-    def suggestions(self, labels: Iterable[Label], rows: np.ndarray, entries: Entries) -> list[Label]:
+    def suggestions(self, labels: Iterable[Label], rows: np.ndarray, entries: EntryScores) -> list[Label]:
         """Return the suggested label for each of ``rows``: its given label with its ``entries`` put in."""
         spans = map(entries.span, rows.tolist())
         return [
@@ -239,6 +240,16 @@ class EntryTask(Task):
         highest = entries.highest(len(labels.codes))
         least = highest[rows].min(initial=1) if self.masks_entries else 0.5
         return entries, np.isin(entries.rows, rows) & (entries.scores >= np.minimum(highest, least)[entries.rows])
+
+    def values_at(self, labels: Labels, entries: Entries, absent: float = 0) -> np.ndarray:
+        """Return what ``labels`` hold at each of ``entries``. Where they hold nothing, that is the value ``absent``."""
+        held = self.entries(labels)
+        places = np.searchsorted(held.keys, entries.keys)
+        return np.where(np.append(held.keys, -1)[places] == entries.keys, np.append(held.values, 0)[places], absent)
+
+    def decided_values(self, before: Labels, after: np.ndarray, entries: EntryScores) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value of each of ``entries`` in the labels ``before`` a review, and in the codes ``after`` it."""
+        return self.values_at(before, entries), self.values_at(replace(before, codes=after), entries)
 
     def entry_classes(self, entries: EntryScores, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a class from 0 up for the ``given`` value of each of ``entries``, and one for its suggestion.
@@ -311,6 +322,43 @@ class EntryTask(Task):
     def from_stored(self, stored: dict[str, Any]) -> "EntryTask":
         options = {key: value for key, value in stored.items() if key not in ("name", "tags", "names")}
         return replace(self, tags=tuple(stored["tags"]), names=stored["names"] and tuple(stored["names"]), **options)
+
+
+@dataclass(frozen=True)
+class PartTask(EntryTask):
+    """A task whose entries each have one class, and are judged and counted by themselves: tokens, boxes or regions."""
+
+    masks_entries = True
+
+    def n_classes(self, classes: np.ndarray) -> int:
+        return len(self.tags)
+
+    def n_vectors(self, labels: Labels) -> int:
+        return len(self.entries(labels))
+
+    def row_scores(self, entries: EntryScores, n_rows: int) -> np.ndarray:
+        return entries.highest(n_rows)
+
+    def counted_scores(self, entries: EntryScores, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        unscored = (0, max(0, self.n_vectors(labels) - len(entries)))
+        return np.pad(entries.rows, unscored), np.pad(entries.scores, unscored)
+
+    def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
+        parts = self.entries(labels)
+        given = parts.values.astype(np.int64)
+        scored = given[np.searchsorted(parts.keys, entries.keys)]
+        counts = np.diag(np.bincount(given, minlength=len(self.tags)) + 1e-9)
+        np.add.at(counts, (scored, scored), -entries.scores)
+        np.add.at(counts, (entries.values.astype(np.int64), scored), entries.scores)
+        shares: np.ndarray = counts / counts.sum(1, keepdims=True)
+        return shares
+
+    def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
+        return Counter()  # Hardly two samples have the same label.
+
+    def count_changes(self, before: Labels, after: np.ndarray) -> np.ndarray:
+        given = self.entries(replace(before, codes=np.where((after >= 0) & (after != before.codes), before.codes, -1)))
+        return np.bincount(given.rows, self.values_at(replace(before, codes=after), given) != given.values, len(after))
 
 
 def like(old: Any, values: np.ndarray) -> Any:

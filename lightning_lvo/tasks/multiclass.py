@@ -9,7 +9,7 @@ import numpy as np
 from lightning_lvo.common.class_names import ClassLookup
 from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks.base import UNLABELED, Labels, Result, Task
-from lightning_lvo.tasks.values import as_array, is_missing, is_tensor, plain
+from lightning_lvo.tasks.values import FOR_PIXELS_OR_BOXES, as_array, is_missing, is_tensor, plain
 
 # A longer vector is not taken for a one-hot label.
 _MAX_CLASSES = 50_000
@@ -57,7 +57,7 @@ def _from_objects(values: np.ndarray, markers: tuple[Any, ...]) -> tuple[np.ndar
         exact = [int(v) if isinstance(v, float) and v.is_integer() else v for v in kept]
         return present, np.array(exact, dtype=None if exact else np.int64)
     kinds = ", ".join(sorted({type(v).__name__ for v in kept}))
-    cure = "A label for each pixel or box is not supported." if "list" in kinds else "Convert them."
+    cure = FOR_PIXELS_OR_BOXES if "list" in kinds else "Convert them."
     raise ValueError(f"Labels must be all integers or all strings, one per sample, but got {kinds}. {cure}")
 
 
@@ -84,7 +84,7 @@ class Multiclass(Task):
         if values.ndim != 1:
             raise ValueError(
                 f"Labels must be one class per sample, or one-hot rows, but have the shape {values.shape}. "
-                "A label for each pixel or box is not supported."
+                f"{FOR_PIXELS_OR_BOXES}"
             )
         raw = values
         present = np.ones(len(values), dtype=bool)

@@ -30,7 +30,7 @@ from lightning_lvo.tasks.entry_task import (
     sorted_tags,
     split_cell,
 )
-from lightning_lvo.tasks.values import as_array, is_missing
+from lightning_lvo.tasks.values import FOR_PIXELS_OR_BOXES, as_array, is_missing
 
 #: A cell for a sample that has no tag. An empty one means no label.
 NO_TAGS = "(none)"
@@ -90,7 +90,7 @@ def _listed_tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
             return None
         row = split_cell(row) if isinstance(row, str) else [row]
     if any(isinstance(tag, list) for tag in row):
-        raise ValueError("A sample's tags must be one flat list. A label for each pixel or box is not supported.")
+        raise ValueError(f"A sample's tags must be one flat list. {FOR_PIXELS_OR_BOXES}")
     return sorted_tags({tag for tag in map(plain_tag, row) if tag not in markers})  # Lists may be padded with a marker.
 
 

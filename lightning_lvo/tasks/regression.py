@@ -12,7 +12,7 @@ import numpy as np
 from lightning_lvo.tasks.base import IGNORED, UNLABELED, Labels, Result, Spelling
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import EntryTask, Label, encoded, like, rows_of, split_cell
-from lightning_lvo.tasks.values import as_array, is_missing
+from lightning_lvo.tasks.values import FOR_PIXELS_OR_BOXES, as_array, is_missing
 
 # A target of more numbers than this is a picture or a signal.
 _MAX_OUTPUTS = 256
@@ -24,7 +24,7 @@ def _numbers(number: int, row: Any, markers: list[Any]) -> Label | None:
     if np.ndim(row) > 1 or np.size(row) > _MAX_OUTPUTS:
         raise ValueError(
             f"A regression target must be at most {_MAX_OUTPUTS} numbers in one row, but has the shape "
-            f"{np.shape(row)}. A label for each pixel or box is not supported."
+            f"{np.shape(row)}. {FOR_PIXELS_OR_BOXES}"
         )
     try:
         values = [None if is_missing(one) or one in markers else float(one) for one in (row if np.ndim(row) else [row])]
@@ -58,8 +58,8 @@ class Regression(EntryTask):
         widths = set(map(len, classes))
         if len(widths) > 1:
             raise ValueError(
-                f"Regression targets must all have the same length, but have {sorted(widths)[:5]}. A label for each "
-                "pixel or box is not supported."
+                f"Regression targets must all have the same length, but have {sorted(widths)[:5]}. "
+                f"{FOR_PIXELS_OR_BOXES}"
             )
         task = Regression(tuple(range(widths.pop())))
         return Labels(codes, classes, task.with_names(dict(enumerate(getattr(labels, "columns", ())))))

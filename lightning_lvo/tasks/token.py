@@ -1,7 +1,6 @@
 """One tag for each token of a sequence. A label is their tuple, with None for a token that has none."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -14,8 +13,8 @@ from lightning_lvo.tasks.base import IGNORED, UNLABELED, EmbeddedBatch, Labels, 
 from lightning_lvo.tasks.entries import Entries, EntryScores
 from lightning_lvo.tasks.entry_task import (
     SEPARATORS,
-    EntryTask,
     Label,
+    PartTask,
     as_objects,
     encoded,
     like,
@@ -25,7 +24,7 @@ from lightning_lvo.tasks.entry_task import (
     sorted_tags,
     split_cell,
 )
-from lightning_lvo.tasks.values import as_array, is_missing, is_tensor
+from lightning_lvo.tasks.values import FOR_PIXELS_OR_BOXES, as_array, is_missing, is_tensor
 
 #: In a cell, a token without a label.
 NO_TAG = "_"
@@ -36,7 +35,7 @@ def _tags(row: Any, markers: tuple[Any, ...]) -> Label | None:
     if not isinstance(row, (list, tuple)):
         row = split_cell(row, (*SEPARATORS, " ")) if isinstance(row, str) else [row]
     if any(isinstance(tag, (list, tuple)) for tag in row):
-        raise ValueError("A sequence's tags must be one flat list. A label for each pixel or box is not supported.")
+        raise ValueError(f"A sequence's tags must be one flat list. {FOR_PIXELS_OR_BOXES}")
     label = tuple(None if is_missing(tag) or tag in markers else tag for tag in map(plain_tag, row))
     return label if any(tag is not None for tag in label) else None
 
@@ -53,14 +52,13 @@ def _start(label: Label, positions: list[int], padded: list[int]) -> int:
 
 
 @dataclass(frozen=True)
-class Token(EntryTask):
+class Token(PartTask):
     """Sequences of integer or string tags. A masked token is served as ``ignore_index``."""
 
     ignore_index: int = IGNORED
 
     name = "token"
     cell_marks = (*SEPARATORS, " ")
-    masks_entries = True
 
     def read(self, labels: Any, markers: tuple[Any, ...] = (UNLABELED,)) -> Labels:
         markers = (*markers, IGNORED, self.ignore_index)
@@ -68,14 +66,8 @@ class Token(EntryTask):
         tags = sorted_tags(set(chain.from_iterable(classes)) - {None})
         return Labels(codes, classes, Token(tags, ignore_index=self.ignore_index))
 
-    def n_classes(self, classes: np.ndarray) -> int:
-        return len(self.tags)
-
     def with_ignore_index(self, ignore_index: int | None) -> "Token":
         return self if ignore_index is None else replace(self, ignore_index=ignore_index)
-
-    def n_vectors(self, labels: Labels) -> int:
-        return len(self.entries(labels))
 
     def pick_vectors(self, batch: EmbeddedBatch) -> Any:
         states, tags = batch.states(), batch.collated_labels()
@@ -145,13 +137,6 @@ class Token(EntryTask):
         scores[(ends - lengths)[entries.rows] + entries.positions] = entries.scores
         return np.split(scores, ends[:-1])
 
-    def row_scores(self, entries: EntryScores, n_rows: int) -> np.ndarray:
-        return entries.highest(n_rows)
-
-    def counted_scores(self, entries: EntryScores, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-        unscored = (0, max(0, self.n_vectors(labels) - len(entries)))
-        return np.pad(entries.rows, unscored), np.pad(entries.scores, unscored)
-
     def entries_to_change(self, entries: EntryScores, rows: np.ndarray, labels: Labels) -> tuple[EntryScores, Any]:
         _, is_changed = super().entries_to_change(entries, rows, labels)
         values = entries.values.copy()
@@ -161,16 +146,6 @@ class Token(EntryTask):
             label = labels.classes[labels.codes[row]]
             values[at] = self.as_valid_spans(label, entries.positions[at].tolist(), values[at].tolist())
         return replace(entries, values=values), is_changed
-
-    def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:
-        tokens = self.entries(labels)
-        given = tokens.values.astype(np.int64)
-        scored = given[np.searchsorted(tokens.keys, entries.keys)]
-        counts = np.diag(np.bincount(given, minlength=len(self.tags)) + 1e-9)
-        np.add.at(counts, (scored, scored), -entries.scores)
-        np.add.at(counts, (entries.values.astype(np.int64), scored), entries.scores)
-        shares: np.ndarray = counts / counts.sum(1, keepdims=True)
-        return shares
 
     def changes(self, label: Label, entries: EntryScores) -> dict[str, str]:
         name_of = self.tag_names
@@ -185,7 +160,7 @@ class Token(EntryTask):
                 f"{NO_TAG!r} just where the given one has. Fix it."
             )
 
-    def require_servable(self) -> None:
+    def require_servable(self, corrections: Iterable[tuple[Any, Any]]) -> None:
         if isinstance(self.tags[0], str):
             raise ValueError(
                 "LVOCallback needs the tags of tokens as integers in the dataset's items. Number them there."
@@ -227,9 +202,6 @@ class Token(EntryTask):
 
     def flag_headings(self) -> tuple[str, ...]:
         return ("tokens",)
-
-    def count_confusions(self, given: np.ndarray, suggested: np.ndarray) -> Counter[tuple[int, int]]:
-        return Counter()  # Hardly two samples have the same label.
 
     def _parsed(self, text: str, read_tag: Callable[[Any], Any]) -> Label:
         blanks = {NO_TAG, str(IGNORED), str(self.ignore_index), "None"} - set(map(str, self.tags))

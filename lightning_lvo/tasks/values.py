@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+#: What to do about labels that are nested, where the task needs them flat.
+FOR_PIXELS_OR_BOXES = "A label for each pixel or box needs feature maps, and `task='segmentation'` or `'detection'`."
+
 
 def is_tensor(value: Any) -> bool:
     """Return whether ``value`` is a torch tensor."""
@@ -48,3 +51,8 @@ def is_missing(value: Any) -> bool:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA has no truth value.
         return True
+
+
+def as_tuples(label: list[Any]) -> tuple[Any, ...]:
+    """Return a label that was stored as JSON, with tuples in place of its lists."""
+    return tuple(as_tuples(part) if isinstance(part, list) else part for part in label)

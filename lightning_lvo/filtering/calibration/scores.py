@@ -13,7 +13,7 @@ import numpy as np
 from lightning_lvo.filtering.calibration.regression import Odds, fit_probabilities
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.tasks import EntryTask, Labels
-from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.tasks.entries import EntryScores
 
 # The standard deviations of the priors: of the scores' level, of their slope and of each piece of evidence, and of an
 # offset. All are in log-odds.
@@ -47,25 +47,13 @@ class Decisions:
         return np.asarray(self.is_decided & (self.after != self.before.codes))
 
     def count_changes(self) -> np.ndarray:
-        """Return how many wrong labels the reviewer found in each row. Only a sequence of tokens can hold several."""
-        found = self.is_changed.astype(np.float64)
-        if not getattr(self.before.task, "masks_entries", False):
-            return found
-        is_edited = self.is_changed & (self.after >= 0)
-        task = cast(EntryTask, self.before.task)
-        given = task.entries(replace(self.before, codes=np.where(is_edited, self.before.codes, -1)))
-        return np.maximum(found, np.bincount(given.rows, self.values_after(given) != given.values, len(found)))
+        """Return how many wrong labels the reviewer found in each row. Tokens and objects count one by one."""
+        return np.maximum(self.is_changed, self.before.task.count_changes(self.before, self.decided))
 
-    def values_after(self, entries: Entries) -> np.ndarray:
-        """Return the decided value of each of ``entries``. It means nothing in a row that has no decided label."""
-        return _values_at(replace(self.before, codes=np.where(self.is_decided, self.after, -1)), entries)
-
-
-def _values_at(labels: Labels, entries: Entries) -> np.ndarray:
-    """Return what ``labels`` hold at each of ``entries``, and 0 where they hold nothing, as for an absent tag."""
-    held = cast(EntryTask, labels.task).entries(labels)
-    places = np.searchsorted(held.keys, entries.keys)
-    return np.where(np.append(held.keys, -1)[places] == entries.keys, np.append(held.values, 0)[places], 0)
+    @property
+    def decided(self) -> np.ndarray:
+        """(n,) the decided code of each row, or -1 if it was dropped or has no decision."""
+        return np.where(self.is_decided, self.after, -1)
 
 
 def _odds(scores: np.ndarray, shares: np.ndarray, given: np.ndarray, alternatives: np.ndarray) -> Odds:
@@ -146,8 +134,9 @@ def entry_scores(entries: EntryScores, decisions: Decisions) -> EntryScores:
     reviewed = np.flatnonzero((decisions.is_decided & (decisions.after >= 0))[entries.rows])
     if not len(reviewed):
         return entries
-    before, after = _values_at(decisions.before, entries), decisions.values_after(entries)
-    given, suggested = cast(EntryTask, decisions.before.task).entry_classes(entries, before)
+    task = cast(EntryTask, decisions.before.task)
+    before, after = task.decided_values(decisions.before, decisions.decided, entries)
+    given, suggested = task.entry_classes(entries, before)
     has_rest = bool((entries.shares < 1).any())  # A wrong tag can only be the opposite, but a token has many classes.
     shares = np.column_stack([entries.shares, 1 - entries.shares if has_rest else np.full(len(entries), -1)])
     odds = _odds(entries.scores, shares, given, np.column_stack([suggested, np.full(len(entries), -1)]))

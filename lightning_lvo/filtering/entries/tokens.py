@@ -9,17 +9,22 @@ from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.tasks.entries import Entries, EntryScores
 
 
+def entry_scores(result: DetectionResult, parts: Entries) -> EntryScores:
+    """Return the scores of ``parts``, which are the first samples of a ``result`` on classes."""
+    scores, confidence, suggested = (one[: len(parts)] for one in (result.scores, result.confidence, result.suggested))
+    shares = (np.minimum(confidence, scores) / scores.clip(1e-30)).astype(np.float32)
+    no_intervals = np.zeros((len(parts), 0))
+    return EntryScores(parts.rows, parts.positions, suggested * 1.0, scores.astype(np.float32), shares, no_intervals)
+
+
 def by_sequence(result: DetectionResult, tokens: Entries, n_rows: int) -> DetectionResult:
     """Return the result on ``n_rows`` sequences, from the ``result`` on their ``tokens``.
 
     A sequence has the score of its worst token. Its neighbors are the sequences of that token's neighbors.
     """
-    scores = result.scores.astype(np.float32)
-    shares = (np.minimum(result.confidence, result.scores) / result.scores.clip(1e-30)).astype(np.float32)
-    no_intervals = np.zeros((len(tokens), 0))
-    entries = EntryScores(tokens.rows, tokens.positions, result.suggested.astype(float), scores, shares, no_intervals)
+    entries = entry_scores(result, tokens)
     row_scores = entries.highest(n_rows)
-    worst = scores == row_scores[tokens.rows]
+    worst = entries.scores == row_scores[tokens.rows]
     neighbors = np.full((n_rows, result.neighbors.shape[1]), -1, dtype=np.int32)
     neighbors[tokens.rows[worst]] = np.append(tokens.rows, -1)[result.neighbors[worst]]
     has_predictions = result.informative and (result.predicted >= 0).any()
@@ -33,6 +38,6 @@ def by_sequence(result: DetectionResult, tokens: Entries, n_rows: int) -> Detect
         neighbors=neighbors,
         search=result.search,
         seconds=result.seconds,
-        entries=entries[(result.suggested >= 0) & (scores > 0)],
+        entries=entries[(result.suggested >= 0) & (entries.scores > 0)],
         stats=result.view_stats(tokens.values.astype(np.int64)) if has_predictions else None,
     )

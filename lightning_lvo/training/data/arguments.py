@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from lightning_lvo.records.corrections.decisions import Corrections, with_decisi
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.tasks import MULTICLASS, UNLABELED, Labels, task_for
 from lightning_lvo.tasks.annotations import Annotations, is_long, read_annotations
+from lightning_lvo.tasks.objects import ObjectTask
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.fetcher import SampleFetcher
 from lightning_lvo.training.data.label_store import LabelStore
+from lightning_lvo.training.data.object_labels import object_task_at, read_object_labels
 from lightning_lvo.training.data.samples.catalog import Catalog, is_torchvision, read_catalog, unsplit
 from lightning_lvo.training.data.samples.generators import preserved_generators
 from lightning_lvo.training.data.samples.items import LabelKey, locate, part_at
@@ -28,6 +30,13 @@ def _has_a_number_as_label(dataset: Any, key: LabelKey) -> bool:
     item = dataset[0] if len(dataset) else None
     place = locate(item, key)
     return place is not None and isinstance(plain(part_at(item, place)), (int, float, list))
+
+
+def _object_task(dataset: Any, key: LabelKey) -> str | None:
+    """Return the task if the items' labels are boxes or masks. A dataset that lists its classes is not loaded."""
+    whole = unsplit(dataset)[0]
+    item = None if is_torchvision(dataset) and hasattr(whole, "classes") else dataset[0]
+    return object_task_at(item, locate(item, key))
 
 
 @dataclass(frozen=True)
@@ -57,17 +66,22 @@ class DatasetArguments:
             if is_guess and not is_torchvision(self.dataset):
                 label_key = guess_key(self.dataset)
             place = id_place(self.dataset) if self.id_key is None else None
-            catalog = read_catalog(self.dataset, label_key, has_own_labels, place)
+            task = self.task or (_object_task(self.dataset, label_key) if is_guess else None)
+            has_objects = has_own_labels and task is not None and task_for(task, None).is_in_pictures
+            catalog = read_catalog(self.dataset, label_key, has_own_labels and not has_objects, place)
             ids = read_ids(self.dataset, self.id_key, catalog, place)
             needs_class_ids = self.annotations is not None and _has_a_number_as_label(self.dataset, label_key)
-        catalog.names = catalog.names or class_names_in_frame(self.dataset, catalog.labels)
+            catalog.names = catalog.names or class_names_in_frame(self.dataset, catalog.labels)
+            if has_objects:
+                unaugmented = self.dataset if self.embed_from is None else self.embed_from
+                catalog.labels = read_object_labels(unaugmented, label_key, cast(ObjectTask, task_for(task, None)))
         catalog.paths = catalog.paths or files_of(self.dataset, ids)
         answers = None if self.annotations is None else self._answers(ids or catalog.paths)
         if self.class_names is not None:
             catalog.names = dict(enumerate(self.class_names))
         if answers is not None and needs_class_ids and answers.classes.dtype.kind == "U":
             answers = answers.with_class_ids(catalog.names)
-        samples = self._samples(self._encoded(catalog, answers), catalog, ids, answers)
+        samples = self._samples(self._encoded(catalog, answers, task), catalog, ids, answers)
         trusted = as_mask(self.trusted, len(self.dataset))
         is_marker = is_count(self.unlabeled, -(2**63)) or isinstance(self.unlabeled, str)
         return SampleFetcher(
@@ -98,10 +112,10 @@ class DatasetArguments:
         whole_ids = read_ids(whole, self.id_key, catalog, id_place(whole)) or catalog.paths
         return read_annotations(self.annotations, len(whole), whole_ids, self._markers).at(rows)
 
-    def _encoded(self, catalog: Catalog, answers: Annotations | None) -> Labels:
+    def _encoded(self, catalog: Catalog, answers: Annotations | None, name: str | None) -> Labels:
         given = catalog.labels if self.labels is None else self.labels
         try:
-            task = MULTICLASS if answers else task_for(self.task, given).with_ignore_index(self.ignore_index)
+            task = MULTICLASS if answers else task_for(name, given).with_ignore_index(self.ignore_index)
             encoded = Labels(answers.majority(), answers.classes, task) if answers else task.read(given, self._markers)
         except ValueError as error:
             if self.labels is not None:

@@ -81,7 +81,8 @@ class SampleFetcher:
     def _value(self, row: int, code: int) -> Any:
         """Return the label that ``row`` carries when its code is ``code``."""
         if code >= 0:
-            return self.labels.label(row, code)
+            samples = self.labels.samples
+            return samples.task.served(samples.classes[samples.given[row]], self.labels.label(row, code))
         is_masked = self.labels.samples.given[row] >= 0 or self.labels.dropped[row] or self.labels.replaces_unlabeled
         return self.ignore_index if is_masked and self.ignore_index is not None else self.no_label
 

@@ -22,7 +22,7 @@ from lightning_lvo.training.data.train_data import Embeddings, TrainData
 from lightning_lvo.training.distributed.collectives import Collectives
 from lightning_lvo.training.embedding.batching import Collate, require_rows_in_order
 from lightning_lvo.training.embedding.extraction import ExtractorSearch, FeatureExtractor, named_layer
-from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, first_part
+from lightning_lvo.training.embedding.hooks import HOW_TO_EMBED, FeatureHook, as_vectors, detector_in, first_part
 from lightning_lvo.training.embedding.isolation.sandbox import observing
 from lightning_lvo.training.embedding.loss import analysis as loss_analysis
 from lightning_lvo.training.embedding.loss.probe import LossProbe
@@ -35,6 +35,8 @@ _Result = TypeVar("_Result")
 EmbedFunction = Callable[[Any, Any], Tensor]
 # This many items are enough to tell a label from a length, and a sorted batch from one in order.
 _DRY_RUN_ITEMS = 32
+# A finer feature map is averaged down to this many cells on a side, which is finer than a region's outline.
+_MAX_MAP_SIDE = 64
 
 
 class _BecameRandomError(Exception):
@@ -78,6 +80,21 @@ class _EmbeddedBatch:
     def states(self) -> Any:
         # A step may take the labels out of the batch that it gets.
         return first_part(self.embedder.extractor.states(self.embedder.runner, copy.copy(self.batch)))
+
+    def pooled_in_maps(self, pool: Callable[[Any, Tensor], Tensor]) -> Tensor:
+        maps = self.states()
+        if not isinstance(maps, Tensor) or maps.ndim != 4 or len(maps) < len(self.rows):
+            raise ValueError(
+                "For boxes and masks, the embedding must be a feature map for each picture. As `embed=`, name a layer "
+                "or pass a function of the module and the batch that gives (batch, channels, height, width)."
+            )
+        maps = maps.detach().float() if self.embedder.embed else maps.detach().float().movedim(-1, 1)
+        if max(maps.shape[2:]) > _MAX_MAP_SIDE:
+            maps = torch.nn.functional.interpolate(
+                maps, [min(side, _MAX_MAP_SIDE) for side in maps.shape[2:]], mode="area"
+            )
+        pairs = zip(self.labels(), maps.movedim(1, -1), strict=False)
+        return torch.cat([maps.new_zeros(0, maps.shape[1]), *(pool(label, one) for label, one in pairs if label)])
 
 
 def _dry_run_rows(data: TrainData, count: int) -> list[int]:
@@ -204,6 +221,7 @@ class Embedder:
         data = self.reader.data
         place = locate(items[0], data.fetcher.label_key)
         is_guess = data.is_label_found or (data.fetcher.arguments is not None and data.outer_indices is None)
+        is_guess &= not data.labels.task.is_in_pictures  # Those were found by what the loss does with them.
         if place and is_guess and not (self.runner.is_sharded and callable(self.embed)):
             require_label(LossProbe(self.runner, items, self.reader.collate), place, data.is_label_found)
 
@@ -225,6 +243,8 @@ class Embedder:
 
     def _find_head(self, search: ExtractorSearch, labels: list[Any]) -> FeatureHook | None:
         fetcher = self.reader.data.fetcher
+        if fetcher.labels.task.is_in_pictures and (detector := detector_in(self.runner.module)):
+            return detector
         widths = fetcher.labels.task.output_widths(fetcher.labels.classes)
 
         def is_enough(loss_call: LossCall) -> bool:

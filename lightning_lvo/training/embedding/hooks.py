@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -14,6 +15,8 @@ from torch.utils._pytree import tree_leaves
 HOW_TO_EMBED = "Pass `embed=lambda module, batch: ...`, which returns one vector for each sample."
 # Feature maps are pooled to about this many values, a ResNet's width.
 _MAP_VALUES = 2048
+# A detector's maps are resampled to this many cells on each side.
+_DETECTOR_SIDE = 32
 #: A function that is called with the classifier's input, and with whether its channels come first.
 Listener = Callable[[Tensor, bool], None]
 
@@ -118,4 +121,53 @@ class _FunctionHookMode(TorchFunctionMode):
         return result
 
 
-FeatureHook = LayerHook | FunctionHook
+def _own_parts(level: Tensor, images: Any) -> Tensor:
+    """Return a level of the backbone without the padding that the detector has added to each picture."""
+    padded = images.tensors.shape[-2:]
+    parts = []
+    for one, size in zip(level, images.image_sizes, strict=True):
+        height, width = (
+            max(1, round(cells * own / whole)) for cells, own, whole in zip(one.shape[1:], size, padded, strict=True)
+        )
+        mode = "area" if min(height, width) > _DETECTOR_SIDE else "bilinear"
+        parts.append(
+            nn.functional.interpolate(
+                one[None, :, :height, :width].float(), (_DETECTOR_SIDE, _DETECTOR_SIDE), mode=mode
+            )
+        )
+    return torch.cat(parts)
+
+
+@dataclass(frozen=True)
+class DetectorHook:
+    """The backbone of a ``detector``, at its call number ``turn`` in the step. Its levels are joined into one map."""
+
+    name: str
+    detector: Any
+    turn: int = 0
+
+    @contextmanager
+    def listening(self, listener: Listener) -> Iterator[None]:
+        """Call ``listener`` with the maps when the step gets there."""
+        calls = itertools.count()
+        seen: list[Any] = []
+
+        def at_backbone(_: nn.Module, __: Any, output: Any) -> None:
+            if next(calls) == self.turn:
+                listener(torch.cat([_own_parts(level, seen[-1]) for level in tensors_in(output)], 1), True)
+
+        at_transform = self.detector.transform.register_forward_hook(lambda _, __, output: seen.append(output[0]))
+        with at_transform, self.detector.backbone.register_forward_hook(at_backbone):
+            yield
+
+
+def detector_in(module: nn.Module) -> DetectorHook | None:
+    """Return the hook of the first of torchvision's detectors in ``module``, or None if it has none."""
+    for name, layer in module.named_modules():
+        kinds = type(getattr(layer, "transform", None)).__mro__
+        if hasattr(layer, "backbone") and any(kind.__name__ == "GeneralizedRCNNTransform" for kind in kinds):
+            return DetectorHook(f"{name}.rpn" if hasattr(layer, "rpn") else f"{name}.head", layer)
+    return None
+
+
+FeatureHook = LayerHook | FunctionHook | DetectorHook

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from lightning_lvo.encoders.encoding import encode_all
-from lightning_lvo.filtering.detection import read_features
+from lightning_lvo.filtering.detection import read_vectors
 from lightning_lvo.filtering.inputs import as_features
 from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.filtering.runtime.shards import require_finite
@@ -40,10 +40,10 @@ def given_features(features: Any, data: TrainData, rows: np.ndarray) -> Embeddin
             )
         own = origins[rows]
     if np.array_equal(own, np.arange(len(table))):
-        vectors = read_features(table, data.labels_at(rows))
+        vectors = read_vectors(table, data.labels_at(rows))
     else:
         part = table[own] if isinstance(table, (np.ndarray, torch.Tensor)) else [table[row] for row in own.tolist()]
-        vectors = read_features(part, data.labels_at(rows)).float()
+        vectors = read_vectors(part, data.labels_at(rows)).float()
     if len(vectors) == len(own):
         require_finite(vectors, own)
     return Embeddings(rows, vectors)

@@ -8,9 +8,9 @@ import torch
 from torch.utils.data import DataLoader, default_collate
 
 from lightning_lvo.training.data.loaders.samplers import sampler_of
+from lightning_lvo.training.data.originals import Originals, least_random
 from lightning_lvo.training.data.train_data import TrainData
 from lightning_lvo.training.embedding.batching import Batcher, Collate
-from lightning_lvo.training.embedding.originals import least_random
 
 # Without gradients a batch this large fits wherever a small one trained on a CPU, and costs less for each sample.
 _MIN_CPU_BATCH, _MAX_GROWTH = 256, 4
@@ -76,7 +76,10 @@ class Reader:
     def refresh(self) -> None:
         """Use the dataset's present transforms. Persistent workers keep the old ones, as the user's own do."""
         if self._loader is None or not self._loader.persistent_workers:
-            self._originals, self.is_deterministic = least_random(self.data)
+            data = self.data
+            outer = None if data.outer_indices is None else data.loader.dataset
+            usual = Originals(data.fetcher, data.fetcher.embed_from, outer, data.outer_indices)
+            self._originals, self.is_deterministic = least_random(usual, data.rows, data.labels.task.is_in_pictures)
             self._loader = None
 
     def set_batch_size(self, batch_size: int, is_fixed: bool) -> None:

@@ -82,4 +82,8 @@ def require_servable(data: TrainData, settings: Settings) -> None:
         task.require_one_class("Algorithm 1, which `budget` and `threshold` choose,", "Use `noise_rate` instead.")
     if settings.pseudo_label:
         task.require_one_class("`pseudo_label`", "Leave it out.")
-    task.require_servable()
+    samples = data.labels.samples
+    rows = np.flatnonzero((samples.given >= 0) & (samples.corrected >= 0) & (samples.given != samples.corrected))
+    task.require_servable(
+        (samples.classes[samples.given[row]], samples.classes[samples.corrected[row]]) for row in rows
+    )

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks import MULTICLASS, Multilabel, Regression, Token
+from lightning_lvo.tasks import IGNORED, MULTICLASS, Detection, Multilabel, Regression, Segmentation, Token
+from lightning_lvo.tasks.entry_task import like
+from lightning_lvo.tasks.values import as_array
+from lightning_lvo.training.data.object_labels import object_task_at
 from lightning_lvo.training.data.samples.items import LabelKey, Place, locate, part_at
 from lightning_lvo.training.data.samples.label_places import label_places
+from lightning_lvo.training.embedding.hooks import detector_in
 from lightning_lvo.training.embedding.loss import analysis
 from lightning_lvo.training.embedding.loss.probe import LossProbe, Role
 from lightning_lvo.training.embedding.loss.refusals import language_model_error, predicts_words
@@ -22,7 +26,7 @@ _MAX_DISTINCT = 0.6
 
 @dataclass(frozen=True)
 class Target:
-    """The ``place`` of the label, its ``task`` if the loss shows that, and the loss's ``ignore_index`` for tokens."""
+    """The ``place`` of the label, its ``task`` if the loss shows that, and the loss's ``ignore_index``."""
 
     place: Place
     task: str | None = None
@@ -67,6 +71,44 @@ def _is_no_label(probe: LossProbe, place: Place) -> bool:
     role = probe.role(place)
     has_other_target = probe.trace is not None and bool(probe.trace.loss_calls) and not probe.calls_for(place)
     return role in (Role.UNUSED, Role.INPUT) or (role is Role.IN_LOSS and has_other_target)
+
+
+def _ignore_index(probe: LossProbe, place: Place) -> int | None:
+    """Return the ``ignore_index`` of the step's loss, if the masks can hold it and the whole step copes with it."""
+    values = {call.ignore_index for call in (probe.trace.loss_calls if probe.trace else ()) if call.is_loss}
+    if len(values) != 1 or (value := values.pop()) is None:
+        return None
+    masks = [as_array(part_at(item, place)) for item in probe.items]
+    if any((mask == value).any() for mask in masks):
+        return value
+
+    def with_it(part: Any) -> Any:
+        mask = as_array(part).copy()
+        mask.flat[0] = value
+        return like(part, mask)
+
+    fits = masks[0].dtype.kind in "iu" and np.iinfo(masks[0].dtype).min <= value <= np.iinfo(masks[0].dtype).max
+    # A kernel that meets a bad index on a GPU ends the process, so torch's default is tried only on the CPU.
+    may_try = value != IGNORED or probe.runner.module.device.type == "cpu"
+    return value if fits and may_try and probe.accepts(place, with_it) else None
+
+
+def find_object_target(probe: LossProbe, key: LabelKey, task: str | None) -> Target | None:
+    """Return the target if it is a torchvision detector's boxes, a mask that the loss uses, or of such a ``task``."""
+    item = probe.items[0]
+    named = locate(item, key)
+    places = [named] if key is not None else [place[:1] for place in probe.places] + probe.places
+    found = {place: object_task_at(item, place) for place in places if place}
+    if task in (Detection.name, Segmentation.name):
+        place = next((place for place, name in found.items() if name == task), named)
+        return place and Target(place, task, _ignore_index(probe, place) if task == Segmentation.name else None)
+    for place, name in found.items() if task is None else ():
+        if name == Detection.name and detector_in(probe.runner.module):
+            return Target(place, name)
+        if name == Segmentation.name and (key is not None or probe.role(place) is Role.IN_LOSS):
+            classes = [other for other in label_places(probe.items) if key is None and probe.calls_for(other)]
+            return None if classes else Target(place, name, _ignore_index(probe, place))
+    return None
 
 
 def find_target(probe: LossProbe, key: LabelKey, task: str | None) -> Target | None:

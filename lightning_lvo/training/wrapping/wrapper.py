@@ -25,7 +25,7 @@ from lightning_lvo.training.settings import Settings
 from lightning_lvo.training.wrapping.discovery import find_train_data
 from lightning_lvo.training.wrapping.label_search import ITEMS_IN_A_LOOK, correct_guess, find_label
 from lightning_lvo.training.wrapping.reloading import wrapper_after_reload
-from lightning_lvo.training.wrapping.target import find_target
+from lightning_lvo.training.wrapping.target import find_object_target, find_target
 
 
 def _probe(runner: StepRunner, dataset: Any, rows: np.ndarray, settings: Settings) -> LossProbe:
@@ -45,7 +45,8 @@ def _correct_task(runner: StepRunner, data: TrainData, settings: Settings) -> No
     fetcher, task = data.fetcher, settings.task
     arguments = fetcher.arguments
     if arguments is not None and arguments.task is None and len(data.rows):
-        target = find_target(_probe(runner, fetcher.dataset, data.rows, settings), None, task)
+        probe = _probe(runner, fetcher.dataset, data.rows, settings)
+        target = find_object_target(probe, None, task) or find_target(probe, None, task)
         if target is not None:
             ignore_index = target.ignore_index if arguments.ignore_index is None else arguments.ignore_index
             arguments = replace(arguments, task=target.task, ignore_index=ignore_index)
@@ -67,9 +68,10 @@ def _new_wrapper(
     for position in indices if len(indices) == 1 or task not in (None, MULTICLASS.name) else ():
         runner = StepRunner(trainer, loaders, position)
         probe = _probe(runner, loaders.flat[position].dataset, indices[position], settings)
-        if is_found and len(indices) == 1 and not (runner.is_sharded and callable(settings.embed)):
+        target = find_object_target(probe, key, task)
+        if target is None and is_found and len(indices) == 1 and not (runner.is_sharded and callable(settings.embed)):
             require_supported_loss(probe, may_be_words=task is None)
-        target = find_target(probe, key, task)
+        target = target or find_target(probe, key, task)
         if target is not None:
             key, task, ignore_index = as_key(target.place), target.task, target.ignore_index
             break

@@ -142,6 +142,11 @@ class LossProbe:
             new = [parts[moves.get(at, at)] for at in range(len(parts))]
         return [with_part(item, place, part) for item, part in zip(self.items, new, strict=True)]
 
+    def accepts(self, place: Place, change: Callable[[Any], Any]) -> bool:
+        """Return whether the step still gives a finite loss when ``change`` is made to each part at ``place``."""
+        outcome = self._run([with_part(item, place, change(part_at(item, place))) for item in self.items])
+        return outcome is not None and outcome.loss is not None
+
     def role(self, place: Place) -> Role:
         """Return what the step does with the items' parts at ``place``."""
         usual = self._usual

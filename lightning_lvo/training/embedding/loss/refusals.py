@@ -135,7 +135,11 @@ def require_supported_loss(probe: LossProbe, may_be_words: bool) -> None:
     if of_words:
         raise language_model_error()
     if seen := _pixels_or_boxes(probe):
-        raise ValueError(f"LVOCallback does not support a label for each pixel or box: {seen}. {_NAME_THE_LABEL}")
+        raise ValueError(
+            f"LVOCallback cannot follow this label for each pixel or box: {seen}. It takes a mask of the picture's "
+            "size, and the targets of torchvision's detectors. For another model, pass `task='segmentation'` or "
+            f"`task='detection'`, and a layer that gives feature maps as `embed`. {_NAME_THE_LABEL}"
+        )
     kind = trace and _comparison(trace, count)
     if kind and not any(_could_be_label(probe, place) for place in probe.places):
         raise _comparison_error(kind)

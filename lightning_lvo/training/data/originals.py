@@ -15,7 +15,6 @@ from lightning_lvo.training.data.samples.augmentation import is_known_random, st
 from lightning_lvo.training.data.samples.items import leaves
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.samples.randomness import NoRandomnessMode, random_state
-from lightning_lvo.training.data.train_data import TrainData
 
 # Reading this many items twice shows an augmentation that applies to one in ten, 97 times in 100.
 _ITEMS_TO_COMPARE = 16
@@ -25,18 +24,21 @@ _MAX_SCALING = 3.0
 
 @dataclass(frozen=True)
 class Originals(Dataset[Any]):
-    """Reads a fetcher's rows from ``inner``, through the user's ``outer`` wrapper if there is one."""
+    """Reads a fetcher's rows from ``inner``, through the user's ``outer`` wrapper if there is one.
 
-    fetcher: SampleFetcher
+    Without a ``fetcher``, the items keep the labels that they come with.
+    """
+
+    fetcher: SampleFetcher | None
     inner: Any
     outer: Any
     outer_indices: np.ndarray | None
     no_randomness: bool = False
 
     def __getitems__(self, rows: Sequence[int]) -> list[Any]:
-        originals = partial(self.fetcher.originals, dataset=self.inner)
+        originals = partial(self.fetcher.originals, dataset=self.inner) if self.fetcher else partial(load, self.inner)
         with NoRandomnessMode() if self.no_randomness else nullcontext():
-            if self.outer_indices is None:
+            if self.fetcher is None or self.outer_indices is None:
                 return originals(list(rows))
             with self.fetcher.intercepted(originals):
                 return load(self.outer, self.outer_indices[list(rows)].tolist())
@@ -71,8 +73,8 @@ def _varies(originals: Originals, rows: list[int]) -> bool:
     return not _are_equal(originals.arrays(rows), originals.arrays(rows))
 
 
-def _forms(arrays: list[np.ndarray]) -> list[tuple[Any, ...]]:
-    return [(array.shape, array.dtype.kind) for array in arrays]
+def _forms(arrays: list[np.ndarray], has_any_size: bool) -> list[tuple[Any, ...]]:
+    return [(array.ndim if has_any_size else array.shape, array.dtype.kind) for array in arrays]
 
 
 def _have_same_scale(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
@@ -93,14 +95,15 @@ def _random_steps(originals: Originals, steps: list[Any], rows: list[int]) -> li
     return found
 
 
-def least_random(data: TrainData) -> tuple[Originals, bool]:
-    """Return the least random reader whose items keep their form, and whether it is deterministic."""
-    outer = None if data.outer_indices is None else data.loader.dataset
-    originals = Originals(data.fetcher, data.fetcher.embed_from, outer, data.outer_indices)
-    rows = sample_rows(data.rows, _ITEMS_TO_COMPARE)
+def least_random(originals: Originals, rows: np.ndarray, has_any_size: bool) -> tuple[Originals, bool]:
+    """Return the least random form of ``originals`` whose items keep their form, and whether it is deterministic.
+
+    Some of ``rows`` are tried. With ``has_any_size``, an item's parts may change their sizes, as lists of boxes do.
+    """
+    tried = sample_rows(rows, _ITEMS_TO_COMPARE)
     before = random_state()
-    usual = originals.arrays(rows)
-    is_same = _are_equal(usual, originals.arrays(rows))
+    usual = originals.arrays(tried)
+    is_same = _are_equal(usual, originals.arrays(tried))
     if is_same and random_state() == before:
         return originals, True
 
@@ -108,11 +111,13 @@ def least_random(data: TrainData) -> tuple[Originals, bool]:
     best = originals, is_same
     for by_effect, no_randomness in ((False, False), (False, True), (True, False), (True, True)):
         with suppress(Exception):  # The user's transforms may not do without one of their steps.
-            removed = _random_steps(originals, steps, rows) if by_effect else list(filter(is_known_random, steps))
+            removed = _random_steps(originals, steps, tried) if by_effect else list(filter(is_known_random, steps))
             candidate = replace(originals.without(removed), no_randomness=no_randomness)
-            arrays = candidate.arrays(rows)
-            if _forms(arrays) == _forms(usual) and (not by_effect or _have_same_scale(arrays, usual)):
-                if _are_equal(arrays, candidate.arrays(rows)):
+            arrays = candidate.arrays(tried)
+            if _forms(arrays, has_any_size) == _forms(usual, has_any_size) and (
+                not by_effect or _have_same_scale(arrays, usual)
+            ):
+                if _are_equal(arrays, candidate.arrays(tried)):
                     return candidate, True
                 best = replace(candidate, no_randomness=False), False
     return best

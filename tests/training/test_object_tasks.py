@@ -1,0 +1,137 @@
+"""The one line with a segmentation module, and with torchvision's detectors."""
+
+import random
+
+import lightning as L
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, Dataset
+from torchvision import tv_tensors
+from torchvision.models.detection import FCOS, FasterRCNN
+from torchvision.models.detection.rpn import AnchorGenerator
+from torchvision.transforms import v2
+
+import toy_objects
+from lightning_lvo import LVOCallback, LVODataset
+
+RIGHT = toy_objects.scenes(80)
+WRONG = list(range(0, 80, 8))
+MOVING = [v2.RandomHorizontalFlip(), v2.RandomCrop((48, 64), padding=0), v2.RandomAffine(0, (0.2, 0.2))]
+
+
+class Squares(Dataset):
+    """In the WRONG pictures, the red square is called green. An item's last part is its row."""
+
+    def __init__(self, as_masks, transform=None, dtype=torch.int64):
+        self.as_masks, self.transform, self.dtype = as_masks, transform, dtype
+
+    def __len__(self):
+        return len(RIGHT)
+
+    def __getitem__(self, row):
+        scene = RIGHT[row]
+        classes = np.where((scene.classes == 0) & (row in WRONG), 1, scene.classes)
+        picture = tv_tensors.Image(torch.from_numpy(scene.pixels).permute(2, 0, 1) / 255)
+        if self.as_masks:
+            target = tv_tensors.Mask(toy_objects.Scene(scene.pixels, scene.boxes, classes).mask, dtype=self.dtype)
+        else:
+            boxes = tv_tensors.BoundingBoxes(scene.boxes, format="XYXY", canvas_size=(48, 64), dtype=torch.float32)
+            target = {"boxes": boxes, "labels": torch.tensor(classes) + 1, "image_id": row}
+        return *(self.transform(picture, target) if self.transform else (picture, target)), row
+
+
+class Module(L.LightningModule):
+    def __init__(self, net, loss):
+        super().__init__()
+        self.net, self.loss, self.last_epoch = net, loss, []
+
+    def on_train_epoch_start(self):
+        self.last_epoch = []
+
+    def training_step(self, batch):
+        self.last_epoch += zip(map(int, batch[2]), batch[1], strict=True)
+        return self.loss(self.net, *batch[:2])
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 3e-3)
+
+
+def segmenter(loss=None, **options):
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Conv2d(3, 12, 4, 4), nn.ReLU(), nn.Conv2d(12, 4, 1), nn.Upsample(scale_factor=4))
+    return Module(net, loss or (lambda net, x, y: F.cross_entropy(net(x), y.long(), **options)))
+
+
+def detector(kind):
+    backbone = nn.Sequential(nn.Conv2d(3, 32, 4, 4), nn.ReLU())
+    backbone.out_channels = 32
+    if kind is FCOS:
+        net = FCOS(backbone, 4, 48, 64, anchor_generator=AnchorGenerator(((4,),), ((1.0,),)))
+    else:
+        anchors = AnchorGenerator(((12,),), ((1.0,),))
+        net = FasterRCNN(backbone, 4, 48, 64, rpn_anchor_generator=anchors, rpn_post_nms_top_n_train=2)
+    return Module(net, lambda net, x, y: sum(net(list(x), list(y)).values()))
+
+
+def fit(module, dataset, *callbacks, **options):
+    torch.manual_seed(0)
+    trainer = L.Trainer(max_epochs=2, callbacks=list(callbacks), enable_progress_bar=False, enable_checkpointing=False)
+    trainer.fit(module, DataLoader(dataset, 16, shuffle=True, **options))
+    return module
+
+
+def test_a_wrong_class_within_a_picture_is_served_as_the_ignore_index_under_augmentation():
+    callback = LVOCallback()
+    module = fit(segmenter(ignore_index=255), Squares(True, v2.Compose(MOVING), torch.uint8), callback)
+    assert (callback.report.task, sorted(callback.report.indices)) == ("segmentation", WRONG)
+    assert sorted(row for row, _ in module.last_epoch) == list(range(80))
+    ignored = {row: mask for row, mask in module.last_epoch if (mask == 255).any()}
+    assert set(ignored) <= set(WRONG) and len(ignored) >= 8
+    assert all(2 not in mask and mask.dtype == torch.uint8 for mask in ignored.values())
+
+
+def test_the_picture_is_left_out_where_the_loss_cannot_ignore_a_pixel():
+    def with_dice(net, x, y):
+        return F.cross_entropy(net(x), y) - (net(x).softmax(1) * F.one_hot(y, 4).movedim(-1, 1)).mean()
+
+    module = fit(segmenter(with_dice), Squares(True), LVOCallback())
+    left_out = set(range(80)) - {row for row, _ in module.last_epoch}
+    assert left_out <= set(WRONG) and len(left_out) >= 8 and len(module.last_epoch) == 80
+
+
+def test_flag_trains_the_same_weights_as_no_callback():
+    data = Squares(True, v2.Compose(MOVING))
+    plain, flagged = fit(segmenter(), data), fit(segmenter(), data, LVOCallback(action="flag"))
+    assert all(map(torch.equal, plain.parameters(), flagged.parameters()))
+
+
+def test_augmentation_that_cannot_be_taken_out_is_refused_and_embed_from_mends_it():
+    def flip(picture, mask):
+        return (picture.flip(-1), mask.flip(-1)) if random.random() < 0.5 else (picture, mask)
+
+    module = segmenter()
+    with pytest.raises(ValueError, match="embed_from"):
+        fit(module, Squares(True, flip), LVOCallback())
+    assert not module.last_epoch
+    callback = LVOCallback()
+    fit(module, LVODataset(Squares(True, flip), embed_from=Squares(True)), callback)
+    assert sorted(callback.report.indices) == WRONG
+
+
+def test_feature_maps_of_the_users_own_clean_the_first_epoch_too():
+    callback = LVOCallback(features=[scene.feature_map for scene in RIGHT])
+    fit(segmenter(), Squares(True), callback)
+    assert sorted(callback.report.indices) == WRONG
+
+
+@pytest.mark.parametrize("kind", [FasterRCNN, FCOS])
+def test_a_detector_trains_without_the_pictures_that_have_a_wrong_box(kind):
+    callback = LVOCallback()
+    data = Squares(False, v2.Compose([*MOVING, v2.SanitizeBoundingBoxes()]))
+    module = fit(detector(kind), data, callback, collate_fn=lambda items: tuple(zip(*items, strict=True)))
+    assert (callback.report.task, sorted(callback.report.indices)) == ("detection", WRONG)
+    left_out = set(range(80)) - {row for row, _ in module.last_epoch}
+    assert left_out <= set(WRONG) and len(left_out) >= 8

@@ -1,7 +1,6 @@
 """Imports run one way, as each package's docstring says."""
 
 import ast
-import os
 import subprocess
 import sys
 from collections import Counter, defaultdict
@@ -31,6 +30,7 @@ EXCEPTIONS = {
     ("review/scan/models.py", "filtering"),
     ("review/scan/splits.py", "filtering"),
     ("review/doctor.py", "filtering"),
+    ("review/scan/objects.py", "filtering"),
 }
 
 
@@ -74,7 +74,7 @@ def sibling_graph(modules):
     graph = defaultdict(set)
     for module, others in modules.items():
         for other in others:
-            depth = len(os.path.commonprefix([module, other])) + 1
+            depth = 1 + sum(module[:end] == other[:end] for end in range(1, len(module) + 1))
             if min(len(module), len(other)) >= depth and {module[:depth], other[:depth]} <= packages:
                 graph[module[:depth]].add(other[:depth])
     return graph

@@ -38,9 +38,11 @@ class VectorCache:
 
     Args:
         identity: Text that changes whenever the model's vectors may. With None, nothing is kept.
+        dtype: The type in which the numbers are kept.
     """
 
-    def __init__(self, identity: str | None) -> None:
+    def __init__(self, identity: str | None, dtype: str = "<f4") -> None:
+        self.dtype = dtype
         name = identity and f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.sqlite"
         self.path = cache_folder() / name if name else None
 
@@ -62,9 +64,9 @@ class VectorCache:
     def get(self, keys: list[bytes]) -> dict[bytes, np.ndarray]:
         """Return the flattened vector of each key that the cache holds."""
         found = self._execute("SELECT key, vector FROM vectors WHERE key = ?", [[key] for key in keys])
-        return {key: np.frombuffer(vector, "<f4") for key, vector in found}
+        return {key: np.frombuffer(vector, self.dtype) for key, vector in found}
 
     def put(self, vectors: dict[bytes, np.ndarray]) -> None:
         """Store each vector under its key."""
-        rows: list[Sequence[bytes]] = [(key, vector.astype("<f4").tobytes()) for key, vector in vectors.items()]
+        rows: list[Sequence[bytes]] = [(key, vector.astype(self.dtype).tobytes()) for key, vector in vectors.items()]
         self._execute("INSERT OR REPLACE INTO vectors VALUES (?, ?)", rows)

@@ -93,7 +93,7 @@ def encode_in_batches(
             probes = chunk[:: max(1, len(chunk) // _N_PROBES)][:_N_PROBES]
             has_eight_bits = eight_bits and use_eight_bits(model.model, lambda: np.vstack(list(encode(probes))))
             batch_size = model.cpu_batch_size
-        cache = VectorCache(f"{model.identity} {'int8' if has_eight_bits else 'float32'}")
+        cache = VectorCache(f"{model.identity} {'int8' if has_eight_bits else 'float32'}", model.cache_dtype)
 
     with _parallel_map(has_eight_bits) as each:
         while chunk:

@@ -77,6 +77,8 @@ class HuggingFaceEncoder(ABC):
     tower: ClassVar[str]
     #: A CPU is fastest when a batch's activations fit in its cache.
     cpu_batch_size: ClassVar[int]
+    #: The type in which the cache keeps the vectors.
+    cache_dtype: ClassVar[str] = "<f4"
 
     def __init__(self, name: str, device: torch.device) -> None:
         transformers = _transformers()

@@ -1,5 +1,6 @@
 """Encodes a picture with a vision transformer or a convolutional network."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ class PictureEncoder(HuggingFaceEncoder):
     preprocessor_class = "AutoImageProcessor"
     tower = "vision_model"
     cpu_batch_size = 2
+    #: Further arguments of the model's ``forward``.
+    forward_options: Mapping[str, Any] = {}
 
     def _prepare(self) -> None:
         if hasattr(self.model.config, "mask_ratio"):  # A masked autoencoder hides most patches even in eval mode.
@@ -33,7 +36,7 @@ class PictureEncoder(HuggingFaceEncoder):
         A transformer gives the shape (n_pictures, n_tokens, width), with the patches last and in reading order. A
         convolutional network gives (n_pictures, height, width, n_channels).
         """
-        output = self.model(pixel_values=pixels.to(self.device))
+        output = self.model(pixel_values=pixels.to(self.device), **self.forward_options)
         states: Tensor = output.last_hidden_state
         order = getattr(output, "ids_restore", None)
         if order is not None:  # A masked autoencoder shuffles its patches.

@@ -1,6 +1,7 @@
 """Collects vectors that arrive in chunks and may not fit in memory."""
 
 import tempfile
+import weakref
 from collections.abc import Iterable
 from itertools import chain
 
@@ -27,3 +28,22 @@ def stacked(chunks: Iterable[np.ndarray]) -> np.ndarray:
             file.write(chunk.data)
         file.flush()
         return np.memmap(file, dtype=np.float32, mode="r").reshape(-1, chunk.shape[1])
+
+
+class SpilledArrays:
+    """Keeps arrays of different shapes in a temporary file, and reads one at a time, so that none stays in memory."""
+
+    def __init__(self, arrays: Iterable[np.ndarray]) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._starts = []
+        for array in arrays:
+            self._starts.append(self._file.tell())
+            np.save(self._file, array)
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, position: int) -> np.ndarray:
+        self._file.seek(self._starts[position])
+        return np.asarray(np.load(self._file))

@@ -20,6 +20,8 @@ from lightning_lvo.tasks.annotations import Annotations
 
 #: A function from a row to its text, its list of words or its PIL image, or to None if it has nothing to show.
 Content = Callable[[int], Any]
+#: The name of each class or tag: in a list if they are numbered from 0, or else by the tag.
+ClassNames = list[str] | dict[Any, str] | None
 
 
 def log_one_pass(
@@ -28,7 +30,7 @@ def log_one_pass(
     dirpath: Path,
     options: dict[str, Any],
     content: Content | None = None,
-    class_names: list[str] | None = None,
+    class_names: ClassNames = None,
     audit: Callable[[LogWriter, np.ndarray], None] | None = None,
     **known: Any,
 ) -> Path:
@@ -67,12 +69,13 @@ def log_one_pass(
     return log.folder
 
 
-def samples_of(labels: Labels, class_names: list[str] | None, **known: Any) -> Samples:
+def samples_of(labels: Labels, class_names: ClassNames, **known: Any) -> Samples:
     """Return the log's samples for ``labels``. The other arguments are those of :func:`log_one_pass`."""
-    task = labels.task.with_class_names(labels, dict(enumerate(class_names or ())))[0].task
+    names = class_names if isinstance(class_names, dict) else dict(enumerate(class_names or ()))
+    task = labels.task.with_class_names(labels, names)[0].task
     samples = Samples.of(replace(labels, task=task), **known)
-    if class_names and set(samples.classes) <= set(range(len(class_names))):
-        return replace(samples, names=[class_names[value] for value in samples.classes])
+    if names and set(samples.classes) <= set(names):
+        return replace(samples, names=[names[value] for value in samples.classes])
     return samples
 
 

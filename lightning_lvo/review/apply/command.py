@@ -27,6 +27,7 @@ from lightning_lvo.review.apply.fixed_table import write_table
 from lightning_lvo.review.apply.fixes import Fixes, Written
 from lightning_lvo.review.apply.folders import write_folders
 from lightning_lvo.review.apply.label_columns import class_columns
+from lightning_lvo.review.apply.objects import write_objects
 from lightning_lvo.review.export import decided_status
 from lightning_lvo.review.learning import learn
 from lightning_lvo.review.outputs import claim_file, require_no_input, write_sealed
@@ -94,12 +95,18 @@ def _fixes(log: RunLog, entry: dict[str, Any], request: Request, samples: Sample
     decisions = {row: int(samples.corrected[row]) for row in np.flatnonzero(samples.settled[:n_logged]).tolist()}
     found = learn(log, entry, decisions).record
     labels, status = samples.corrected.copy(), decided_status(samples)
-    is_accepted = found.confidence >= (np.inf if request.accept_above is None else request.accept_above)
+    least_confidence = np.inf if request.accept_above is None else request.accept_above
+    is_accepted = found.confidence >= least_confidence
     accepted, undecided = found.indices[is_accepted], found.indices[~is_accepted]
     labels[accepted], status[accepted] = found.suggested[is_accepted], "accepted"
-    if request.undecided == "drop":
-        labels[undecided] = DROPPED
-    status[undecided] = "undecided" if request.undecided == "drop" else "flagged"
+    sure = found.entries[found.entries.scores * found.entries.shares >= least_confidence]
+    given = labels[undecided]
+    labels[undecided] = samples.task.undecided_codes(
+        given, samples.classes, undecided, sure, request.undecided == "drop"
+    )
+    status[undecided] = np.select(
+        [labels[undecided] < 0, labels[undecided] == given], ["undecided", "flagged"], "accepted"
+    )
     return Fixes(samples, log.split, labels, status)
 
 
@@ -188,7 +195,9 @@ def _carry_over(written: list[Written], applied: list[Path], output: Path) -> Pa
 def _write(log: RunLog, entry: dict[str, Any], request: Request) -> tuple[list[Fixes], Path | None]:
     """Write the output. Return the fixes that it holds, and the file that carries their decisions over."""
     table = _table_to_write(log.samples, request)
-    is_folder = table is None and bool(log.samples.paths) and format_of(request.output) is None
+    has_objects = "format" in (log.samples.table or {})
+    is_coco_file = has_objects and request.output.suffix.lower() == ".json"
+    is_folder = table is None and bool(log.samples.paths) and (format_of(request.output) is None or is_coco_file)
     audits = log.audits()
     splits = {log.split: _with_the_rest_of_the_folder(log.samples) if is_folder else log.samples}
     splits |= {split: audit.samples for split, audit in audits.items()}
@@ -204,7 +213,9 @@ def _write(log: RunLog, entry: dict[str, Any], request: Request) -> tuple[list[F
     require_no_input(request.output, log.folder, request.corrections)
     if carried_file(request.output).exists():
         claim_file(carried_file(request.output), log.folder, request.corrections, request.force)
-    if table is None:
+    if is_folder and has_objects:
+        written = [write_objects(training, request.output, request.force)]
+    elif table is None:
         written = _write_folders(training, others, request)
     else:
         written = write_table(table, [training, *others], request.output, request.force)
@@ -232,6 +243,11 @@ def _in_words(splits: list[Fixes]) -> list[str]:
 def default_output(log: RunLog) -> Path:
     """Return a name for the fixed dataset, in the working folder and in the format of the data that ``log`` is of."""
     source = log.samples.table or {}
+    if "format" in source:
+        place = Path(str(source["folder"]))
+        return Path(
+            f"{place.stem}_fixed.json" if place.suffix == ".json" else f"{Path(str(log.samples.root)).name}_fixed"
+        )
     if not source.get("path"):
         folder = (source.get("folder") or log.samples.root) if log.samples.names and log.samples.paths else None
         return Path(f"{Path(folder).name}_fixed" if folder else "labels_fixed.csv")

@@ -170,12 +170,18 @@ class Split:
         is_other = found.suggested != review.samples.corrected[rows]
         has_suggestion = is_flagged | (is_other & (found.confidence >= _LEAST_CONFIDENCE))
         changes = found.changes(review.samples)
+        samples, entries = review.samples, review.result.entries or found.entries
+
+        def details(row: int) -> list[dict[str, Any]]:
+            return samples.task.card_details(samples.classes[samples.corrected[row]], entries[entries.span(row)])
+
         columns = {
             "flagged": is_flagged.tolist(),
             "score": _rounded(found.scores[rows]),
             "suggested": cells_of(review.samples, np.where(has_suggestion, found.suggested, -1)),
             "confidence": _rounded(found.confidence),
             "neighbors": [[other for other in near if other >= 0] for near in found.neighbors.tolist()],
+            "details": [details(row) for row in rows.tolist()],
             "changes": [{name: cells[at] for name, cells in changes.items() if cells[at]} for at in range(len(rows))],
         }
         return {row: {name: cells[at] for name, cells in columns.items()} for at, row in enumerate(rows.tolist())}
@@ -210,7 +216,8 @@ class Split:
         labeled = asked[self.samples.corrected[asked] >= 0]
         is_decided = review.samples.settled[labeled]
         judgments = self._judgments(self.first, labeled[is_decided]) | self._judgments(review, labeled[~is_decided])
-        shown = list({*asked.tolist(), *(other for one in judgments.values() for other in one["neighbors"])})
+        similar = (row for one in judgments.values() for part in one["details"] for row, _ in part["similar"])
+        shown = list({*asked.tolist(), *similar, *(other for one in judgments.values() for other in one["neighbors"])})
         cards = {}
         given, former = (cells_of(self.samples, codes[shown]) for codes in (self.samples.given, self.samples.original))
         for row, label, before in zip(shown, given, former, strict=True):

@@ -9,8 +9,8 @@ from typing import Any
 
 # The scripts share one scope, and each uses what those before it define.
 _SCRIPTS = (
-    "dom sheets picker charts kinds/{task} labels {backend} decisions samples cards review filters browse map overview "
-    "transfer main"
+    "dom sheets picker charts objects object_editor kinds/{task} labels {backend} decisions samples cards review "
+    "filters browse map overview transfer main"
 )
 # What each form of the page may load, and the scripts of its backend.
 _LIVE = ("img-src 'self' data:; media-src 'self'; connect-src 'self'", "backend_server")
@@ -27,7 +27,7 @@ def page_html(data: dict[str, Any], task: str, is_live: bool) -> str:
     script = "".join(_part(f"{name}.js") for name in _SCRIPTS.format(task=task, backend=backend).split())
     text = json.dumps(data | {"isLive": is_live}, separators=(",", ":"))
     return Template(_part("page.html")).substitute(
-        style=_part("page.css"),
+        style=_part("page.css") + _part("objects.css"),
         sources=sources,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lightning_lvo.review.single_pass import Content
+from lightning_lvo.review.single_pass import ClassNames, Content
 from lightning_lvo.tasks import MULTICLASS
 from lightning_lvo.tasks.annotations import Annotations
+
+#: The file in the log's folder that lists a scan's problems.
+PROBLEMS = "problems.csv"
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class ScanData:
         content: Gives what the page shows of a row.
         class_names: The name of each class id or tag id.
         answers: Several annotators' answers, if the labels are their majority.
+        problems: What is wrong with single files, as pairs of a file and a sentence.
         fingerprints: The vectors by which copies in other splits are found, if these are not the ``features``.
     """
 
@@ -71,6 +75,7 @@ class ScanData:
     splits: list[Split]
     task: str = MULTICLASS.name
     content: Content | None = None
-    class_names: list[str] | None = None
+    class_names: ClassNames = None
     answers: Annotations | None = None
+    problems: list[tuple[Path, str]] = field(default_factory=list)
     fingerprints: list[Any] | None = None

@@ -104,3 +104,10 @@ def test_several_annotators(example, capsys):
     example("annotators.py")
     output = capsys.readouterr().out
     assert "{4: 'answers at random'}" in output and float(re.search(r"gets ([\d.]+)%", output)[1]) > 93
+
+
+def test_the_examples_of_boxes_and_masks_find_their_faults(example, capsys):
+    example("boxes.py")
+    assert sorted(re.findall(r"Picture (\d+)", capsys.readouterr().out)) == ["0", "1", "2"]
+    example("masks.py")
+    assert f"Flagged pictures: {list(range(15))}" in capsys.readouterr().out

@@ -222,7 +222,8 @@ def _export(args: argparse.Namespace) -> str:
     args.output = args.output or Path("tasks.json" if args.label_studio else "labels.csv")
     claim_file(args.output, log.folder, args.corrections, args.force)
     (write_tasks if args.label_studio else export_labels)(log, entry, args.output, args.corrections, args.top)
-    return f"Wrote {printable(str(args.output))}"
+    advice = "\nFill in 'label' on each row that you check, also if it is right, and pass the file as --corrections."
+    return f"Wrote {printable(str(args.output))}" + (advice if args.top and not args.label_studio else "")
 
 
 def _report(args: argparse.Namespace) -> str:

@@ -99,4 +99,5 @@ def export_labels(log: RunLog, entry: dict[str, Any], output: Path, corrections:
         columns = {name: [cells[row] for row in chosen] for name, cells in columns.items()}
         if any(texts := _texts(log, chosen)):
             columns["text"] = [" ".join(text.split()) for text in texts]
+        columns["label"] = [""] * len(chosen)  # The reviewer fills this in.
     write_sealed(output, columns, samples.row_check())

@@ -152,6 +152,16 @@ def test_the_top_rows_come_with_their_text():
     assert all(f"words of sample {row}" in text for row, text in zip(top["index"], top.text, strict=True))
 
 
+def test_among_the_top_rows_only_those_that_were_filled_in_are_decided():
+    scanned()
+    assert run("export lvo --top 151 -o top.csv") == 0
+    top = pd.read_csv("top.csv", index_col="index")
+    top.assign(label=pd.Series(DECISIONS)).to_csv("top.csv")
+    assert run("export lvo --corrections top.csv") == 0
+    decided = pd.read_csv("labels.csv").query("status in ('corrected', 'dropped')")
+    assert decided.cleaned_label.replace("-1", "drop").to_dict() == DECISIONS
+
+
 @pytest.mark.parametrize("command", ["export lvo", "report lvo", "export lvo --label-studio"])
 def test_not_even_force_replaces_the_users_table(command):
     scanned()

@@ -75,6 +75,8 @@ class _Reader:
             name = as_typed(cells["cleaned_name"])
             is_same = chosen >= 0 and name == spelled_out(self.samples.shown(np.array([chosen]))[0])
             chosen = chosen if is_same else self._named(cells["cleaned_name"], where)
+        if "label" in cells:  # The file asks for decisions in that column, so a row that is left alone is undecided.
+            return chosen, chosen != written.get(status, code("given_label"))
         return chosen, chosen != code("given_label") or status in (*written, "corrected")
 
     def _require_unmoved(self, cells: dict[str, str], where: str) -> None:
@@ -209,7 +211,7 @@ class _Reader:
             if not "".join(cells.get(name, "") for name in ("index", "path", "id", "label", "cleaned_label")).strip():
                 continue
             where = self._where(line)
-            if "label" in cells:
+            if "label" in cells and (cells["label"].strip() or "cleaned_label" not in cells):
                 code, is_decision = self._label(cells, where), True
             elif "cleaned_label" not in cells:
                 code, is_decision = self._named(cells["name"], where), True

@@ -26,8 +26,9 @@ def _held_rows(split: Split, first: list[int]) -> list[int]:
     """Return the rows that the file holds: ``first``, the flags and the outliers, and then the worst of the others."""
     found = split.review.record
     decided = np.flatnonzero(split.review.samples.settled)
-    lists = [first, found.indices, found.outliers, decided, np.argsort(-found.scores, kind="stable")[:_MAX_ROWS]]
-    rows = list(dict.fromkeys(np.concatenate(lists).astype(np.int64).tolist()))[:_MAX_ROWS]
+    worst = np.argsort(-found.scores, kind="stable")[:_MAX_ROWS]
+    rows = list(dict.fromkeys([*first, *np.concatenate([found.indices, found.outliers, decided, worst]).tolist()]))
+    rows = rows[:_MAX_ROWS]
     sizes = accumulate(min(len(split.source.text(row) or ""), _MAX_CHARACTERS_OF_A_ROW) for row in rows)
     return rows[: len(list(takewhile(lambda size: size <= _MAX_CHARACTERS, sizes)))]
 
@@ -88,6 +89,8 @@ def write_report(log: RunLog, entry: dict[str, Any], output: Path, corrections: 
     held = data["splits"][log.split]["table"]["index"]
     data |= {"decisions": decisions, "order": list(filter(set(held).__contains__, order))}
     data |= {"progress": progress_of(main.review), "checkRows": main.review.draw.left_to_check.tolist()}
-    data["map"] = map_places(main, np.array(held))
+    # The layout of a larger set would take longer than the scan that found its wrong labels.
+    data["map"] = map_places(main, np.array(held)) if len(log.samples.given) <= _MAX_ROWS else None
+    data["hasMap"] = data["map"] is not None
     with replacing(output) as file:
         file.write(page_html(data, log.samples.task.name, is_live=False).encode())

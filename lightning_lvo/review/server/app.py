@@ -20,6 +20,7 @@ from lightning_lvo.review.page.media import as_png, is_shown_by_browsers, is_sou
 from lightning_lvo.review.server.decisions import Change, Label
 from lightning_lvo.review.server.session import Session
 
+_Answer = Callable[[Request, bytes], Any]
 _MAX_CARDS, _MAX_WORDS = 5000, 50
 # The page loads the next cards' pictures ahead, which helps only if the browser keeps them.
 _CACHED = {"Cache-Control": "private, max-age=600"}
@@ -122,7 +123,7 @@ class _Routes:
         return self.session.write_dataset(fields.get("name", str), fields.get("undecided", str))
 
 
-def _endpoint(answer: Callable[[Request, bytes], Any]) -> Callable[[Request], Awaitable[Response]]:
+def _endpoint(answer: _Answer) -> Callable[[Request], Awaitable[Response]]:
     """Return an endpoint that runs ``answer`` in a thread, and turns its errors into a message for the page."""
 
     def respond(request: Request, body: bytes) -> Response:
@@ -145,18 +146,21 @@ def _endpoint(answer: Callable[[Request, bytes], Any]) -> Callable[[Request], Aw
 def make_app(session: Session) -> Starlette:
     """Return the application that serves ``session``. It must be wrapped in a ``Guard``."""
     routes = _Routes(session)
-    answers = {
-        "GET /": routes.page,
-        "GET /media/{split}/{row:int}": routes.media,
-        "GET /api/table/{split}": routes.table,
-        "GET /api/map": routes.map,
-        "GET /api/corrections": routes.corrections,
-        "POST /api/decisions": routes.decisions,
-        "POST /api/next": routes.next,
-        "POST /api/cards": routes.cards,
-        "POST /api/search": routes.search,
-        "POST /api/import": routes.read_file,
-        "POST /api/apply": routes.apply,
+    gets: dict[str, _Answer] = {
+        "/": routes.page,
+        "/media/{split}/{row:int}": routes.media,
+        "/api/table/{split}": routes.table,
+        "/api/map": routes.map,
+        "/api/corrections": routes.corrections,
     }
-    parts = ((*route.split(), answer) for route, answer in answers.items())
-    return Starlette(routes=[Route(path, _endpoint(answer), methods=[method]) for method, path, answer in parts])
+    posts: dict[str, _Answer] = {
+        "/api/decisions": routes.decisions,
+        "/api/next": routes.next,
+        "/api/cards": routes.cards,
+        "/api/search": routes.search,
+        "/api/import": routes.read_file,
+        "/api/apply": routes.apply,
+    }
+    table = [Route(path, _endpoint(answer)) for path, answer in gets.items()]
+    table += [Route(path, _endpoint(answer), methods=["POST"]) for path, answer in posts.items()]
+    return Starlette(routes=table)

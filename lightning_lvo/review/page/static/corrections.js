@@ -112,7 +112,7 @@ function decisionsInSheet(text) {
         read.set(key, [split.name, row, label]);
       }
     } catch (error) {
-      throw new Error(`line ${cells.line}: ${error.message}`);
+      throw new Error(`line ${cells.line}: ${error.message}. Fix the row, or delete it.`);
     }
   }
   // A dropped sample may be gone already, and a run on a part of the data lacks the rest. But some row must fit.

@@ -50,7 +50,7 @@ def judge(features: Any, samples: Samples, options: Options, trusted: Any = None
     if known is not None:
         options.require_room_for_groups()
     is_trusted = (as_mask(trusted, n_rows) | samples.settled) & ~(samples.teaching & learns)
-    first = detect(table, judged, is_trusted, options, context=DetectionContext(known and known.codes))
+    first = detect(table, judged, is_trusted, options, context=DetectionContext(known.codes if known else None))
     if options.uses_noise_model and not first.informative:
         warn(
             "The features predict the labels little or no better than chance, so next to nothing is flagged, and the "

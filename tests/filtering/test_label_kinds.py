@@ -260,7 +260,7 @@ def test_features_that_say_nothing(data):
         (np.arange(1200).reshape(400, 3), None, "Set `task`"),
         (2 * TAGGED.given - 1, "multilabel", "No tag of any sample is 0"),
         (["a"] * 400, "regression", "not a number"),
-        (TAGGED.given, "segmentation", "`task` must be"),
+        (TAGGED.given, "keypoints", "`task` must be"),
         (TAGGED.given, "token", "one vector for each token"),
     ],
 )

@@ -181,6 +181,12 @@ def test_a_backup_stays_and_another_spelling_of_the_label_follows(source):
     assert Path("b.csv").read_text().splitlines()[1] == "0,cat,1,dog,stays,0"
 
 
+def test_classes_that_parquet_stores_as_bytes():
+    pq.write_table(pa.table({"label": [b"cat", b"dog"]}), "a.parquet")
+    fix("a.parquet", "b.parquet", [0, 1], {0: 1}, label="label")
+    assert pq.read_table("b.parquet")["label"].to_pylist() == [b"dog", b"dog"]
+
+
 def test_one_class_in_a_list_stays_in_a_list():
     Path("a.jsonl").write_text('{"label": ["cat"]}\n{"label": ["dog"]}\n{"label": []}\n')
     fix("a.jsonl", "b.jsonl", ["cat", "dog", None], {0: "dog", 2: "cat"}, label="label")

@@ -23,7 +23,8 @@ def _export_edits(table: Table, fixes: Fixes) -> tuple[np.ndarray, Edits]:
     The annotators' own answers stay, but none of them is the ground truth any more.
     """
     export, samples = read_export(table.path), fixes.samples
-    ids = samples.lasting_ids().tolist()
+    if not (ids := samples.ids):
+        raise RecordError(f"The log has no ids that lead to the tasks of {table.path}. Run again with `id_key`.")
     rows = rows_with_ids(ids, export.ids)
     require_all_found(rows, ids, str(table.path))
     as_result = samples.task.label_studio_writer(samples.names, samples.classes)

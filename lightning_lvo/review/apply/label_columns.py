@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.common.cells import spelling_key
-from lightning_lvo.common.column_roles import CELLS_TO_SEE, LABEL_NAMES, first_named, folded, id_key, is_label_name
+from lightning_lvo.common.column_roles import LABEL_NAMES, first_named, folded, id_key, is_label_name
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import as_integer, is_blank
+from lightning_lvo.common.sheets import as_integer
 from lightning_lvo.exceptions import warn
 from lightning_lvo.records.schema import Samples
 from lightning_lvo.records.tables import Table
@@ -29,6 +29,8 @@ _SPELLING_WORDS = {"label", "labels", "class", "target", "name", "names", "text"
 _SPELLING_WORDS |= {"num", "number", "int", "encoded"}
 # Training may have rounded the numbers to float32.
 _ROUNDING = 1e-6
+# If one of a column's first few cells is longer than this, the column holds no classes.
+_ROWS_FOR_A_GLANCE, _LONGEST_CLASS = 10, 1000
 
 
 def _source(samples: Samples, key: str) -> Any:
@@ -161,8 +163,8 @@ def _class_text(cell: Any) -> str:
 
 def _cell_of_class(table: Table, name: str, rows: np.ndarray, samples: Samples) -> dict[int, Any] | None:
     """Return how a column spells each class, or None if it does not hold the given labels at ``rows``."""
-    first = [cell for cell in table.column(name, CELLS_TO_SEE) if not is_blank(cell)]
-    if any(isinstance(cell, (dict, bytes)) or (isinstance(cell, list) and len(cell) > 1) for cell in first):
+    first = table.column(name, _ROWS_FOR_A_GLANCE)
+    if any(len(str(cell)) > _LONGEST_CLASS for cell in first):  # A column of pictures or vectors is not read whole.
         return None
     cells = table.column(name)
     labeled = [(cells[row], code) for row, code in zip(rows.tolist(), samples.given.tolist(), strict=True) if code >= 0]

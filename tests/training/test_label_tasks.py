@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import tiny_models
 import toy_labels
 from lightning_lvo import LVOCallback, LVODataset
+from toy_review import reviewed
 from toy_training import DATA, same_weights, trainer
 
 TAGGED, NUMBERS, TOKENS = toy_labels.tags(), toy_labels.numbers(), toy_labels.tokens()
@@ -94,6 +95,18 @@ def test_the_task_is_inferred_and_wrong_labels_are_masked(kind, capsys):
     assert len(model.seen[1]) == (
         len(data.x) if kind == "token" else pytest.approx(len(data.x) - len(data.wrong), abs=3)
     )
+
+
+@pytest.mark.parametrize("kind", ["multilabel", "regression", "token"])
+def test_a_review_measures_the_noise_and_training_masks_by_it(kind):
+    data = KINDS[kind][0]
+    decisions = reviewed(data, rounds=(100,))[0]
+    dropped = min(data.wrong & set(decisions))
+    callback = LVOCallback(corrections=decisions | {dropped: None})
+    model = run(kind, callback)
+    assert callback.report.noise_rate_interval is not None
+    assert not set(decisions) & set(callback.report.indices)
+    assert len(served_wrong(model, data)) <= 1
 
 
 def test_a_masked_token_leaves_the_rest_of_its_sentence():

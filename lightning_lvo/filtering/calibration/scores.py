@@ -74,7 +74,8 @@ def _odds(scores: np.ndarray, shares: np.ndarray, given: np.ndarray, alternative
     terms = np.broadcast_arrays(_LEVEL, _SLOPE * log_odds, _SLOPE * log_shares, ranks, alternatives < 0)
     pairs = given[:, None].astype(np.int64) * (alternatives.max(initial=0) + 2) + alternatives + 1
     categories = np.broadcast_arrays(pairs, given[:, None], alternatives + 1)
-    return Odds(np.where(is_possible, log_odds + log_shares, _IMPOSSIBLE), np.stack(terms, 2), np.stack(categories, 2))
+    prior = np.where(is_possible, log_odds + log_shares, _IMPOSSIBLE)
+    return Odds(prior, np.stack(terms, 2, dtype=np.float32), np.stack(categories, 2))
 
 
 def _alternatives(result: DetectionResult, decisions: Decisions, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +96,8 @@ def _alternatives(result: DetectionResult, decisions: Decisions, rows: np.ndarra
     usual[pairs[np.argsort(counts, kind="stable"), 0]] = pairs[np.argsort(counts, kind="stable"), 1]
     added = usual[decisions.before.codes[rows]]
     added[(classes == added[:, None]).any(1)] = -1
-    evidence = np.concatenate([evidence, evidence[:, -1:] * [0, 0, 1, 1]], 1)
+    # The added class has no share of its own, and no more votes than the filter's last choice.
+    evidence = np.concatenate([evidence, evidence[:, -1:] * np.array([0, 0, 1, 1], dtype=np.float32)], 1)
     return np.column_stack([classes, added]), evidence
 
 

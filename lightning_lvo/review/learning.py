@@ -15,6 +15,7 @@ from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.schema import FLAG, PassRecord, Samples
 from lightning_lvo.tasks import Labels
+from lightning_lvo.tasks.entries import EntryScores
 
 
 def _first_result(log: RunLog, entry: dict[str, Any], found: PassRecord) -> tuple[DetectionResult, np.ndarray]:
@@ -69,6 +70,17 @@ class Review:
             return self.record_of(self.result.flagged)
         return self.logged.without(self.samples.settled)
 
+    def _entries(self, rows: np.ndarray) -> EntryScores | None:
+        """Return the entries from which ``rows`` get their suggestions: the flagged ones, and each row's worst.
+
+        A report changes every entry that is as bad as its mildest flag, and an unflagged row must not lower that bar.
+        """
+        entries, flagged = self.result.entries, self.result.flagged
+        if not entries or np.array_equal(rows, flagged):
+            return entries
+        highest = entries.highest(len(self.result.scores))
+        return entries[entries.scores >= np.minimum(highest[entries.rows], highest[flagged].min(initial=0.5))]
+
     def record_of(self, rows: np.ndarray) -> PassRecord:
         """Return the pass as if exactly ``rows`` were flagged, which gives each a suggestion and its neighbors.
 
@@ -77,7 +89,9 @@ class Review:
         samples, logged, rows = self.samples, self.logged, np.asarray(rows, dtype=np.int64)
         labels = Labels(samples.corrected, samples.task.class_array(samples.classes), samples.task)
         suggested = np.where(self.result.suggested >= 0, self.result.suggested, samples.corrected)
-        report = build_report(replace(self.result, flagged=rows, suggested=suggested), labels)
+        report = build_report(
+            replace(self.result, flagged=rows, suggested=suggested, entries=self._entries(rows)), labels
+        )
         new = replace(logged, **PassRecord.flag_fields(report, samples)).with_suggestions(samples)
         # A row that the run flagged too keeps what training did with it, and the neighbors from the run's wider graph.
         places = np.full(len(samples.given), -1)

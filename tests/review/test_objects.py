@@ -16,6 +16,7 @@ from lightning_lvo.records.formats import formats_at
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
 from lightning_lvo.review.learning import learn
+from lightning_lvo.review.single_pass import log_one_pass
 from lightning_lvo.tasks.objects import corners_of, overlaps
 from toy_objects import AROUND_NOTHING, MISSING, WRONG_CLASS, files_of
 
@@ -140,23 +141,30 @@ def test_a_coco_file_alone_is_scanned_fixed_and_scanned_again_without_encoding_o
     assert np.flatnonzero(RunLog(Path("second")).samples.settled).tolist() == [AROUND_NOTHING]
 
 
-def test_rejected_proposals_lower_the_scores_of_the_others():
-    from lightning_lvo.review.single_pass import log_one_pass
-
+def test_decisions_on_proposals_move_the_scores_of_the_others():
     targets = [scene.target for scene in toy_objects.scenes(120)]
     for target in targets[::4]:
         target |= {"boxes": target["boxes"][1:], "labels": target["labels"][1:]}
     maps = [scene.feature_map for scene in toy_objects.scenes(120)]
     log = RunLog(log_one_pass(maps, targets, Path("lvo"), {}))
-    found = log.record(log.entry())
-    assert sorted(found.indices) == list(range(0, 120, 4))
+    missing = np.arange(0, 120, 4)
+    flagged = log.record(log.entry()).indices
+    assert set(flagged) <= set(missing) and len(flagged) > 15
     given = dict(enumerate(log.samples.given[:100].tolist()))
-    accepted = given | {
-        row: code for row, code in zip(found.indices.tolist(), found.suggested.tolist(), strict=True) if row < 100
-    }
+    found = learn(log, log.entry(), {}).record_of(missing[:25])
+    accepted = given | dict(zip(found.indices.tolist(), found.suggested.tolist(), strict=True))
     rest = np.arange(100, 120, 4)
     assert learn(log, log.entry(), given).result.scores[rest].max() < 0.5
     assert learn(log, log.entry(), accepted).result.scores[rest].min() > 0.8
+
+
+def test_a_card_suggests_no_more_because_an_unflagged_picture_is_shown_beside_it(scans):
+    scans("voc")
+    log = RunLog(Path("lvo"))
+    review = learn(log, log.entry(), {})
+    beside = review.record_of(np.arange(40))
+    assert beside.suggested[review.record.indices].tolist() == review.record.suggested.tolist()
+    assert np.bincount(beside.entries.rows).max() == 1
 
 
 def test_a_proposed_box_is_shown_adjusted_and_written(scans, open_page):

@@ -12,6 +12,7 @@ nav:
   - The review page: page.md
   - Learning from the review: learning.md
   - Tags, numbers and tokens: labels.md
+  - Boxes and masks: objects.md
   - Several annotators: annotators.md
   - Training set-ups: setups.md
   - Reference: reference.md

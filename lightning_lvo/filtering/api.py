@@ -94,6 +94,7 @@ def find_noisy_labels(
     Args:
         features: (n, d) NumPy array or torch tensor. A memory-mapped array, or the path of a ``.npy`` file or of
             Parquet files, is read one shard at a time. For tokens, a list with one (length, d) array for each sequence.
+            For boxes and masks, a (channels, height, width) map for each picture.
         labels: (n,) integers or strings; a column, one-hot rows or rows of probabilities also do. Or multi-hot rows,
             lists of tags, numbers, or a sequence of tags for each row. -1, NaN, None and "" mean unlabeled.
         budget: The most labels to remove: a count, or a float below 1 for a share of the labels.
@@ -109,7 +110,8 @@ def find_noisy_labels(
         groups: One source id for each row, such as its video or patient. A label is judged without its whole group.
             By default, near copies are found from the distances.
         unlabeled: The value that means no label, besides NaN and None. With None, -1 is a class like any other.
-        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default as the labels show.
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"``, ``"token"``, ``"detection"`` or
+            ``"segmentation"``; by default as the labels show.
         corrections: Your decisions on some rows, as a file or as a dict from row number to label, with None to drop a
             row. A label equal to the given one is a decision too. They improve the scores of all the other rows,
             most of all if they are on the rows of :meth:`LabelReport.to_review`. No decided row is flagged.

@@ -48,7 +48,8 @@ class LabelReport:
         noise_rate_upper: The share of wrong labels if every disagreement with the other labels is one. It is no
             strict bound: wrong labels that the features agree with are not in it.
         ids: (n,) each sample's lasting id: its id, path or pandas index; else its row before any split.
-        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``.
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"``, ``"token"``, ``"detection"`` or
+            ``"segmentation"``.
         intervals: Under regression, (f, 2) the range that holds 90% of right values; (f, k, 2) with k outputs.
         noise_rate_interval: A 95% interval, ``(low, high)``, for the share that is still wrong. It is None until the
             corrections cover the first rows of :meth:`to_review`, which are drawn at random.

@@ -188,7 +188,7 @@ def _scan(args: argparse.Namespace) -> str:
     write_report(log, entry, page)
     review = learn(log, entry, {})
     lines = [
-        f"{entry['flagged']:,} of {entry['judged']:,} labels are flagged. {review.count}",
+        f"{entry['flagged']:,} of {entry['judged']:,} {log.samples.task.flagged_noun} are flagged. {review.count}",
         f"The findings are also in {page}, which you can share. To review them, run:",
         f"  lightning-lvo review {quoted(log.folder)}",
     ]

@@ -82,6 +82,8 @@ class Task(ABC):
 
     #: Whether a label gives places in the sample's picture, which augmentation moves.
     is_in_pictures: ClassVar[bool] = False
+    #: What a count of flagged rows is said to be of.
+    flagged_noun: ClassVar[str] = "labels"
 
     # Reading
 

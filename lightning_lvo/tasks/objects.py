@@ -123,6 +123,7 @@ class ObjectTask(PartTask):
     """A task whose label lists the objects in a picture."""
 
     is_in_pictures = True
+    flagged_noun = "pictures"
     #: What one object is called.
     noun: ClassVar[str]
 

@@ -49,7 +49,8 @@ class LVOCallback(_Base):
         start_epoch: Passes after earlier epochs only log.
         every_n_epochs: Epochs between passes.
         every_n_train_steps: Steps between passes, in place of epochs. For a stream, the length of a window.
-        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default what the loss and its
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"``, ``"token"``, ``"detection"`` or
+            ``"segmentation"``; by default what the loss and its
             target show.
         annotations: Several answers for each sample, as for `find_consensus`. Training gets their consensus.
         pseudo_label: Whether to serve unlabeled rows with their prediction once it is sure. Until then they are masked.

@@ -48,7 +48,8 @@ class LVODataset(Dataset[Any]):
         groups: One source id for each sample, such as its video or patient. A label is judged without its whole group.
         id_key: The part of an item, the column, or a callable from an item that gives a sample's lasting id. By
             default an id column, a file's path, a frame's index, or the row before any split.
-        task: ``"multiclass"``, ``"multilabel"``, ``"regression"`` or ``"token"``; by default what the labels and the
+        task: ``"multiclass"``, ``"multilabel"``, ``"regression"``, ``"token"``, ``"detection"`` or
+            ``"segmentation"``; by default what the labels and the
             loss plainly are. A masked token is served as ``ignore_index``, by default -100.
         annotations: Several answers for each sample, as for `find_consensus`. Their majority is the given label.
 

@@ -83,7 +83,7 @@ def _on_pictures(
         scores=scores,
         suggested=np.where(scores > 0, 0, -1),
         noise_rate=rate,
-        noise_rate_upper=max(rate, result.noise_rate_upper),
+        noise_rate_upper=rate,
         neighbors=neighbors,
         search=result.search,
         seconds=result.seconds,

@@ -76,7 +76,8 @@ def _search(page: Page, query: str) -> float:
 
 def _measure(address: str, truth: np.ndarray) -> dict[str, list[float]]:
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        # Without a GPU, Chromium would emulate one, which is slower than drawing on the CPU.
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"]).new_page()
         times = {"First card": [_first_card(page, address) for _ in range(5)]}
         times["Next card, with the decision on disk"] = [_next_card(page, truth) for _ in range(_KEYS)]
         opening = "document.getElementById('browse-tab').click()"

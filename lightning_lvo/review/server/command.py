@@ -21,6 +21,8 @@ from lightning_lvo.review.server.session import Session
 LOOPBACK = "127.0.0.1"
 #: The port that is tried first. One that stays the same lets a tunnel outlive the server.
 USUAL_PORT = 8765
+# Saving a decision makes dozens of system calls, and after each waits this long for the thread that scores the rows.
+_SWITCH_SECONDS = 0.0005
 
 
 def _listen(host: str, port: int | None) -> socket.socket:
@@ -104,8 +106,11 @@ class ReviewServer:
 
     def run(self) -> None:
         """Answer requests until Ctrl-C is pressed or :meth:`stop` is called."""
+        usual_interval = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_SECONDS)
         with self._socket, suppress(KeyboardInterrupt):
             self._server.run([self._socket])
+        sys.setswitchinterval(usual_interval)
         self.session.close()
 
     def stop(self) -> None:

@@ -2,7 +2,7 @@
 const review = (() => {
   const AHEAD = 3, RECENT = 6, split = mainSplit, stage = byId("stage"), skipped = new Set();
   const recent = []; // The cards that were decided here, the latest last.
-  let shown = null, upcoming = [], isBusy = false, asked = 0, updates = null;
+  let shown = null, upcoming = [], isBusy = false, asked = 0, updates = null, drawnRecent = "";
 
   const isOpen = (card) => decisionOn(split, card.row) === null && !skipped.has(card.row) && card.row !== shown?.card.row;
 
@@ -70,7 +70,11 @@ const review = (() => {
   });
 
   function drawRecent() {
-    const cards = [...new Map(recent.toReversed().map((card) => [card.row, card])).values()].filter(choiceOn).slice(0, RECENT);
+    const cards = [...new Map(recent.toReversed().map((card) => [card.row, card])).values()]
+      .filter((card) => decisionOn(split, card.row) !== null).slice(0, RECENT);
+    const state = JSON.stringify(cards.map((card) => [card.row, decisionOn(split, card.row)]));
+    if (state === drawnRecent) return; // Its pictures would flicker.
+    drawnRecent = state;
     const line = (card) => html("button", { class: "recent", "data-decision": choiceOn(card), title: "Look at it again", onclick: () => goBackTo(card) },
       image(card) ?? html("span", { class: "snippet" }, card.text ?? placeOf(card)), html("b", {}, ...decisionText(card)));
     replace(byId("recent"), cards.length > 0 && html("h2", {}, "Just decided"), ...cards.map(line));

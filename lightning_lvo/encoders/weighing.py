@@ -16,8 +16,8 @@ from lightning_lvo.tasks import Labels
 _SAMPLE_SIZE, _N_NEIGHBORS = 2000, 15
 # A further view's share of the squared distances is tried at these multiples of what the chosen views hold.
 _WEIGHTS = (1 / 16, 1 / 4, 1.0, 4.0)
-# A view must lower the error by this many standard errors, so that a useless one is not kept by chance.
-_MIN_GAIN = 2
+# A view must lower the error by this many standard errors. At 2, a useless text was kept in 4 of 100 trials.
+_MIN_GAIN = 3
 _ROWS_AT_ONCE = 4096
 
 
@@ -74,7 +74,7 @@ def _choose_weights(points: list[np.ndarray], targets: np.ndarray) -> np.ndarray
     """Return each view's share of the squared distances. ``points`` are the views, centered and of unit variance."""
     alone = [_errors(_squared_distances(one), targets) for one in points]
     best, *others = np.argsort([errors.mean() for errors in alone], kind="stable")
-    weights = np.eye(len(points))[best]
+    weights: np.ndarray = np.eye(len(points))[best]
     distances, errors = _squared_distances(points[best]), alone[best]
     for view in others:
         own = _squared_distances(points[view])

@@ -183,3 +183,46 @@ def test_a_model_that_eight_bits_would_spoil_stays_in_float32():
     exact = layer(inputs)
     assert not eight_bits.use_eight_bits(layer, lambda: layer(inputs).detach().numpy())
     assert torch.equal(layer(inputs), exact)
+
+
+def checkpoint(family):
+    """Return a small model as people save it, often with a head or a second tower, its preprocessing, and samples."""
+    words, pixels = {"vocab_size": 5, **SMALL}, {"image_size": 32, "patch_size": 8, **SMALL}
+    pictures = transformers.ViTImageProcessor(size={"height": 32, "width": 32}), PICTURES
+    sounds = [tone(300, 16000), tone(3000, 16000)]
+    if family.startswith("clip"):
+        model = transformers.CLIPModel(transformers.CLIPConfig(text_config=words, vision_config=pixels))
+        return model, *((tokenizer(), ["a", "b a"]) if family == "clip for texts" else pictures)
+    if family == "t5 encoder":
+        config = transformers.T5Config(vocab_size=5, d_model=16, d_ff=16, num_layers=1, num_heads=2)
+        return transformers.T5EncoderModel(config), tokenizer(), ["a", "b a"]
+    if family == "masked bert":
+        return transformers.BertForMaskedLM(transformers.BertConfig(**words)), tokenizer(), ["a", "b a"]
+    if family == "ast":
+        model = transformers.ASTForAudioClassification(transformers.ASTConfig(max_length=100, **SMALL))
+        return model, transformers.ASTFeatureExtractor(max_length=100), sounds
+    if family == "clap":
+        audio = {
+            "depths": [1, 1, 1, 1],
+            "num_attention_heads": [1] * 4,
+            "patch_embeds_hidden_size": 4,
+            "hidden_size": 32,
+        }
+        model = transformers.ClapModel(transformers.ClapConfig(text_config=words, audio_config=audio))
+        return model, transformers.ClapFeatureExtractor(truncation="rand_trunc"), sounds
+    configs = {
+        "vit": transformers.ViTConfig(**pixels),
+        "resnet": transformers.ResNetConfig(embedding_size=4, hidden_sizes=[4, 8], depths=[1, 1]),
+        "swin": transformers.SwinConfig(image_size=32, embed_dim=8, depths=[1, 1], num_heads=[1, 1], window_size=4),
+    }
+    return transformers.AutoModelForImageClassification.from_config(configs[family]), *pictures
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["clip for texts", "clip for pictures", "t5 encoder", "masked bert", "vit", "resnet", "swin", "ast", "clap"],
+)
+def test_checkpoints_of_other_families_give_vectors_that_do_not_change_between_loads(family):
+    model, preprocessor, samples = checkpoint(family)
+    first, second = (vectors(saved(name, model, preprocessor), samples) for name in ("one", "two"))
+    assert np.allclose(first, second, atol=1e-5) and not np.allclose(*first)

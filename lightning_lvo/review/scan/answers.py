@@ -1,6 +1,7 @@
 """Reads several annotators' answers, from a table with one answer to a line or from Label Studio's export."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
@@ -51,6 +52,10 @@ def _common_tags(answers: list[list[Any]]) -> list[Any]:
     return [tag for tag, count in Counter(tag for tags in answers for tag in tags).items() if 2 * count >= len(answers)]
 
 
+# Answers of these tasks have no consensus, and are combined more simply.
+_COMBINED_BY: dict[str, Callable[[list[Any]], Any]] = {Multilabel.name: _common_tags, Regression.name: median}
+
+
 def from_label_studio(request: Request) -> Answered:
     """Read an export. Each task becomes a row, and the keys of its data become columns."""
     export = read_export(request.path)
@@ -64,7 +69,7 @@ def from_label_studio(request: Request) -> Answered:
     if request.task not in (None, task) and (None in lengths or request.task != Multilabel.name):
         raise RecordError(f"{request.path} holds {task} labels. Leave out --task.")
     task = request.task or task
-    combine = {Multilabel.name: _common_tags, Regression.name: median}.get(task)
+    combine = _COMBINED_BY.get(task)
     if combine is not None:
         if any(len(some) > 1 for some in values):
             request.tell("where several annotators have answered, the label is their majority's tags or their median")

@@ -152,8 +152,8 @@ def _reason_against(table: Table, name: str, kind: str, labels: list[str], sampl
 def sort_columns(request: Request, table: Table, labels: list[str], sample_id: str | None) -> Columns:
     """Return what each column but the ``labels`` holds, or why it is left out. ``sample_id`` is the column of ids."""
     wanted = [named_column(table, name) for name in request.columns or ()]
-    for name in set(wanted) & set(labels):
-        raise RecordError(f"The label column {name!r} cannot be a feature too. Leave it out of --columns.")
+    if both := [name for name in wanted if name in labels]:
+        raise RecordError(f"The label column {both[0]!r} cannot be a feature too. Leave it out of --columns.")
     columns = Columns({}, {})
     labels = [name for name in labels if name in table.names]
     for name in (name for name in dict.fromkeys([*wanted, *table.names]) if name not in labels):
@@ -171,9 +171,9 @@ def sort_columns(request: Request, table: Table, labels: list[str], sample_id: s
         else:
             columns.kinds[name] = kind
     if request.root is not None and not columns.of_kind(FILES):  # The table names its files without their endings.
-        name = wanted[0] if wanted else sample_id
-        if name is None:
+        files = wanted[0] if wanted else sample_id
+        if files is None:
             raise RecordError(f"{table.path} has no column of file names for --root. Name it with --columns.")
-        columns.left_out.pop(name, None)
-        columns.kinds[name] = FILES
+        columns.left_out.pop(files, None)
+        columns.kinds[files] = FILES
     return columns

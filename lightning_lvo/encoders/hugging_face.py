@@ -89,8 +89,9 @@ class HuggingFaceEncoder(ABC):
             self.preprocess = getattr(transformers, self.preprocessor_class).from_pretrained(name)
             loaded = transformers.AutoModel.from_pretrained(name, output_loading_info=True)
             whole, loading = loaded if isinstance(loaded, tuple) else (loaded, {})
-            self.model = getattr(whole, self.tower, whole)
-            if getattr(self.model.config, "is_encoder_decoder", False):
+            self.model: Any = getattr(whole, self.tower, whole)
+            # A T5 that was saved without its decoder does not say so, yet AutoModel builds one.
+            if getattr(self.model.config, "is_encoder_decoder", False) or self.model.config.model_type.endswith("t5"):
                 self.model = self.model.get_encoder()
             self._require_weights(whole, set(loading.get("missing_keys", ())))
             self.identity = f"{self.kind} {_RECIPE} {_version_of(name, whole)}"

@@ -13,6 +13,7 @@ import numpy as np
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.corrections.decisions import read_corrections, require_all_used
+from lightning_lvo.records.corrections.saved import DECISIONS
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.records.stream_log import open_log
 from lightning_lvo.review.apply.command import Request, apply_fixes, default_output
@@ -25,6 +26,18 @@ from lightning_lvo.review.server.decisions import Change, SavedDecisions
 # A tab that has been silent for this long no longer holds its cards back from the others.
 _HOLD_SECONDS = 20
 _MAX_CHARACTERS = 50_000
+
+
+def _other_decisions(folder: Path) -> Path | None:
+    """Return the latest decisions on a run beside the one in ``folder``, which the user may think are lost."""
+    folder = folder.resolve()
+    if folder.name.startswith("run_"):  # A second run in one log folder.
+        files = [*folder.parent.glob(DECISIONS), *folder.parent.glob(f"run_*/{DECISIONS}")]
+    elif folder.parent.name.startswith("version_"):  # Lightning's loggers number their runs so.
+        files = list(folder.parents[1].glob(f"version_*/*/{DECISIONS}"))
+    else:
+        return None
+    return max((path for path in files if path.parent != folder), key=lambda path: path.stat().st_mtime, default=None)
 
 
 class Session:
@@ -63,7 +76,12 @@ class Session:
     def page(self) -> str:
         """Return the page's HTML."""
         output = {"name": self.output_name, "folder": str(Path.cwd())}
-        return page_html(page_facts(self.splits) | {"output": output}, self.main.samples.task.name, is_live=True)
+        facts: dict[str, Any] = page_facts(self.splits) | {"output": output}
+        if not self.decisions.codes(self.main.log.split) and (other := _other_decisions(self.main.log.folder)):
+            facts["notices"].append(
+                f"Another run has decisions in {other}. If it is of the same data, import that file."
+            )
+        return page_html(facts, self.main.samples.task.name, is_live=True)
 
     def _outdated(self) -> list[str]:
         return [name for name in self.splits if self._learned[name] != self.decisions.codes(name)]

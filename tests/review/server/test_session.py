@@ -55,6 +55,16 @@ def test_a_decision_on_an_unlabeled_row_and_on_every_row():
     assert session.exchange("tab", [], "")["progress"]["estimate"]["high"] == 0
 
 
+def test_a_second_run_points_to_the_decisions_on_the_first():
+    np.save("x.npy", DATA.x)
+    np.save("y.npy", DATA.given)
+    assert main(["find", "x.npy", "y.npy"]) == main(["find", "x.npy", "y.npy"]) == 0
+    assert "Another run has decisions" not in session_of("lvo/run_2").page()
+    session_of("lvo").decisions.save([("train", 0, "1", None)])
+    assert "Another run has decisions" in session_of("lvo/run_2").page()
+    assert main(["export", "lvo", "-o", "lvo/decisions.csv"]) == 1
+
+
 def test_pictures_in_a_table_are_read_for_every_row_of_every_split():
     def picture(shade):
         file = io.BytesIO()

@@ -74,7 +74,8 @@ class ObjectDataset(ABC):
         self.picture_folder = picture_folder and Path(os.path.abspath(picture_folder))
         self.names: dict[Any, str] = {}
         self.problems: list[tuple[Path, str]] = []
-        self.pictures = self._read(self.label_files(self.source))
+        self._label_files = self.label_files(self.source)
+        self.pictures = self._read(self._label_files)
         if not any(picture.label[1] for picture in self.pictures):
             cause = "".join(f" {path}: {sentence}" for path, sentence in self.problems[:1])
             raise RecordError(f"{source} looks like {self.format}, but no picture has a label that can be read.{cause}")
@@ -99,7 +100,7 @@ class ObjectDataset(ABC):
     def files(self) -> list[Path]:
         """Return the files that a copy of the dataset needs at the least."""
         own = [path for picture in self.pictures for path in (picture.path, picture.label_file) if path.exists()]
-        return list(dict.fromkeys([*self.label_files(self.source), *own]))
+        return list(dict.fromkeys([*self._label_files, *own]))
 
     def root(self) -> Path:
         """Return the lowest folder that holds the source and all the dataset's files."""

@@ -47,6 +47,8 @@ def _files_to_copy(dataset: ObjectDataset, root: Path) -> list[Path]:
 
 
 def _is_close(first: Label, second: Label) -> bool:
+    if first == second:
+        return True
     unmatched = list(second[1])
     for tag, *place in first[1]:
         near = (one for one in unmatched if one[0] == tag and np.allclose(one[1:5], place[:4], rtol=0, atol=_ROUNDING))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_lvo.tasks import IGNORED, MULTICLASS, Detection, Multilabel, Regression, Segmentation, Token
+from lightning_lvo.tasks import MULTICLASS, Detection, Multilabel, Regression, Segmentation, Token
 from lightning_lvo.tasks.entry_task import like
 from lightning_lvo.tasks.values import as_array
 from lightning_lvo.training.data.object_labels import object_task_at
@@ -88,8 +88,8 @@ def _ignore_index(probe: LossProbe, place: Place) -> int | None:
         return like(part, mask)
 
     fits = masks[0].dtype.kind in "iu" and np.iinfo(masks[0].dtype).min <= value <= np.iinfo(masks[0].dtype).max
-    # A kernel that meets a bad index on a GPU ends the process, so torch's default is tried only on the CPU.
-    may_try = value != IGNORED or probe.runner.module.device.type == "cpu"
+    # A kernel that meets a bad index on a GPU ends the process, so a new value is tried only on the CPU.
+    may_try = probe.runner.module.device.type == "cpu"
     return value if fits and may_try and probe.accepts(place, with_it) else None
 
 

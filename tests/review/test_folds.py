@@ -13,6 +13,8 @@ from torchvision.transforms import ToTensor
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.review.cli import main
+from lightning_lvo.review.folds.opening import open_logs
+from lightning_lvo.review.server.session import Session
 from toy_data import blobs, picture_folder
 from toy_training import Model, OnPictures, fit, loader, tensors
 
@@ -96,6 +98,16 @@ def test_a_decision_on_one_fold_holds_for_all():
         corrections = {rows.index(row): int(DATA.truth[row])} if is_first_with_it else None
         train(Subset(tensors(DATA), rows), f"logs/{fold}", corrections=corrections)
     assert exported("logs").loc[row, ["cleaned_label", "status"]].tolist() == [DATA.truth[row], "corrected"]
+
+
+def test_what_a_review_of_the_folds_decides_is_found_again():
+    for fold in range(3):
+        train(Subset(tensors(DATA), kept(fold)), f"logs/{fold}")
+    log, entry, _ = open_logs(["logs"], None, None, print)
+    session, row = Session(log, entry), min(DATA.wrong)
+    session.exchange("tab", [("train", row, session.cards(session.main, [row])[row]["suggested"], None)], "")
+    session.close()
+    assert exported(".").loc[row, ["cleaned_label", "status"]].tolist() == [DATA.truth[row], "corrected"]
 
 
 def test_folds_of_tags_keep_their_suggestions():

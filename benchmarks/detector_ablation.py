@@ -1,11 +1,10 @@
 """Takes each rule out of the detector in turn, and shows what the detection tasks and the tables lose.
 
 A noisy task is measured by its F1, and a clean one by the share of its labels that is left unflagged; a rare class
-counts as much as a common one there. Large sets are cut to their first rows. Times are CPU seconds.
+counts as much as a common one there. Large sets are cut to their first rows.
 """
 
 import re
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -41,10 +40,8 @@ def _returns(value: Any) -> Callable[..., Any]:
 
 #: For each rule: the tasks to run, the name that is replaced within ``lightning_lvo.filtering``, and its replacement.
 RULES: dict[str, tuple[str, str, Any]] = {
-    "The third round": (_CLASSES, "classes.model._FITS_IN_ROUND", (1, 2)),
-    "The last round fits twice": (_CLASSES, "classes.model._FITS_IN_ROUND", (1, 1, 1)),
-    "Rough solve": (_CLASSES, "classes.graph_vote._DENSE_TOLERANCE", 0.1),
-    "Long walks": (_CLASSES, "lgc.propagation._LONGEST_WALK", 6),
+    "The third round": (_CLASSES, "classes.model._ROUNDS", 2),
+    "The solve's precision": (_CLASSES, "classes.graph_vote._DENSE_TOLERANCE", 0.1),
     "The first round only asks who wins": (_CLASSES, "classes.model._NoiseModel.wins", lambda self: 1 - self.scores),
     "A suspect keeps a little of its vote": (_CLASSES, "classes.model._MIN_WEIGHT", 1e-6),
     "The graph's least coefficient": (_CLASSES, "classes.model._MIN_GRAPH_COEFFICIENT", 0.0),
@@ -54,7 +51,6 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "The discount for small classes": (_CLASSES, "classes.model._RARITY_POWER", 0.0),
     "Its power is above 1": (_CLASSES, "classes.model._RARITY_POWER", 1.0),
     "Probable predictions count as sure": (_CLASSES, "classes.matrix._SURE", 1.0),
-    "The least sure tenth never counts": (_CLASSES, "classes.matrix._MAX_SHARE", 1.0),
     "Classes that the features cannot resolve": (
         _CLASSES,
         "classes.matrix.Predictions.resolved",
@@ -69,7 +65,6 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "A rare class inside another": (_IDENTICAL, "classes.identical_rows._ALWAYS_OUTVOTED", 1.0),
     "Identical rows confirm each other": (_IDENTICAL, "classes.identical_rows._CONFIRMING", 10**9),
     "A large cluster is its class": (_SOURCES, "graph.groups._MAX_OF_A_CLASS", 1.0),
-    "So are a few clusters": (_SOURCES, "graph.groups._LARGE_PART", 1.0),
     "Dissenting copies stay apart": (_SOURCES, "graph.groups._MIN_AGREEMENT", 0.0),
     "Mostly unlabeled copies stay apart": (_SOURCES, "graph.groups._MIN_LABELED", 0.0),
     "Copies that were labeled one by one": (_SOURCES, "graph.groups._are_labeled_one_by_one", _returns(False)),
@@ -84,13 +79,11 @@ RULES: dict[str, tuple[str, str, Any]] = {
         lambda near: torch.full((len(near),), -1),
     ),
     "A second search after many merges": (_SOURCES, "classes.pipeline._FEW_COPIES", 0.0),
-    "Sources must predict each other": (_SOURCES, "classes.pipeline._MIN_KAPPA", -1.0),
-    "And better than the nearest does": (_SOURCES, "classes.pipeline._GOOD_KAPPA", 0.3),
+    "Sources must beat the nearest source": (_SOURCES, "classes.pipeline._GOOD_KAPPA", -1.0),
     "Unless they predict well": (_SOURCES, "classes.pipeline._GOOD_KAPPA", 1.1),
     "Tags: the price of missed tags": (_TAGS, "entries.tags._MISS_PENALTY", 0.0),
     "Tags: the floor of missed tags": (_TAGS, "entries.tags._MIN_MISSED", 1e-6),
     "Tags: the floor of added tags": (_TAGS, "entries.tags._MIN_ADDED", 1e-6),
-    "Tags: its cap for a rare tag": (_TAGS, "entries.tags._MAX_OF_A_RARE_TAG", 1e6),
     "Tags: swaps": (_TAGS, "entries.tags._swap_scores", lambda model, *_: model.scores * 0),
     "Numbers: a wrong value stands out": (_NUMBERS, "entries.number_model._STANDING_OUT", 1e-6),
     "Numbers: the test on ranks": (_NUMBERS, "entries.numbers._ranks_show_noise", _returns(True)),
@@ -113,7 +106,7 @@ def _on_other_kind(data: Any) -> float:
 
 
 def _cut(name: str, task: Task) -> Task:
-    rows = slice(None) if re.search("copies|tail|ISOLET|Rare|100 labels", name) else slice(_MAX_ROWS)
+    rows = slice(None) if re.search("copies|winding|tail|ISOLET|Rare|100 labels", name) else slice(_MAX_ROWS)
     return Task(*(None if values is None else values[rows] for values in task))
 
 
@@ -166,7 +159,7 @@ def main() -> None:
                 gains = with_all[pattern] - measured(names)
             ends = [f"{gains[at]:+.1f} ({names[at]})" for at in (gains.argmax(), gains.argmin())]
             rows.append([rule, len(names), f"{gains.mean():+.2f}", *ends])
-            print(*rows[-1], f"[{time.process_time():.0f} s]", sep=" | ", flush=True)
+            print(*rows[-1], sep=" | ", flush=True)
     print("\n" + markdown(["Rule", "Tasks", "Mean gain", "Largest gain", "Largest loss"], rows))
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from sklearn.datasets import make_classification
+from sklearn.datasets import load_digits, make_classification
+from sklearn.preprocessing import scale
 
 from sources import corrupt
 from tasks import Task
@@ -40,10 +41,28 @@ def _copies(copies: int, jitter: float, rate: float, seed: int, are_known: bool 
 
 
 def _votes(seed: int) -> Task:
-    """Counts of three votes, labeled by their majority. There are nine distinct rows."""
-    votes = np.random.default_rng(seed).multinomial(3, [0.15, 0.7, 0.15], 700)
-    votes = votes[votes.max(1) > 1]
-    return Task((votes - votes.mean(0)) / votes.std(0), votes.argmax(1), votes.argmax(1))
+    """Counts of three to six votes, labeled by their majority. There are about 25 distinct rows."""
+    rng = np.random.default_rng(seed)
+    chances = np.where(np.eye(3), 0.86, 0.07)[rng.choice(3, 700, p=[0.06, 0.77, 0.17])]
+    votes = rng.multinomial(rng.choice([3, 4, 6], 700, p=[0.92, 0.02, 0.06]), chances)
+    votes = votes[2 * votes.max(1) > votes.sum(1)]
+    return Task(scale(np.column_stack([votes.sum(1), votes])), votes.argmax(1), votes.argmax(1))
+
+
+def _winding(seed: int) -> Task:
+    """Twelve clean classes, each along a winding path of 15 sources with 20 frames."""
+    rng = np.random.default_rng(seed + 1)
+    paths = rng.normal(size=(12, 15, 6)).cumsum(1)
+    sources = np.repeat(np.arange(180), 20)
+    x = (paths - paths.mean(1, keepdims=True)).reshape(180, 6)[sources] + 0.03 * rng.normal(size=(3600, 6))
+    return Task(x, sources // 15, sources // 15)
+
+
+def _few_wrong_digits(seed: int) -> Task:
+    x, truth = (values[:500] for values in load_digits(return_X_y=True))
+    sources = np.repeat(np.arange(500), 3)
+    x = x[sources] + np.random.default_rng(seed).normal(0, 0.5, (1500, 64))
+    return Task(x, corrupt(truth, "uniform", 0.01, seed)[sources], truth[sources])
 
 
 def _mixed_units(seed: int) -> Task:
@@ -60,10 +79,10 @@ def hard_cases() -> dict[str, Callable[[int], Task]]:
         "Mixed units": _mixed_units,
         "Tight classes": partial(_blobs, [14] * 40, 0.02, 0.05),
         "Clusters of unrelated parts, clean": partial(_clusters, 100, 0, 1),
-        "Clusters, few in a class, clean": partial(_clusters, 40, 3, 1),
+        "Clusters along winding paths, clean": _winding,
         "Clusters with few labels, clean": partial(_clusters, 100, 3, 0.2),
         "25 copies": partial(_copies, 25, 0.1, 0.15),
-        "5 copies, 2% wrong": partial(_copies, 5, 0.1, 0.02),
+        "Digits, 3 copies, 1% wrong": _few_wrong_digits,
         "5 copies, 40% wrong": partial(_copies, 5, 0.1, 0.4),
         "8 loose copies in known groups": partial(_copies, 8, 0.7, 0.15, are_known=True),
         "Counts of votes, clean": _votes,

@@ -244,9 +244,11 @@ def test_kinds_of_row_that_say_nothing_of_their_labels_are_called_so(rows_of_a_k
 @pytest.mark.filterwarnings("error")
 def test_counts_of_votes_do_not_contradict_the_class_with_the_most_votes():
     rng = RNG(0)
-    votes = rng.multinomial(3, [0.15, 0.7, 0.15], 700)
-    votes = votes[votes.max(1) > 1]
-    assert len(find_noisy_labels((votes - votes.mean(0)) / votes.std(0), votes.argmax(1)).indices) == 0
+    chances = np.where(np.eye(3), 0.86, 0.07)[rng.choice(3, 700, p=[0.06, 0.77, 0.17])]
+    votes = rng.multinomial(rng.choice([3, 4, 6], 700, p=[0.92, 0.02, 0.06]), chances)
+    votes = votes[2 * votes.max(1) > votes.sum(1)]
+    x = np.column_stack([votes.sum(1), votes])
+    assert len(find_noisy_labels((x - x.mean(0)) / x.std(0), votes.argmax(1)).indices) == 0
 
 
 @pytest.mark.filterwarnings("ignore:Column")

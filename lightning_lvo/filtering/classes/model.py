@@ -20,8 +20,8 @@ from lightning_lvo.filtering.graph.neighborhood import DetectionContext, Neighbo
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# How often each round fits the noise matrix and the coefficients, which depend on each other.
-_FITS_IN_ROUND = (1, 1, 2)
+# Two rounds find fewer wrong labels on weak features, and a fourth changes few results.
+_ROUNDS = 3
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
@@ -276,14 +276,13 @@ def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext,
     model.fit(first)
     if asks_neighbors and votes.all_classes:
         model.try_neighbors()
-    for number, n_fits in enumerate(_FITS_IN_ROUND):
-        for _ in range(n_fits):
-            model.fit(model.prediction())
+    for number in range(_ROUNDS):
+        model.fit(model.prediction())
         model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
         is_risky = context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()
-        if is_risky or number + 1 == len(_FITS_IN_ROUND):
+        if is_risky or number + 1 == _ROUNDS:
             break
         # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
         model.vote_again(1 - model.scores if number else model.wins())

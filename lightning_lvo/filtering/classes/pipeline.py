@@ -29,9 +29,8 @@ from lightning_lvo.tasks import Labels
 
 # While merging leaves this share of the points, copies crowd out too few neighbors to be worth a second search.
 _FEW_COPIES = 0.95
-# Sources that predict each other's labels with a Cohen's kappa under the first figure are never judged as wholes, and
-# from the second on they always are.
-_MIN_KAPPA, _GOOD_KAPPA = 0.3, 0.7
+# Sources whose labels the others predict with this Cohen's kappa are always judged as wholes.
+_GOOD_KAPPA = 0.7
 
 
 def detect_classes(
@@ -86,14 +85,14 @@ def _judges_sources(result: DetectionResult, codes: np.ndarray) -> bool:
     sides. A whole part would then be flagged for being unlike the rest, so only its own rows can judge its labels.
     """
     heard = (codes >= 0) & (result.predicted >= 0)
-    if not heard.any():
+    if not result.informative or not heard.any():
         return False
     pooled = kappa(result.predicted[heard], codes[heard])
     nearest = codes[result.neighbors[heard, 0]]
     # Wrong labels mislead the single nearest source more than a vote of many. Where that source does better, each
     # class is only locally predictable, and the vote's mistakes are its own.
     by_nearest = kappa(nearest[nearest >= 0], codes[heard][nearest >= 0]) if (nearest >= 0).any() else 0
-    return pooled >= _GOOD_KAPPA or pooled >= max(_MIN_KAPPA, by_nearest)
+    return pooled >= min(_GOOD_KAPPA, by_nearest)
 
 
 def _judge(

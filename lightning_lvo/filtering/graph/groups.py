@@ -19,8 +19,6 @@ from lightning_lvo.filtering.runtime.blocks import sums_by
 
 # A cluster with more than this share of its label's rows is that class itself, not one of its sources.
 _MAX_OF_A_CLASS = 0.2
-# So is one with this share, where such clusters hold most of the class: they are too few to outvote each other.
-_LARGE_PART = 0.08
 # Near copies that disagree more than this were labeled one by one, and are evidence for each other.
 _MIN_AGREEMENT = 0.85
 # So were those of which less than this share has a label: a source's label would have reached them all.
@@ -68,11 +66,7 @@ def _unless_a_class(clusters: Tensor, otherwise: Tensor, points: Points, codes: 
     """
     rows, alike = _census(clusters, points, codes)
     classes = codes[rows] + 1
-    sizes = torch.bincount(codes + 1)
-    shares = alike / sizes[classes]
-    is_large = shares > _LARGE_PART
-    has_few_parts = 2 * torch.bincount(classes[is_large], minlength=len(sizes)) > sizes
-    too_large = rows[(shares > _MAX_OF_A_CLASS) | (is_large & has_few_parts[classes])]
+    too_large = rows[alike / torch.bincount(codes + 1)[classes] > _MAX_OF_A_CLASS]
     is_class = torch.bincount(clusters[points.of_row[too_large]], minlength=len(clusters)) > 0
     return torch.where(is_class[clusters], otherwise, clusters)
 

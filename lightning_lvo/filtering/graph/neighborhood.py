@@ -30,7 +30,7 @@ from lightning_lvo.filtering.runtime.precision import plain_arithmetic
 
 #: The share of true neighbors that an IVF search aims for. The noise model pools many votes and can spare a few;
 #: Algorithm 1 and LGC are asked for by name, and stay closer to the exact graph.
-NOISE_MODEL_RECALL, PAPER_RECALL = 0.9, 0.99
+NOISE_MODEL_RECALL, PAPER_RECALL = 0.8, 0.99
 _Result = TypeVar("_Result")
 
 

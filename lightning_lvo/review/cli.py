@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -187,8 +188,9 @@ def _scan(args: argparse.Namespace) -> str:
     entry = log.entry()
     write_report(log, entry, page)
     review = learn(log, entry, {})
+    noun = "undecided " * bool(log.samples.settled.any()) + log.samples.task.flagged_noun
     lines = [
-        f"{entry['flagged']:,} of {entry['judged']:,} {log.samples.task.flagged_noun} are flagged. {review.count}",
+        f"{entry['flagged']:,} of {entry['judged']:,} {noun} are flagged. {review.count}",
         f"The findings are also in {page}, which you can share. To review them, run:",
         f"  lightning-lvo review {quoted(log.folder)}",
     ]
@@ -271,7 +273,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            tell_once = cache(_tell)  # A file that is opened twice gives its warnings twice.
+            warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
             print(_COMMANDS[args.command](args))
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.

@@ -15,7 +15,7 @@ from lightning_lvo.common.column_roles import (
     text_length,
 )
 from lightning_lvo.common.files import RecordError
-from lightning_lvo.common.sheets import is_blank, read_number
+from lightning_lvo.common.sheets import as_integer, is_blank, read_number
 from lightning_lvo.records.tables import Table
 from lightning_lvo.records.tables.base import as_vector
 from lightning_lvo.review.scan.data import Request
@@ -110,6 +110,14 @@ def _is_other_labeling(table: Table, name: str, label: str) -> bool:
     return not is_yes_or_no and 3 * sum(cell == own != "" for cell, own in words) > 2 * min(table.n_rows, CELLS_TO_SEE)
 
 
+def _is_running_number(table: Table, name: str) -> bool:
+    """Return whether each row has its own whole number, with no more gaps than some dropped rows leave."""
+    if table.n_rows <= _FEW_VALUES or any(as_integer(str(cell)) is None for cell in table.column(name, _FEW_VALUES)):
+        return False
+    numbers = {number for text in set(table.texts(name)) if (number := as_integer(text)) is not None}
+    return len(numbers) == table.n_rows and max(numbers) - min(numbers) < 1.5 * table.n_rows
+
+
 def _is_text(cells: list[Any]) -> bool:
     texts = set(map(str, cells))
     if all(_NUMBER_WITH_UNIT.fullmatch(text.strip()) for text in texts):
@@ -138,6 +146,8 @@ def _reason_against(table: Table, name: str, kind: str, labels: list[str], sampl
         return None
     if name == sample_id or (kind == PLAIN and (is_id_name(name) or folded(name) in INDEX_NAMES)):
         return "ids say nothing about a sample"
+    if kind == PLAIN and _is_running_number(table, name):
+        return "it only numbers the rows"
     if kind == PLAIN and folded(name) in _BOOKKEEPING:
         return "it is about the labeling or the splits"
     if any(repeats(table, name, label) or _is_other_labeling(table, name, label) for label in labels[:1]):

@@ -27,6 +27,8 @@ _AMOUNT_WORDS |= {"score", "duration", "weight", "height", "length", "quantity",
 _YES_OR_NO = {"0", "1", "0.0", "1.0", "true", "false"}
 # These seldom stand in the name of a class.
 _TAG_MARKS = (";", "|", ",", "#")
+# Under these names, a mark may join tags even if they never come in other company.
+_PLURAL_NAMES = ("tags", "labels", "categories", "classes", "topics", "genres", "keywords")
 _SPAN_TAG = re.compile(r"[BIESLU]-\S+")
 # CoNLL-U and doccano have names of their own.
 _USUAL_NAMES = tuple(dict.fromkeys((*LABEL_NAMES, "upos", "cats")))
@@ -197,10 +199,19 @@ def _task_of_numbers(table: Table, name: str, texts: list[str], numbers: list[fl
     return Regression.name if any(number % 1 for number in numbers) else _task_of_whole_numbers(table, name, numbers)
 
 
+def _ask_about_mark(table: Table, name: str, texts: list[str], mark: str) -> RecordError:
+    example = next(text for text in texts if mark in text)
+    finding = f"has cells such as {example[:60]!r}, which may be one class or tags joined by {mark!r}"
+    return _ask(table, name, finding, MULTICLASS.name, Multilabel.name)
+
+
 def _tag_separator(table: Table, name: str, texts: list[str]) -> str | None:
     """Return the mark that joins tags in the cells, or None if they are classes, whose names may hold a mark too."""
     mark = separator_of(texts)
     if mark is None:
+        marks = (one for one in _TAG_MARKS if folded(name) in _PLURAL_NAMES and any(one in text for text in texts))
+        if (mark := next(marks, None)) is not None:
+            raise _ask_about_mark(table, name, texts, mark)
         return None
     combinations = {frozenset(parts_of(text, mark) or ()) for text in set(texts)}
     tags = frozenset().union(*combinations)
@@ -209,9 +220,7 @@ def _tag_separator(table: Table, name: str, texts: list[str]) -> str | None:
     if mark in _TAG_MARKS or (2 * len(combinations) >= 3 * len(tags) and 2 * len(lone_tags) >= len(tags)):
         return mark
     if lone_tags == tags:
-        example = next(text for text in texts if mark in text)
-        finding = f"has cells such as {example[:60]!r}, which may be one class or tags joined by {mark!r}"
-        raise _ask(table, name, finding, MULTICLASS.name, Multilabel.name)
+        raise _ask_about_mark(table, name, texts, mark)
     return None
 
 

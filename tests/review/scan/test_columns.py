@@ -76,6 +76,7 @@ def test_every_column_is_used_or_left_out_with_a_reason(capsys):
     names = np.array(["ant", "bee"])
     extra = {"user_id": OTHER, "code": DATA.given * 7, "before": names[DATA.truth], "pred_label": OTHER, "unit": "kg"}
     extra |= {"empty": "", "date": pd.date_range("2020", periods=400), "input_ids": "[1, 2]", "split": "train"}
+    extra["ref"] = [f"{row:04}" for row in range(400)]
     many = plain(np.hstack([DATA.x, NOISE]))
     many.assign(**extra, class_size=20 + DATA.x[:, 0], label=names[DATA.given]).to_csv("a.csv", index=False)
     lines = scan(capsys, "a.csv")[1].splitlines()

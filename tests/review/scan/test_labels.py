@@ -103,6 +103,7 @@ def test_numbers_whose_meaning_is_plain(name, cells, task, capsys):
         ("price", 100 * (WHOLE // 6) - 1, "--task multiclass or --task regression"),
         ("label", [f"${value}" for value in WHOLE], "write them as plain numbers"),
         ("label", [f"{value} 000" for value in WHOLE], "write them as plain numbers"),
+        ("tags", ["red; small", "blue; big", "green", "green"] * 100, "--task multiclass or --task multilabel"),
         ("rings", WHOLE, "--task multiclass or --task regression"),
         ("label", WHOLE - WHOLE.min(), "--task multiclass or --task regression"),
         ("target", np.arange(400) % 40, "--task multiclass or --task regression"),

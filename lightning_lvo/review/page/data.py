@@ -66,7 +66,7 @@ def map_places(split: Split, rows: np.ndarray) -> dict[str, list[int]] | None:
 
 
 def progress_of(review: Review, decided: Container[int] = ()) -> dict[str, Any]:
-    """Return how far the check is, and after it the count of wrong labels.
+    """Return how far the check is, how many flags are open, and after the check the count of wrong labels.
 
     ``decided`` holds the rows that are decided by now, which may be more than ``review`` has learned from.
     """
@@ -74,6 +74,7 @@ def progress_of(review: Review, decided: Container[int] = ()) -> dict[str, Any]:
     checked = count.n_checked + sum(row in decided for row in review.draw.left_to_check.tolist())
     changed = int((review.samples.corrected != review.samples.given).sum())
     progress = {"checked": checked, "checkSize": count.check_size, "changed": changed, "estimate": None}
+    progress["flagged"] = sum(row not in decided for row in review.record.indices.tolist())
     if count.interval is None or count.n_checked < count.check_size:
         return progress
     low, high = math.floor(count.interval[0]), math.ceil(count.interval[1])

@@ -89,6 +89,7 @@ def write_report(log: RunLog, entry: dict[str, Any], output: Path, corrections: 
     held = data["splits"][log.split]["table"]["index"]
     data |= {"decisions": decisions, "order": list(filter(set(held).__contains__, order))}
     data |= {"progress": progress_of(main.review), "checkRows": main.review.draw.left_to_check.tolist()}
+    data["flagsNotHeld"] = len(np.setdiff1d(main.review.record.indices, held))
     # The layout of a larger set would take longer than the scan that found its wrong labels.
     data["map"] = map_places(main, np.array(held)) if len(log.samples.given) <= _MAX_ROWS else None
     data["hasMap"] = data["map"] is not None

@@ -1,5 +1,6 @@
 """What all the open tabs share: the decisions, the scores that follow them, and who is looking at which card."""
 
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -165,4 +166,6 @@ class Session:
                 raise RecordError(f"{output} exists. Choose another name.")
             log = open_log(self.main.log.folder)
             request = Request(output, table=self._table, undecided=undecided)
-            return f"Wrote {output}: {apply_fixes(log, log.entry(entry['epoch'], entry['step']), request)}"
+            outcome = apply_fixes(log, log.entry(entry["epoch"], entry["step"]), request)
+        # The command's advice names its options, for which the page has its own dialog.
+        return f"Wrote {output}: " + re.sub(r"To keep them.*", "To keep them, write it again and choose so.", outcome)

@@ -79,6 +79,25 @@ def test_two_people_get_other_cards_and_see_a_conflict(serve, open_address):
     assert decisions_in("lvo/decisions.csv")[row] == ANIMALS[DATA.given[row]]
 
 
+def test_every_place_gives_one_count_of_the_open_flags(open_page):
+    scan_animals(DATA)
+    page = open_page().browse()
+    decided, *others = page.shown()
+    page.cards.first.get_by_role("button", name="Accept").click()
+    page.has_decided(1)
+    page.click("#overview-tab")
+    expect(page.locator("#figures dd").first).to_have_text(str(len(others)))
+    assert set(page.browse().shown()) == set(others)
+    page.select_option("#view", "decided")
+    assert page.shown() == [decided]
+    if page.is_visible("#write"):
+        page.click("#write")
+        expect(page.locator("legend")).to_contain_text(f"{len(others)} rows")
+        page.answer("Write it")
+        expect(page.locator("[data-topic=write]")).to_contain_text(f"Left out: {len(others)} ")
+        assert "--" not in page.inner_text("[data-topic=write]")
+
+
 def test_the_commands_and_the_button_use_the_saved_decisions(serve, open_address):
     scan_animals(DATA)
     page = open_address(serve().address).browse()

@@ -23,7 +23,8 @@ function makeBackend(receive) {
 
   function publish() {
     const checked = data.checkRows.filter((row) => decidedOn(mainSplit.name, row) !== null).length;
-    const progress = { ...data.progress, checked: data.progress.checked + checked };
+    const flagged = mainSplit.table.index.filter((row, at) => mainSplit.table.flagged[at] && decidedOn(mainSplit.name, row) === null).length;
+    const progress = { ...data.progress, checked: data.progress.checked + checked, flagged: flagged + data.flagsNotHeld };
     receive({ isWhole: true, decisions: allDecisions(), progress });
   }
 

@@ -50,7 +50,7 @@ const browse = (() => {
       select.parentElement.hidden = !kindOf(split).classesOf;
       if (select.parentElement.hidden) continue;
       for (const at of rows.index.keys()) {
-        if (VIEWS[filters.view].holds(rows, at)) for (const one of classesAt(split, rows, column, at)) sizes[one]++;
+        if (VIEWS[filters.view].holds(rows, at, split)) for (const one of classesAt(split, rows, column, at)) sizes[one]++;
       }
       replace(select, new Option("Any", ""), ...split.shown.map((name, at) => new Option(`${name} (${count(sizes[at])})`, at)));
       select.value = filters[column];
@@ -72,7 +72,7 @@ const browse = (() => {
       replace(gallery, ...await pageFrom(0));
       selected.clear();
       const isFiltered = region || filters.undecided || Object.keys(NO_FILTERS).some((id) => id !== "view" && filters[id] !== NO_FILTERS[id]);
-      const reason = isFiltered ? "No sample matches these filters. " : filters.view === "flags" ? "Nothing is flagged. " : "There is no such row. ";
+      const reason = isFiltered ? "No sample matches these filters. " : filters.view === "flags" ? (decidedCount() ? "No flag is left. " : "Nothing is flagged. ") : "There is no such row. ";
       replace(byId("empty"), ...(matching.length ? [] : [reason, button("Show all rows", () => show({ view: "all" }), { class: "link" })]));
       if (mine === turn) gallery.setAttribute("aria-busy", false);
       refresh();

@@ -1,7 +1,8 @@
 // Which rows the grid shows, and in what order. All of this works on a split's table, whose columns have one place for
 // each row: `index`, `score`, `confidence`, `flagged`, and `given` and `suggested` as positions in its `labels`.
+// A row that is decided is no longer a flag, here as in the commands.
 const VIEWS = {
-  flags: { title: "Flags", holds: (rows, at) => rows.flagged[at] },
+  flags: { title: "Flags", holds: (rows, at, split) => rows.flagged[at] && decisionOn(split, rows.index[at]) === null },
   all: { title: "All rows", holds: () => true },
   unflagged: { title: "Not flagged", holds: (rows, at) => !rows.flagged[at] },
   decided: { title: "Decided", holds: (rows, at) => decisionOn(mainSplit, rows.index[at]) !== null },
@@ -37,7 +38,7 @@ function orderOf(rows, { view, sort }) {
 
 // Gives the places in `rows`, a split's table, that pass `filters`, in their order. `region` is a set of rows, or null.
 async function matchingPlaces(split, rows, filters) {
-  const words = filters.search.toLowerCase().split(/\s+/).filter(Boolean), tests = [(at) => VIEWS[filters.view].holds(rows, at)];
+  const words = filters.search.toLowerCase().split(/\s+/).filter(Boolean), tests = [(at) => VIEWS[filters.view].holds(rows, at, split)];
   const keepOnly = (wanted) => tests.push((at) => wanted.has(rows.index[at]));
   if (words.length) keepOnly(new Set(await backend.search(split, words)));
   if (filters.annotator) keepOnly(new Set(rows.answered[filters.annotator]));

@@ -21,9 +21,10 @@ const overview = (() => {
     const classes = mainSplit.shown.map((name, at) => ({ name, at, size: 0, flagged: 0, decided: 0, rivals: new Map() }));
     rows.index.forEach((row, at) => {
       const entry = classes[rows.given[at]], rival = rows.suggested[at];
-      if (!entry || !rows.flagged[at]) return;
-      entry.flagged++;
+      if (!entry) return;
       entry.decided += decisionOn(mainSplit, row) !== null;
+      if (!VIEWS.flags.holds(rows, at, mainSplit)) return;
+      entry.flagged++;
       entry.rivals.set(rival, (entry.rivals.get(rival) ?? 0) + 1);
     });
     const share = ({ flagged, at }) => flagged / (data.sizes[at] || 1);
@@ -75,7 +76,8 @@ const overview = (() => {
   function figures() {
     const { estimate } = progress, guess = data.guess === null ? "unknown" : percent(data.guess);
     return [
-      ["Flagged", count(pass.flagged)],
+      ["Flagged", count(progress.flagged)],
+      decidedCount() > 0 && ["Decided", count(decidedCount())],
       estimate ? ["Still wrong, measured", `${percent(estimate.low / estimate.labels)} to ${percent(estimate.high / estimate.labels)}`] : ["Wrong, at a guess", guess],
       pass.noise_rate_upper > pass.noise_rate && ["Disagree with their neighbors", percent(pass.noise_rate_upper)],
       data.action !== "flag" && ["Masked", count(pass.masked)],
@@ -88,7 +90,8 @@ const overview = (() => {
     const when = pass.epoch < 0 ? "before training" : pass.by_step ? `at step ${count(pass.step)}` : `after epoch ${pass.epoch}`;
     return [
       (data.passes.length > 1 || pass.reason) && `This is the pass ${when}${pass.reason ? `: ${pass.reason}` : ""}.`,
-      progress.estimate ? "The charts and the count of flags are from before the review." : "The random check under Review turns the guess into a measurement.",
+      progress.flagged !== pass.flagged && `The flags have followed your decisions. Before the review there were ${count(pass.flagged)}, which the charts show.`,
+      !progress.estimate && "The random check under Review turns the guess into a measurement.",
       (pass.drawn || pass.mode === "cautious") && "Many scores are uncertain: expect right labels among the flagged.",
       pass.mode === "uninformative" && "The embeddings of this pass said nothing about the labels.",
     ];

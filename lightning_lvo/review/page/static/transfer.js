@@ -26,7 +26,9 @@ async function download() {
 async function writeDataset() {
   const name = html("input", { type: "text", id: "output-name", value: data.output.name, required: "", spellcheck: "false" });
   const option = (value, text, checked) => html("label", {}, html("input", { type: "radio", name: "undecided", value, checked }), ` ${text}`);
-  const undecided = html("fieldset", {}, html("legend", {}, "Flags that nobody has decided on"),
+  const open = `${counted(progress.flagged, "row")} (${percent(progress.flagged / mainSplit.samples)}) ${progress.flagged === 1 ? "is" : "are"}`;
+  const others = Object.keys(splits).length > 1 ? ", besides those of the other splits" : "";
+  const undecided = html("fieldset", {}, html("legend", {}, `${open} still flagged and undecided${others}`),
     option("drop", "Leave those rows out", ""), option("keep", "Keep them with their given label"));
   const fields = [html("label", { class: "field" }, `A new name in ${data.output.folder}`, name), undecided, note("Your original data stays as it is.")];
   if (!await ask("Write the fixed dataset", fields, { yes: "Write it" })) return;

@@ -28,6 +28,8 @@ MIN_REGION_SHARE = 1 / 512
 _FINEST_OUTLINE = 48
 # A region's plain mean counts for as much as this many cells.
 _RIDGE = 0.3
+# A layer with more outputs than this is not taken for the classifier.
+_MAX_CLASSES = 4096
 
 
 def resized(values: np.ndarray, height: int, width: int, how: Image.Resampling = Image.Resampling.BOX) -> np.ndarray:
@@ -146,6 +148,10 @@ class Segmentation(ObjectTask):
         if mask.dtype.kind == "f" and (mask != mask.round()).any():
             raise ValueError("it has values that are no whole numbers. Resize masks by their nearest pixel.")
         return label_of_mask(mask.astype(np.int64), None)
+
+    def output_widths(self, classes: np.ndarray) -> set[int]:
+        # Two classes may have one output, and a class without a region that is large enough still has its own.
+        return set(range(1 if len(self.tags) <= 2 else len(self.tags), _MAX_CLASSES))
 
     def outline(self, one: Object) -> np.ndarray:
         return _outline_of(one)

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
+from torchmetrics import JaccardIndex
 from torchvision import tv_tensors
 from torchvision.models.detection import FCOS, FasterRCNN
 from torchvision.models.detection.rpn import AnchorGenerator
@@ -100,6 +101,31 @@ def test_the_picture_is_left_out_where_the_loss_cannot_ignore_a_pixel():
     module = fit(segmenter(with_dice), Squares(True), LVOCallback())
     left_out = set(range(80)) - {row for row, _ in module.last_epoch}
     assert left_out <= set(WRONG) and len(left_out) >= 8 and len(module.last_epoch) == 80
+
+
+def test_the_picture_is_left_out_where_a_metric_cannot_ignore_a_pixel():
+    def with_metric(net, x, y):
+        module.iou(net(x), y)
+        return F.cross_entropy(net(x), y, ignore_index=255)
+
+    module = segmenter(with_metric)
+    module.iou = JaccardIndex("multiclass", num_classes=4)
+    fit(module, Squares(True), LVOCallback())
+    assert len(set(WRONG) - {row for row, _ in module.last_epoch}) >= 8
+
+
+@pytest.mark.parametrize("n_outputs", [1, 9])
+def test_the_last_layer_may_have_one_output_for_two_classes_or_outputs_that_no_mask_uses(n_outputs):
+    def only_red(picture, mask):
+        return picture, (mask == 1)[None].float() if n_outputs == 1 else mask
+
+    module = (
+        segmenter(lambda net, x, y: F.binary_cross_entropy_with_logits(net(x), y)) if n_outputs == 1 else segmenter()
+    )
+    module.net[2] = nn.Conv2d(12, n_outputs, 1)
+    callback = LVOCallback()
+    fit(module, Squares(True, only_red), callback)
+    assert callback.report.task == "segmentation" and set(callback.report.indices) <= set(WRONG)
 
 
 def test_flag_trains_the_same_weights_as_no_callback():

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torchmetrics import Metric
 
 from lightning_lvo.tasks import MULTICLASS, Detection, Multilabel, Regression, Segmentation, Token
 from lightning_lvo.tasks.entry_task import like
@@ -87,6 +88,11 @@ def _ignore_index(probe: LossProbe, place: Place) -> int | None:
         mask.flat[0] = value
         return like(part, mask)
 
+    # A trial does not update the module's metrics, so those are asked.
+    if any(
+        getattr(one, "ignore_index", None) != value for one in probe.runner.module.modules() if isinstance(one, Metric)
+    ):
+        return None
     fits = masks[0].dtype.kind in "iu" and np.iinfo(masks[0].dtype).min <= value <= np.iinfo(masks[0].dtype).max
     # A kernel that meets a bad index on a GPU ends the process, so a new value is tried only on the CPU.
     may_try = probe.runner.module.device.type == "cpu"

@@ -40,6 +40,15 @@ _FILTER_OPTIONS = (
 )
 
 
+class _OneFile(argparse.Action):
+    """Refuses a second file of corrections. By default argparse would keep only the last, and lose the others."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error("--corrections takes one file. Paste the rows of a later batch below those of the first.")
+        setattr(namespace, self.dest, values)
+
+
 def _count_or_share(text: str) -> int | float:
     return int(text) if text.isdigit() else float(text)
 
@@ -99,7 +108,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", help="the code page of a table that is not Unicode, such as cp1251")
         command.add_argument("--unlabeled", metavar="VALUE", help="what means no label, in place of -1, NA and such")
         command.add_argument("--noise-rate", type=float, help="the share of wrong labels, if you know it")
-        command.add_argument("--corrections", type=Path, metavar="FILE", help="decisions from an earlier review")
+        command.add_argument(
+            "--corrections", action=_OneFile, type=Path, metavar="FILE", help="decisions from an earlier review"
+        )
         return command
 
     _add_scan(filtering("scan", "find the wrong labels in a folder or a table, with no training"))
@@ -138,7 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     for command in (show, export, report, apply):
         command.add_argument(
-            "--corrections", type=Path, metavar="FILE", help="decisions, which overrule the saved ones"
+            "--corrections", action=_OneFile, type=Path, metavar="FILE", help="decisions, which overrule the saved ones"
         )
     for command in (export, report, apply):
         command.add_argument("--force", action="store_true", help="replace files that lightning-lvo did not write")
@@ -225,6 +236,8 @@ def _export(args: argparse.Namespace) -> str:
     claim_file(args.output, log.folder, args.corrections, args.force)
     (write_tasks if args.label_studio else export_labels)(log, entry, args.output, args.corrections, args.top)
     advice = "\nFill in 'label' on each row that you check, also if it is right, and pass the file as --corrections."
+    if args.corrections:
+        advice += f"\nKeep all your batches in one file: paste these rows below those of {args.corrections}."
     return f"Wrote {printable(str(args.output))}" + (advice if args.top and not args.label_studio else "")
 
 

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import toy_labels
@@ -11,6 +12,7 @@ from lightning_lvo.common.files import RecordError
 from lightning_lvo.records.corrections.decisions import read_corrections
 from lightning_lvo.records.reader import RunLog, find_log
 from lightning_lvo.records.stream_log import open_log
+from lightning_lvo.review.cli import main
 from lightning_lvo.review.learning import learn
 from lightning_lvo.review.single_pass import log_one_pass
 from toy_review import biased, decide
@@ -91,6 +93,34 @@ def test_the_latest_complete_run_is_the_one_that_is_read():
     Path("lvo/run_3").mkdir()
     Path("lvo/run_3/samples.npz").touch()
     assert find_log(Path("lvo")) == second.folder == Path("lvo/run_2")
+
+
+def test_the_path_of_its_summary_names_the_first_run(capsys):
+    logged(biased(n=150)), logged(biased(n=180))
+    assert main(["show", "lvo"]) == 0
+    assert "give lvo/summary.json" in capsys.readouterr().err
+    assert main(["show", "lvo/summary.json"]) == 0
+    assert "150 samples" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", ["show lvo", "apply lvo -o out.csv", "scan data.csv"])
+def test_a_second_file_of_corrections_is_refused_and_not_preferred(command, capsys):
+    with pytest.raises(SystemExit):
+        main(f"{command} --corrections a.csv --corrections b.csv".split())
+    assert "Paste the rows" in capsys.readouterr().err
+
+
+def test_batches_that_are_pasted_together_all_count(capsys):
+    data = biased(n=300)
+    logged(data)
+    batches = []
+    for count, option in ((100, ""), (50, "--corrections all.csv")):
+        assert main(f"export lvo --top {count} -o top{count}.csv {option}".split()) == 0
+        batch = pd.read_csv(f"top{count}.csv")
+        batches.append(batch.assign(label=data.truth[batch["index"]]))
+        pd.concat(batches).to_csv("all.csv", index=False)
+    assert main(["show", "lvo", "--corrections", "all.csv"]) == 0
+    assert "After 150 decisions" in capsys.readouterr().out
 
 
 def test_learning_needs_no_torch():

@@ -6,23 +6,30 @@ from typing import Any
 
 from lightning_lvo.records.reader import RunLog, find_log, logs_under
 from lightning_lvo.records.remote import Mirror, for_reading, is_remote
-from lightning_lvo.records.schema import SAMPLES
+from lightning_lvo.records.schema import SAMPLES, SUMMARY
 from lightning_lvo.review.folds.matching import find_folds
 from lightning_lvo.review.folds.pooling import pool_logs
 
 
 def _logs_at(place: str, tell: Callable[[str], None]) -> list[tuple[RunLog, Mirror | None]]:
-    """Return the latest log at ``place``, with the other folds if it is one, and the mirror that they lie in."""
+    """Return the latest log at ``place``, with the other folds if it is one, and the mirror that they lie in.
+
+    The path of a log's summary names exactly that log, whatever later runs its folder holds.
+    """
+    is_exact = Path(place).name == SUMMARY
+    place = (place.rpartition(SUMMARY)[0] or ".") if is_exact else place
     mirror = for_reading(place) if is_remote(place) else None
     folder = mirror.local if mirror else Path(place)
-    latest = find_log(folder)
+    latest = folder if is_exact else find_log(folder)
     others = [one for one in [folder] * (folder / SAMPLES).exists() + logs_under(folder) if one != latest]
+    others = [] if is_exact else others
     logs = find_folds(latest, others, mirror.download if mirror else lambda _: None)
     unread = [one for one in others if one not in [log.folder for log in logs]]
     if unread:
         chosen, other = (mirror.url_of(one) if mirror else one for one in (latest, unread[-1]))
         chosen = f"{chosen} and its folds" if len(logs) > 1 else chosen
-        tell(f"reading {chosen}; {len(unread)} other run(s) are here too, such as {other}")
+        advice = f"To read exactly that one, give {other}/{SUMMARY}"
+        tell(f"reading {chosen}; {len(unread)} other run(s) are here too, such as {other}. {advice}")
     return [(log, mirror) for log in logs]
 
 

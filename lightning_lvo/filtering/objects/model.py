@@ -113,7 +113,7 @@ def judge_objects(
     objects = finder.task.entries(labels)
     with plain_arithmetic(torch.device("cpu")):
         own_vectors, places, found = _vectors_and_proposals(maps, finder, groups)
-        proposals = scored_proposals(found, len(objects))
+        proposals = scored_proposals(found)
         proposals = _numbered_after_the_objects(proposals[~is_trusted[proposals.rows]], maps)
         vectors = torch.cat([own_vectors, *_vectors_of(proposals, maps, finder), *places])
 

@@ -1,7 +1,6 @@
-"""From the head's detections to proposals, each with the probability that it is an object that nobody marked.
+"""From the head's detections to proposals, each with a score for being an object that nobody marked.
 
-Most detections fall on marked objects, and those show how far a detection can be believed. If even the best of them
-are sometimes unmarked, then that share of all the objects was missed, and an unmarked detection is more likely real.
+Most detections fall on marked objects, and those show how far a detection can be believed.
 """
 
 from abc import ABC, abstractmethod
@@ -16,10 +15,6 @@ from lightning_lvo.tasks.entries import EntryScores
 from lightning_lvo.tasks.entry_task import Label
 from lightning_lvo.tasks.objects import Grid, ObjectTask
 
-# The best detections number this share of the marked objects, or in a small set up to half of them to reach this many.
-_BEST_SHARE, _ENOUGH_BEST = 0.1, 200
-# At least this share of the objects is taken to be missed. People overlook the plainest objects least often.
-_LEAST_MISSED = 0.04
 # A detection that is less likely than this to fit an object is not worth a reviewer's look.
 _LEAST_QUALITY = 0.1
 
@@ -34,7 +29,7 @@ class Detections:
         shapes: Its corners in pixels, and for a region its outline, as ``ObjectTask.proposed`` takes them.
         traits: The numbers that may tell a good detection from a poor one, such as its confidence and its size.
         fits: Whether it matches a marked object closely.
-        covered: The share of it that the label explains. From a half up it counts as marked.
+        covered: The share of it that the label explains.
     """
 
     rows: np.ndarray
@@ -95,24 +90,12 @@ def _probabilities(log_odds: np.ndarray) -> np.ndarray:
     return np.asarray((1 + np.tanh(log_odds / 2)) / 2)
 
 
-def _chances_of_being_real(qualities: np.ndarray, is_marked: np.ndarray, n_objects: int) -> np.ndarray:
-    """Return the probability that an unmarked detection of each quality is an object all the same."""
-    n_best = max(1, round(_BEST_SHARE * n_objects), min(_ENOUGH_BEST, n_objects // 2))
-    best = is_marked[np.argsort(-qualities, kind="stable")[:n_best]]
-    n_unmarked = int((~best).sum())
-    missed = max(_LEAST_MISSED, (n_unmarked - np.sqrt(n_unmarked)) / len(best))  # Less one standard error.
-    marked = _probabilities(_log_odds(qualities[:, None], is_marked)).clip(0, min(best.mean(), 1 - missed))
-    return np.asarray(missed * marked / (1 - marked))
-
-
-def scored_proposals(found: Detections, n_objects: int) -> EntryScores:
+def scored_proposals(found: Detections) -> EntryScores:
     """Return the detections that the labels do not explain, with their scores. Their positions are not yet set."""
-    qualities = chances = np.zeros(len(found.rows))
-    if len(found.rows):
-        qualities = _probabilities(_log_odds(found.traits, found.fits))
-        chances = _chances_of_being_real(qualities, found.covered >= 0.5, n_objects)
-    qualities = qualities * (1 - found.covered) ** 2
-    scores = (chances * qualities).astype(np.float32)
+    qualities = _probabilities(_log_odds(found.traits, found.fits)) if len(found.rows) else np.zeros(0)
+    qualities *= (1 - found.covered) ** 2
+    # That nobody marked a detection speaks against it, and the more so the poorer it is.
+    scores = (qualities**2).astype(np.float32)
     blank = np.zeros((len(scores), 0))
     proposals = EntryScores(found.rows, 0 * found.rows, found.classes * 1.0, scores, np.ones_like(scores), blank)
-    return replace(proposals, shapes=found.shapes)[(qualities >= _LEAST_QUALITY) & (scores > 0)]
+    return replace(proposals, shapes=found.shapes)[qualities >= _LEAST_QUALITY]

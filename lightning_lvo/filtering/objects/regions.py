@@ -18,6 +18,8 @@ _INNER_CHANCE = 0.25
 _FINE_CELLS = 128
 # The head sees a region wherever it gives a class this probability.
 _LEAST_PROBABILITY = 0.3
+# A detection fits the mask if this share of it has its class there.
+_GOOD_FIT = 0.75
 # A proposal's outline has this many bits on a side. They are stored as numbers of 32 bits, which a float64 keeps exact.
 _OUTLINE_SIDE = 16
 
@@ -70,7 +72,7 @@ class RegionFinder(ObjectFinder):
                 traits = np.log(peak / (1 - peak)), log_area, log_area**2
                 lines.append([code, is_given[pixels].mean(), 1 - rest.sum() / pixels.sum(), *traits, *shape])
         table = np.array(lines).reshape(len(lines), 10 + _OUTLINE_SIDE**2 // 32)
-        classes, fits = table[:, 0].astype(np.int64), table[:, 1] >= 0.5
+        classes, fits = table[:, 0].astype(np.int64), table[:, 1] >= _GOOD_FIT
         return Detections(np.full(len(table), row), classes, table[:, 6:], table[:, 3:6], fits, table[:, 2])
 
     def reconciled(self, label: Label, entries: EntryScores) -> EntryScores:

@@ -41,24 +41,26 @@ def test_large_pictures_and_long_texts_are_cut_down():
 
 
 @pytest.mark.parametrize("most", [2, np.int64(2)])
-def test_only_the_worst_samples_and_their_neighbors_get_a_preview(most):
+def test_only_the_worst_samples_their_neighbors_and_the_first_to_review_get_a_preview(most):
     callback = LVOCallback(preview=lambda row: f"row {row}", max_previews=most)
     fit(callback=callback)
     log = RunLog(Path("lvo"))
     previews, found = log.previews(), log.record(log.entry(1))
-    assert previews == {row: {"text": f"row {row}"} for row in [*found.indices[:2], *found.neighbors[:2].ravel()]}
+    rows = [*found.indices[:2], *found.neighbors[:2].ravel(), *callback.report.to_review(2)]
+    assert previews == {row: {"text": f"row {row}"} for row in rows}
     assert (DATA.given[found.neighbors] == DATA.truth[found.indices, None]).all()
 
 
 def rows_made_for(flagged_by_pass):
     """The rows that a preview is made for, when each pass lists one row."""
     made, none = [], np.empty((0, 3), dtype=int)
-    previews = Previews(ContentReader(Mock(), lambda row: made.append(row) or f"row {row}", None), 1)
+    fetcher = Mock(**{"labels.samples.corrected": np.zeros(100, dtype=int)})
+    previews = Previews(ContentReader(fetcher, lambda row: made.append(row) or f"row {row}", None), 1)
     for row in flagged_by_pass:
         found = Mock(indices=np.array([row]), neighbors=none, outliers=none[:, 0], leaks=none, priority=none[:, 0])
         found.largest_groups.return_value = []
         found.unflagged_examples.return_value = none[:, 0]
-        assert previews.update(found) == {row: {"text": f"row {row}"}}
+        assert previews.update(found, lambda count: none[:, 0]) == {row: {"text": f"row {row}"}}
     return made
 
 

@@ -78,7 +78,7 @@ def test_state_carries_a_format_version():
         LVOCallback().load_state_dict({**state, "format_version": 6})
 
 
-@pytest.mark.parametrize("writes_before", range(6, 9))
+@pytest.mark.parametrize("writes_before", range(7, 11))
 def test_a_kill_during_any_write_leaves_the_earlier_log_readable(writes_before, monkeypatch):
     writes = iter(range(99))
 

@@ -199,7 +199,7 @@ def test_each_region_is_decided_by_itself(scans, open_page):
     expect(card.locator(".close-up path.relabeled")).to_have_count(1)
     card.get_by_role("button", name="Other").click()
     card.get_by_label("Another choice").first.select_option(label="Change to 0")
-    card.get_by_role("button", name="Save").click()
+    page.keyboard.press("Enter")
     page.decisions(1)
     assert run("apply", "lvo", "-o", "fixed", "--corrections", "corrections.csv") == 0
     assert (np.array(Image.open("fixed/masks/00_mask.png"))[1:] > 0).sum() == 2 * 12 * 12

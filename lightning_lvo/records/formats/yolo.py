@@ -78,12 +78,18 @@ class YoloDataset(BoxDataset):
         except (TypeError, ValueError):
             raise RecordError(f"{self._yaml}: `names` must be a list, or map numbers to names. Mend it.") from None
         pictures: dict[Path, Picture] = {}
-        for path in dict.fromkeys(self._picture_files()):
+        paths = list(dict.fromkeys(self._picture_files()))
+        used = set(map(_label_file, paths))
+        for path in paths:
             label_file = _label_file(path)
             if label_file in pictures:
                 self.problems.append((path, f"It shares {label_file.name} with another picture, so it is not judged."))
             elif frame := frame_of(path, None, self.problems):
                 pictures[label_file] = self._picture(path, label_file, frame, self._boxes(label_file, frame[0]))
+        # A list of pictures may leave some out on purpose.
+        for folder in () if self._lists else sorted({path.parent for path in pictures}):
+            strays = (path for path in files_under(folder, (".txt",), depth=0) if path not in used)
+            self.problems += [(path, "It has no picture.") for path in strays if path.name != "classes.txt"]
         return list(pictures.values())
 
     def _count_point_values(self) -> int:
@@ -99,7 +105,9 @@ class YoloDataset(BoxDataset):
             for name in entry if isinstance(entry, list) else [entry]:
                 place = _found(str(name), homes)
                 if place is None:
-                    self.problems.append((self._yaml, f"The {split} pictures are not at {name!r}. Give --root."))
+                    self.problems.append(
+                        (self._yaml, f"It names {name!r} for {split}, where there is nothing to judge.")
+                    )
                 elif place.is_dir():
                     yield from pictures_under(place)
                 else:

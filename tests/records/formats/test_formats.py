@@ -123,6 +123,12 @@ def test_yolo_takes_missing_files_for_background_and_lists_lines_that_are_no_box
     assert written[(ROOT / "train.txt").absolute()] == b"./train/images/00.png\n./train/images/02.png\n"
 
 
+def test_yolo_lists_a_label_file_without_a_picture():
+    toy_objects.write_yolo(ROOT, SCENES)
+    (ROOT / "train/images/02.png").unlink()
+    assert "02.txt: It has no picture." in problems_of(opened())
+
+
 def test_voc_judges_no_difficult_object_and_goes_on_after_a_broken_file():
     toy_objects.write_voc(ROOT, SCENES)
     path = ROOT / "Annotations/00.xml"

@@ -20,6 +20,7 @@
 //   classesOf(value)     The positions in `split.classes` that the value holds, for the filters.
 //   requireFit(value, given)  Throws an Error if the value cannot stand in place of the given one.
 //   isOneClass           True if a value is a position in `split.classes`, which a digit key can then pick.
+//   keepsUndecided       True if `apply` never leaves a sample out for a flag that nobody has decided on.
 //   chart()              A figure for the overview, from `data.matrix`.
 const splits = data.splits;
 for (const [name, split] of Object.entries(splits)) Object.assign(split, { name, shown: split.names ?? split.classes });

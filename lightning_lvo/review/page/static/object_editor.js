@@ -22,7 +22,9 @@ function objectEditor(card, value, { onSubmit }, { shape, drawn, toneOf, nameOf 
   const isNew = (line) => line.from === undefined, isMovable = (line) => shape.canDraw && isNew(line);
   const shapeOf = (line, attributes) => drawn(line.place, line.to !== line.from ? toneOf(line) : isNew(line) ? "possible" : "given", nameOf(line.to ?? line.from ?? line.detail?.suggested), attributes);
   const clamp = (number, axis) => Math.round(100 * Math.max(0, Math.min(number, given.size[axis % 2]))) / 100;
-  let current = null, lastTag = given.objects.find(({ tag }) => tag !== null)?.tag ?? 0;
+  const byClass = Map.groupBy(given.objects.filter(({ tag }) => tag !== null), ({ tag }) => tag);
+  // A drawn box gets the class that was chosen last, and at first the picture's commonest.
+  let current = null, lastTag = [...byClass].sort((a, b) => b[1].length - a[1].length)[0]?.[0] ?? 0;
 
   function pointOf({ clientX, clientY }) {
     const { x, y } = new DOMPoint(clientX, clientY).matrixTransform(canvas.getScreenCTM().inverse());
@@ -116,6 +118,11 @@ function objectEditor(card, value, { onSubmit }, { shape, drawn, toneOf, nameOf 
     const objects = lines.filter(({ to }) => to !== undefined).map(({ to, place }) => ({ tag: to, place }));
     if (objects.some(({ place }) => !shape.isPlace(place))) throw new Error("a box must end to the right of and below its start");
     return { size: given.size, objects };
+  });
+  list.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter" || !event.target.matches("[aria-pressed=true], select")) return;
+    event.preventDefault();
+    event.target.form.requestSubmit();
   });
   select(null);
   const hint = shape.canDraw ? "Click a box to decide on it. Drag to draw a new box, or to move a proposed one or its corners." : "Click a region to give it another class.";

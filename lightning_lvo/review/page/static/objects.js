@@ -91,7 +91,7 @@ function objectKind(split, shape) {
   function view(value, given) {
     const changes = given && objectChanges(given, value);
     if (!changes) return counted(value.objects.length, ...shape.noun);
-    return changes.length > 2 ? counted(changes.length, "change") : changes.map((change) => inWords(null, change)).join(", ") || "no change";
+    return changes.length > 2 ? `${counted(value.objects.length, ...shape.noun)} (${counted(changes.length, "change")})` : changes.map((change) => inWords(null, change)).join(", ") || "no change";
   }
 
   function requireFit(value, given) {
@@ -108,6 +108,7 @@ function objectKind(split, shape) {
     classesOf: ({ objects }) => [...new Set(objects.map(({ tag }) => tag))].filter((tag) => tag !== null),
     chart: () => matrixChart(split.shown),
     editor: (card, value, form) => objectEditor(card, value, form, { shape, drawn, toneOf, nameOf }),
+    keepsUndecided: true,
     subject,
     view,
     requireFit,

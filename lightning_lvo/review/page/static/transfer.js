@@ -30,7 +30,8 @@ async function writeDataset() {
   const others = Object.keys(splits).length > 1 ? ", besides those of the other splits" : "";
   const undecided = html("fieldset", {}, html("legend", {}, `${open} still flagged and undecided${others}`),
     option("drop", "Leave those rows out", ""), option("keep", "Keep them with their given label"));
-  const fields = [html("label", { class: "field" }, `A new name in ${data.output.folder}`, name), undecided, note("Your original data stays as it is.")];
+  const choice = kindOf(mainSplit).keepsUndecided ? note(`${open} still flagged and undecided. Their labels stay as they are.`) : undecided;
+  const fields = [html("label", { class: "field" }, `A new name in ${data.output.folder}`, name), choice, note("Your original data stays as it is.")];
   if (!await ask("Write the fixed dataset", fields, { yes: "Write it" })) return;
   notify(`Writing ${name.value}…`, "write", "done");
   await backend.writeDataset(name.value, undecided.querySelector(":checked").value)

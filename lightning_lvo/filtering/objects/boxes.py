@@ -109,7 +109,8 @@ class BoxFinder(ObjectFinder):
         classes = np.where(own.scores > 0.5, own.values, given)
         ious = overlaps(_judged_corners(label), _judged_corners(label))[0]
         ranks = (own.scores > 0.5) * len(own) + np.arange(len(own))
-        repeated = (ious * (classes[:, None] == classes) * (ranks[:, None] > ranks)).max(1, initial=0)
+        are_alike = (given[:, None] == given) | (classes[:, None] == classes)
+        repeated = (ious * are_alike * (ranks[:, None] > ranks)).max(1, initial=0)
         chances = ((repeated - _TWICE_FROM) / (_TWICE_TO - _TWICE_FROM)).clip(0, 1)
         twice = np.flatnonzero(chances > np.minimum(own.scores, 0.5))
         entries = entries[np.arange(len(entries))]

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -89,7 +89,7 @@ class HuggingFaceEncoder(ABC):
             self.preprocess = getattr(transformers, self.preprocessor_class).from_pretrained(name)
             loaded = transformers.AutoModel.from_pretrained(name, output_loading_info=True)
             whole, loading = loaded if isinstance(loaded, tuple) else (loaded, {})
-            self.model: Any = getattr(whole, self.tower, whole)
+            self.model = cast(Any, getattr(whole, self.tower, whole))
             # A T5 that was saved without its decoder does not say so, yet AutoModel builds one.
             if getattr(self.model.config, "is_encoder_decoder", False) or self.model.config.model_type.endswith("t5"):
                 self.model = self.model.get_encoder()

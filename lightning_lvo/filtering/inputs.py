@@ -61,7 +61,7 @@ def task_of_features(features: Any, labels: Any) -> str | None:
     first = next(iter(features), None) if is_list else None
     n_axes = len(getattr(first, "shape", ())) if is_list else len(getattr(features, "shape", ())) - 1
     if n_axes == 3:
-        label = next((one for one in labels if one is not None), None)
+        label: Any = next((one for one in labels if one is not None), None)
         return "detection" if isinstance(label, Mapping) else "segmentation" if np.ndim(label) > 1 else None
     if n_axes != 2:
         return None

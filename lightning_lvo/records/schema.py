@@ -130,7 +130,7 @@ class Samples:
         """(n,) whether the decision on each row teaches about the others. None does if they are few, or all fixes."""
         is_reviewed: np.ndarray = self.settled & (self.original >= 0)
         is_kept = (self.corrected == self.original)[is_reviewed]
-        return is_reviewed & (len(is_kept) >= _MIN_DECISIONS and is_kept.mean() >= _MIN_KEPT_SHARE)
+        return np.asarray(is_reviewed & (len(is_kept) >= _MIN_DECISIONS and is_kept.mean() >= _MIN_KEPT_SHARE))
 
     @property
     def to_judge(self) -> np.ndarray:

@@ -48,7 +48,7 @@ class Decisions:
 
     def count_changes(self) -> np.ndarray:
         """Return how many wrong labels the reviewer found in each row. Tokens and objects count one by one."""
-        return np.maximum(self.is_changed, self.before.task.count_changes(self.before, self.decided))
+        return np.asarray(np.maximum(self.is_changed, self.before.task.count_changes(self.before, self.decided)))
 
     @property
     def decided(self) -> np.ndarray:

@@ -14,10 +14,10 @@ from lightning_lvo.records.formats.orientation import UNDOING, Box, turned_box, 
 _OVERHANG = 1.5
 
 
-def without_lines(path: Path, is_unwanted: Callable[[str], bool]) -> bytes:
-    """Return the content of a list of pictures, without the lines that are unwanted. Empty lines stay."""
+def without_lines(path: Path, picture_of: Callable[[str], Any], dropped: set[Any]) -> bytes:
+    """Return the content of a list of pictures, without the lines whose picture is among the ``dropped``."""
     lines = path.read_bytes().splitlines(keepends=True)
-    return b"".join(line for line in lines if not (line.strip() and is_unwanted(os.fsdecode(line))))
+    return b"".join(line for line in lines if not (line.strip() and picture_of(os.fsdecode(line)) in dropped))
 
 
 class BoxDataset(ObjectDataset, ABC):

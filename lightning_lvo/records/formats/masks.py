@@ -36,7 +36,7 @@ def _values(mask: Image.Image) -> np.ndarray:
     if mask.mode not in ("RGB", "RGBA", "LA"):
         return np.asarray(mask).astype(np.int64)
     red, green, blue = np.asarray(mask.convert("RGB")).astype(np.int64).transpose(2, 0, 1)
-    return np.where((red == green) & (green == blue), red, COLOR + (red << 16) + (green << 8) + blue)
+    return np.asarray(np.where((red == green) & (green == blue), red, COLOR + (red << 16) + (green << 8) + blue))
 
 
 def _rewritten_mask(mask: Image.Image, values: np.ndarray) -> bytes:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path, PureWindowsPath
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -72,10 +73,11 @@ class VocDataset(BoxDataset):
             # Files are often renamed after labeling, so the XML file's own name counts for more than its content.
             named = PureWindowsPath(root.findtext("filename", "").strip()).stem
             candidates = by_stem.get(label_file.stem) or by_stem.get(named)
-            path = candidates and max(candidates, key=lambda one, file=label_file: shared_parts(one, file))
-            if not path:
+            if not candidates:
                 self.problems.append((label_file, "Its picture was not found. Give the pictures' folder with --root."))
-            elif path in pictures:
+                continue
+            path = max(candidates, key=partial(shared_parts, label_file))
+            if path in pictures:
                 self.problems.append((label_file, f"{pictures[path].label_file} labels the same picture, and is used."))
             elif frame := frame_of(path, _declared_size(root), self.problems):
                 pictures[path] = self._picture(path, label_file, frame, self._boxes(root, label_file))
@@ -104,7 +106,7 @@ class VocDataset(BoxDataset):
             if "ImageSets" in path.parts:
                 home = Path(*path.parts[: path.parts.index("ImageSets")])
                 gone = {picture.label_file.stem for picture in dropped if picture.label_file.is_relative_to(home)}
-                files[path] = without_lines(path, lambda line, gone=gone: line.split()[0] in gone)
+                files[path] = without_lines(path, lambda line: line.split()[0], gone)
         return files
 
     def _edited(self, picture: Picture, edit: Edit) -> bytes:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -73,9 +74,9 @@ class YoloDataset(BoxDataset):
         self._n_point_values = self._count_point_values()
         names = self._settings["names"]
         try:
-            pairs = names.items() if isinstance(names, dict) else enumerate(list(names) if type(names) is list else 0)
+            pairs = enumerate(names) if isinstance(names, list) else names.items()
             self.names = {int(key): str(name) for key, name in pairs}
-        except (TypeError, ValueError):
+        except (AttributeError, TypeError, ValueError):
             raise RecordError(f"{self._yaml}: `names` must be a list, or map numbers to names. Mend it.") from None
         pictures: dict[Path, Picture] = {}
         paths = list(dict.fromkeys(self._picture_files()))
@@ -146,7 +147,7 @@ class YoloDataset(BoxDataset):
         for path in self._lists if dropped else ():
             homes = [path.parent, self._yaml.parent, self._yaml.parent / str(self._settings.get("path") or "")]
             gone = {picture.path for picture in dropped}
-            files[path] = without_lines(path, lambda line, homes=homes, gone=gone: _found(line, homes) in gone)
+            files[path] = without_lines(path, partial(_found, homes=homes), gone)
         return files
 
     def _has_polygons(self) -> bool:

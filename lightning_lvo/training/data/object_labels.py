@@ -57,5 +57,5 @@ def read_object_labels(dataset: Any, key: LabelKey, task: ObjectTask) -> list[Ch
         place = None if item is None else locate(item, key)
         if item is not None and place is None:
             raise ValueError(f"Found no label in item {row} of the dataset. Say where it is with `label_key`.")
-        labels.append(place and task.checked(row, part_at(item, place), _picture_size(item, place)))
+        labels.append(task.checked(row, part_at(item, place), _picture_size(item, place)) if place else None)
     return labels

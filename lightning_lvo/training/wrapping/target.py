@@ -1,5 +1,6 @@
 """Asks the user's loss for the target and the task, where the label is not plainly one class."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +77,8 @@ def _is_no_label(probe: LossProbe, place: Place) -> bool:
 
 def _ignore_index(probe: LossProbe, place: Place) -> int | None:
     """Return the ``ignore_index`` of the step's loss, if the masks can hold it and the whole step copes with it."""
+    if isinstance(part_at(probe.items[0], place), Mapping):  # Boxes have no such value.
+        return None
     values = {call.ignore_index for call in (probe.trace.loss_calls if probe.trace else ()) if call.is_loss}
     if len(values) != 1 or (value := values.pop()) is None:
         return None
@@ -107,7 +110,7 @@ def find_object_target(probe: LossProbe, key: LabelKey, task: str | None) -> Tar
     found = {place: object_task_at(item, place) for place in places if place}
     if task in (Detection.name, Segmentation.name):
         place = next((place for place, name in found.items() if name == task), named)
-        return place and Target(place, task, _ignore_index(probe, place) if task == Segmentation.name else None)
+        return Target(place, task, _ignore_index(probe, place)) if place else None
     for place, name in found.items() if task is None else ():
         if name == Detection.name and detector_in(probe.runner.module):
             return Target(place, name)

@@ -50,7 +50,7 @@ READ = {
     log_classes: [
         '\ufeffLabel;Index\r\n"bee";6\r\n;\r\nDROP;27\r\n2.0;8.0\r\n',
         "id,name\nr3, ant\nr4,çat\nr5,1\n",
-        "My title\n\nid\tlabel\tname\nr3\t1\tBee\nr4\t-1\t\ngone\tdrop\t\n",
+        "My title\n\nid\tlabel\tname\nr3\t1\tBee\nr4\t-1\t\n",
         "index,given_label,cleaned_label,status\n1,0,0,kept\n2,0,1,kept\n3,1,-1,flagged\n",
     ],
     log_tags: ["index,label\n1,(none)\n2,OWL;cat\n3,\"['dog', 'fox']\"\n4,\"[0,1,1,0]\"\n5,drop\n6,3\n"],
@@ -65,6 +65,7 @@ REFUSED = {
         "index,label\n151,1\n",
         "id,label\nx1,Ant\nx2,Bee\n",
         "id,label\nx1,drop\n",
+        "id,label\nr1,Ant\ngone,drop\n",
         "id,label\nr1,Ant\nx2,Bee\n",
         "index,label,name\n6,1,Ant\n",
         "index,label,check\n6,1,n151x00000000\n",

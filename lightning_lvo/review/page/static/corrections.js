@@ -104,7 +104,7 @@ function decisionsInSheet(text) {
       if (!split) throw new Error(`this run has no ${name || "training"} set`);
       const isOlder = CHECK.test(cells.check ?? "") && !cells.check.startsWith(split.check);
       const label = labelInRow(split, cells), rows = label === undefined ? [] : rowsNamed(split, cells);
-      if (label !== undefined && !rows.length) missing.push({ ...cells, mayBeGone: (label === DROP && (isOlder || !split.isScanned)) || split.isSubset });
+      if (label !== undefined && !rows.length) missing.push({ ...cells, mayBeGone: (label === DROP && isOlder) || split.isSubset });
       for (const row of rows) {
         const card = split.cards[row], key = `${split.name}:${row}`;
         if (card && label !== DROP) kindOf(split).requireFit?.(valueOf(split, label), valueOf(split, card.given));

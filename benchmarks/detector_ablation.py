@@ -51,6 +51,7 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "The discount for small classes": (_CLASSES, "classes.model._RARITY_POWER", 0.0),
     "Its power is above 1": (_CLASSES, "classes.model._RARITY_POWER", 1.0),
     "Probable predictions count as sure": (_CLASSES, "classes.matrix._SURE", 1.0),
+    "The least sure tenth never counts": (_CLASSES, "classes.matrix._MAX_SHARE", 1.0),
     "Classes that the features cannot resolve": (
         _CLASSES,
         "classes.matrix.Predictions.resolved",

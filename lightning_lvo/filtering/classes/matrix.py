@@ -9,6 +9,8 @@ from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 
 # A prediction this probable counts as sure, and so does the surer half of each class, however weak the features.
 _SURE, _MIN_SHARE = 0.8, 0.5
+# The least sure predictions of a class never count: that is where a small class hides inside a large one.
+_MAX_SHARE = 0.9
 
 
 class Predictions:
@@ -72,8 +74,9 @@ class Transitions:
     """
 
     def __init__(self, predictions: Predictions) -> None:
+        confidence_rank = predictions.confidence_rank
         c = predictions.n_classes
-        sure = (predictions.confidence_rank < _MIN_SHARE) | (predictions.probability > _SURE)
+        sure = (confidence_rank < _MIN_SHARE) | ((predictions.probability > _SURE) & (confidence_rank < _MAX_SHARE))
         resolved = predictions.resolved()
         is_resolved = resolved[predictions.classes] | ~resolved.any()
         true = predictions.classes[sure & is_resolved]

@@ -302,7 +302,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         path = (
-            error.filename
+            error.filename or vars(args).get("output")
             if args.command in ("apply", "review")
             else vars(args).get("output") or " ".join(vars(args).get("dir", ()))
         )

@@ -248,7 +248,7 @@ def test_a_row_of_totals_is_mentioned_and_kept(capsys):
     save(frame(), "data.csv")
     Path("data.csv").write_bytes(Path("data.csv").read_bytes() + b"Total,50,5000,500000,,\n")
     assert scan("data.csv") == DATA.wrong
-    assert "1 row(s) have no label" in capsys.readouterr().err
+    assert "is read as its totals and not as a sample" in capsys.readouterr().err
     assert main(["apply", "lvo", "-o", "fixed.csv"]) == 0
     assert Path("fixed.csv").read_bytes().endswith(b"Total,50,5000,500000,,\n")
 

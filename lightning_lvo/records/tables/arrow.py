@@ -7,6 +7,7 @@ import uuid
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -98,6 +99,9 @@ def _edited(path: Path, table: Any, edits: Edits, is_kept: np.ndarray, start: in
             indices = pyarrow.array(list(map(codes.get, cells)), field.type.index_type)
             categories = pyarrow.array(list(values), field.type.value_type)
             column = pyarrow.DictionaryArray.from_arrays(indices, categories, ordered=field.type.ordered)
+        elif pyarrow.types.is_decimal(field.type):
+            exact = [round(Decimal(str(cell)), field.type.scale) if isinstance(cell, float) else cell for cell in cells]
+            column = pyarrow.array(exact, field.type)
         else:
             column = pyarrow.array(cells, field.type)
         table = table.set_column(table.column_names.index(name), field, column)

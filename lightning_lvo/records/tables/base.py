@@ -311,13 +311,17 @@ class Change:
 
 
 class ListTable(Table):
-    """Columns that are held in memory. They were made from the file ``path``."""
+    """Columns that are held in memory. They were made from the file ``path``, from its ``lines`` if known."""
 
     format = "lists"
 
-    def __init__(self, path: Path, columns: dict[str, list[Any]]) -> None:
+    def __init__(self, path: Path, columns: dict[str, list[Any]], lines: list[int] | None = None) -> None:
         super().__init__(path, list(columns), len(next(iter(columns.values()))))
         self.columns = columns
+        self._lines = lines
+
+    def line_of(self, row: int) -> int:
+        return super().line_of(row) if self._lines is None else self._lines[row]
 
     def column(self, name: str, limit: int | None = None) -> list[Any]:
         return self.columns[name][:limit]

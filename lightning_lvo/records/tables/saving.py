@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ def _holds(written: Any, wanted: Any, tolerance: float, is_converted: bool) -> b
         return all(_holds(written.get(key), wanted.get(key), tolerance, is_converted) for key in written | wanted)
     if isinstance(written, (int, float)) and isinstance(wanted, float):
         return math.isclose(written, wanted, rel_tol=tolerance)
+    if isinstance(written, Decimal) and isinstance(wanted, float):  # The column has a fixed number of decimals.
+        return written == Decimal(str(wanted)).quantize(written)
     text, got = as_text(wanted), as_text(written)
     if not is_converted:
         return isinstance(written, str) and got == text

@@ -48,7 +48,7 @@ def _with_the_rest_of_the_folder(samples: Samples) -> Samples:
         for parent, _, names in (
             sorted(os.walk(folder, followlinks=True)) if os.path.dirname(folder) == samples.root else ()
         ):
-            paths = (os.path.join(parent, name) for name in sorted(names))
+            paths = (os.path.join(parent, name) for name in sorted(names) if not name.startswith("."))
             added |= {path: code for path in paths if path not in seen and Path(path).suffix.lower() in suffixes}
     codes = np.array(list(added.values()), dtype=np.int64)
     return replace(

@@ -110,7 +110,7 @@ def _one_row_for_each(request: Request, table: Table, rows: np.ndarray, columns:
             kept[name] = [cells[line] for line in firsts]
         else:
             request.tell(f"left out: {name!r} (it differs between the answers for one sample)")
-    return ListTable(table.path, kept)
+    return ListTable(table.path, kept, list(map(table.line_of, firsts)))
 
 
 def from_long_table(request: Request, table: Table) -> Answered | None:

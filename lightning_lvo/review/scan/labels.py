@@ -247,9 +247,10 @@ def choose_task(request: Request, table: Table, names: list[str]) -> LabelColumn
     separator = _tag_separator(table, name, texts)
     if separator is None and len(set(texts)) > _FEW_CLASSES and sum(map(looks_numeric, texts)) > 0.9 * len(texts):
         example = next((text for text in texts if read_number(text, True) is None), texts[0])
+        row = [str(cell).strip() for cell in table.column(name)].index(example)
         raise RecordError(
-            f"{table.path}: the column {name!r} has cells such as {example[:40]!r}. If they are amounts, write them as "
-            "plain numbers. Otherwise say what they are with --task multiclass or --task multilabel."
+            f"{table.where(row, name)}: the column has cells such as {example[:40]!r}. If they are amounts, write them "
+            "as plain numbers. Otherwise say what they are with --task multiclass or --task multilabel."
         )
     return LabelColumns(names, Multilabel.name if separator else MULTICLASS.name, separator)
 

@@ -21,6 +21,8 @@ _WEAK_ERROR_RATE = 0.25
 _PLAIN_ERROR_RATE = 0.04
 # The prediction is trusted in full once it rests on the worth of this many clean labels; or this many, if it is plain.
 _FULL_EVIDENCE, _EVIDENCE_IF_PLAIN = 300, 25
+# Below this agreement, heavily overlapping classes can pass for proven noise.
+_MIN_KAPPA = 0.4
 # The test for memorizing needs about this many masked labels. It gets them if as many are proven to be wrong.
 _TEST_SIZE = 30
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
@@ -138,7 +140,9 @@ def _trust(run: RuleInput, n_labels: int) -> float:
     that agrees with the prediction by kappa teaches as much as kappa squared of a clean one.
     """
     evidence = n_labels * run.stats.kappa**2
-    if is_plain(run.stats) and evidence >= _EVIDENCE_IF_PLAIN:
+    # Noise lowers kappa too. Where more labels are proven wrong than the prediction gets wrong, it is the cause.
+    is_mostly_noise = run.stats.kappa >= _MIN_KAPPA and run.stats.noise_lower_bound > run.stats.error_rate
+    if (is_plain(run.stats) or is_mostly_noise) and evidence >= _EVIDENCE_IF_PLAIN:
         return 1.0
     in_trained_views = (1.0 if run.memorizing else _COST_IF_AVERAGED) * evidence / _FULL_EVIDENCE
     return min(1.0, run.fixed_share + in_trained_views)

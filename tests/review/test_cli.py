@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 
 from lightning_lvo import LVOCallback
 from lightning_lvo.review.cli import main
-from toy_training import DATA, NAMES, Model, fit, loader, passes, trainer
+from toy_training import DATA, NAMES, Model, fit, loader, trainer
 
 
 def exported(*arguments):
@@ -26,9 +26,7 @@ def column(rows, name):
 def test_show_finds_the_log_below_the_trainers_directory(run, capsys):
     assert main(["show", "logs"]) == 0
     text = capsys.readouterr().out
-    rate = f"{passes(Path('logs/lvo'))[0]['noise_rate']:.1%}"
-    assert rate in ("9.8%", "9.9%")
-    assert ["0", "15", "0", "0", "15", "0", rate, "(a", "guess)"] in [line.split() for line in text.splitlines()]
+    assert ["0", "15", "0", "0", "15", "0", "9.9%", "(a", "guess)"] in [line.split() for line in text.splitlines()]
     assert "\x1b" not in text and "\\x1b[31mred" in text
 
 

@@ -11,8 +11,6 @@ from lightning_lvo.filtering.runtime.blocks import maxima_by, sums_by
 _SURE, _MIN_SHARE = 0.8, 0.5
 # The least sure predictions of a class never count: that is where a small class hides inside a large one.
 _MAX_SHARE = 0.9
-# A class with fewer predictions than this needs all of them to prove its noise.
-_LARGE_CLASS = 200
 
 
 class Predictions:
@@ -78,9 +76,7 @@ class Transitions:
     def __init__(self, predictions: Predictions) -> None:
         confidence_rank = predictions.confidence_rank
         c = predictions.n_classes
-        sizes = torch.bincount(predictions.classes + 1)[predictions.classes + 1]
-        may_count = (confidence_rank < _MAX_SHARE) | (sizes < _LARGE_CLASS)
-        sure = (confidence_rank < _MIN_SHARE) | ((predictions.probability > _SURE) & may_count)
+        sure = (confidence_rank < _MIN_SHARE) | ((predictions.probability > _SURE) & (confidence_rank < _MAX_SHARE))
         resolved = predictions.resolved()
         is_resolved = resolved[predictions.classes] | ~resolved.any()
         true = predictions.classes[sure & is_resolved]

@@ -32,7 +32,22 @@ def test_one_key_decides_and_the_next_card_follows(open_page):
     page.card.get_by_role("button", name="Keep").dblclick()  # The second click must not decide on the next card.
     kept = {row: ANIMALS[DATA.given[row]] for row in (order[0], order[2])}
     assert page.decisions(3) == kept | {order[1]: "drop"}
-    assert page.row() == order[4]
+    expect(page.card).to_have_attribute("data-index", str(order[4]))
+
+
+def test_the_card_that_an_undo_puts_back_comes_next_though_an_answer_arrives_late(serve, open_address):
+    scan_animals(DATA)
+    order, page = review_of().to_review(3).tolist(), open_address(serve().address)
+    page.wait_for_load_state("networkidle")
+    held = []
+    page.route("**/api/next", lambda route: held.append(route))
+    page.decide("k")
+    page.decide("u")
+    for route in [route for route in held if route.request.post_data_json["current"] == [order[1]]]:
+        with page.expect_event("requestfinished", lambda request: request.url.endswith("api/next")):
+            route.continue_()
+    page.decide("k")
+    assert page.row() == order[1]
 
 
 def test_the_count_follows_the_check_and_the_card_in_view_stays(serve, open_address):

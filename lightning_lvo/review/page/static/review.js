@@ -52,6 +52,7 @@ const review = (() => {
   });
 
   function goBackTo(card) {
+    asked++; // An answer that is under way lacks the card in view, which is to come next.
     if (shown) upcoming.unshift(shown.card);
     show(card);
   }

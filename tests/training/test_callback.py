@@ -141,8 +141,7 @@ def test_nan_embeddings_skip_one_pass():
 
 def test_trusted_rows_are_served_as_given():
     trusted = sorted(DATA.wrong)[:4]
-    # The other 11 wrong labels are too few to prove the noise, so its rate is given.
-    model = fit(LVODataset(tensors(), trusted=trusted), LVOCallback(noise_rate=11 / 151), max_epochs=4)
+    model = fit(LVODataset(tensors(), trusted=trusted), max_epochs=4)
     assert all(model.wrong(epoch) >= set(trusted) for epoch in range(4))
     assert model.wrong(3) == set(trusted)
 

@@ -20,14 +20,16 @@ from lightning_lvo.filtering.graph.neighborhood import DetectionContext, Neighbo
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.runtime.blocks import sums_by
 
-# Two rounds find fewer wrong labels on weak features, and a fourth changes few results.
-_ROUNDS = 3
+# How often each round fits the noise matrix and the coefficients, which depend on each other. After one fit, the ranks
+# and probabilities are still those of the round before. The last round needs its own, since they prove the noise.
+_FITS_IN_ROUND = (1, 1, 2)
 # What is left of a suspect's vote. At zero, a small class that is outvoted once could never recover.
 _MIN_WEIGHT = 0.02
 # The share of the votes spread evenly over the classes, so that none is ever impossible.
 VOTE_FLOOR = 0.01
-# The same for the vote of the direct neighbors, who are so few that they often miss the true class.
-_NEIGHBOR_FLOOR = 0.1
+# The same for the vote of the direct neighbors, who are so few that they often miss the true class. They miss a small
+# class more often still, so its share is as many times larger as it is smaller than the average one.
+_NEIGHBOR_FLOOR = 0.2
 # That vote counts only where it raises the log-likelihood of the labels this much, which chance hardly ever does.
 _MIN_GAIN = 8.0
 # The graph's vote has at least this coefficient, and no evidence has a negative one. A fit that wants less has found
@@ -203,7 +205,9 @@ class _NoiseModel:
 
         It is never taken again: a label shapes its neighbors' later weights, and would come back through them.
         """
-        vote = self.votes.of_neighbors(self.weights).add_(_NEIGHBOR_FLOOR / self.labels.n_classes).log_()
+        sizes = sums_by(self.labels.given, self.weights, self.labels.n_classes).clamp(min=1)
+        floors = _NEIGHBOR_FLOOR / self.labels.n_classes * (sizes.mean() / sizes).clamp(min=1)
+        vote = self.votes.of_neighbors(self.weights).add_(floors).log_()
         evidence = torch.cat([self.evidence, vote[None]])
         coefficients, likelihood = self._fitted(evidence, torch.nn.functional.pad(self.coefficients, (0, 1)))
         if likelihood > self.likelihood + _MIN_GAIN:
@@ -276,13 +280,14 @@ def fit_noise_model(votes: Votes, near: Neighborhood, context: DetectionContext,
     model.fit(first)
     if asks_neighbors and votes.all_classes:
         model.try_neighbors()
-    for number in range(_ROUNDS):
-        model.fit(model.prediction())
+    for number, n_fits in enumerate(_FITS_IN_ROUND):
+        for _ in range(n_fits):
+            model.fit(model.prediction())
         model.apply_bayes()
         # A word with two uses has many tokens in one place. Without its vote, all of the rarer use looks wrong.
         # That risk is only worth taking where labels are wrong more often than the prediction.
         is_risky = context.keeps_rare_uses and model.transitions.rate < 1 - model.accuracy()
-        if is_risky or number + 1 == _ROUNDS:
+        if is_risky or number + 1 == len(_FITS_IN_ROUND):
             break
         # The first round's probabilities are blunted by the wrong votes, so it only asks which class wins.
         model.vote_again(1 - model.scores if number else model.wins())

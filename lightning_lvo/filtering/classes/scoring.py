@@ -9,15 +9,14 @@ from torch import Tensor
 from lightning_lvo.filtering.classes.cuts import best_cut, flagged_rows
 from lightning_lvo.filtering.classes.identical_rows import settle_identical_rows
 from lightning_lvo.filtering.classes.model import LOOPrediction, Posterior
+from lightning_lvo.filtering.classes.view_stats import DEEP_SHARE, are_confident
 from lightning_lvo.filtering.graph.affinity import Graph
 from lightning_lvo.filtering.graph.unique_labels import UniqueLabels
 from lightning_lvo.filtering.result import N_ALTERNATIVES, DetectionResult
 
-# The surest part of each class's predictions, which counts as deep inside the class.
-_DEEP = 0.2
 # The disagreement is mostly overlap if it is less than this share as frequent deep inside the classes as overall.
 _THIN = 0.45
-# Fewer disagreements deep inside than this may all be the prediction's own mistakes.
+# Fewer disagreements with confident predictions than this may all be the prediction's own mistakes.
 _MIN_PROOF = 4
 # A label that more than this share of its neighbors carry too lies within the spread of its class.
 _BACKED = 1 / 3
@@ -33,9 +32,10 @@ def _measure_overlap(loo: LOOPrediction, labels: UniqueLabels) -> tuple[bool, bo
     """
     heard = loo.classes >= 0
     disagrees = (loo.classes != labels.given)[heard].double()
-    deep = disagrees[loo.confidence_rank[heard] < _DEEP]
+    deep = disagrees[loo.confidence_rank[heard] < DEEP_SHARE]
     is_overlap = bool(deep.mean() < _THIN * disagrees.mean())
-    return is_overlap, not is_overlap or int(deep.sum()) >= _MIN_PROOF
+    confident = disagrees[are_confident(loo.confidence_rank, loo.probability)[heard]]
+    return is_overlap, not is_overlap or int(confident.sum()) >= _MIN_PROOF
 
 
 def _discounted_if_backed(scores: Tensor, graph: Graph, labels: UniqueLabels) -> Tensor:

@@ -2,9 +2,13 @@
 
 import math
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
+#: The surest part of each class's predictions, which counts as deep inside the class.
+DEEP_SHARE = 0.2
+_CERTAIN = 0.99
 # A class that the features cannot tell from another looks like noise, so the bound is a quantile over the classes.
 _CLASS_QUANTILE = 0.25
 #: A measurement counts once it is this many standard errors from zero.
@@ -52,6 +56,25 @@ class ViewStats:
         """Return the weighted mean with ``other``, which has the weight ``share``."""
         pairs = zip(astuple(self), astuple(other), strict=True)
         return ViewStats(*(mine + share * (theirs - mine) for mine, theirs in pairs))
+
+
+def are_confident(confidence_rank: Any, probability: Any) -> Any:
+    """Return whether each prediction is deep inside its class, or all but certain. Arrays and tensors both serve.
+
+    Wrong labels contradict even those predictions. Hard samples do not.
+    """
+    return (confidence_rank < DEEP_SHARE) | (probability > _CERTAIN)
+
+
+def expected_to_be_right(probabilities: np.ndarray) -> np.ndarray:
+    """Return whether each prediction is among the surest ones, which together expect too few errors to prove noise.
+
+    A fifth of a small set is too few labels to prove anything. If its classes lie apart, this adds most of the others.
+    """
+    doubts = 1 - probabilities.astype(np.float64)
+    ranked = np.sort(doubts)
+    n_sure = np.searchsorted(ranked.cumsum(), STANDARD_ERRORS**2)  # A count up to this is within its errors of zero.
+    return np.asarray(doubts < np.append(ranked, 1)[n_sure])
 
 
 def _error_rate(strength: float, given: np.ndarray) -> float:

@@ -162,8 +162,7 @@ class EvenRows(Sampler):
 
 def test_rows_that_the_users_sampler_holds_out_never_stand_in():
     sampler = EvenRows()
-    rate = sum(row % 2 == 0 for row in DATA.wrong) / 76  # So few rows cannot prove their noise.
-    model = fit(loader(tensors(), sampler=sampler), LVOCallback(noise_rate=rate))
+    model = fit(loader(tensors(), sampler=sampler))
     assert not model.wrong(1)
     assert all(row % 2 == 0 for row in model.rows(1))
     assert sampler.epochs == 2

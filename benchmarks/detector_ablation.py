@@ -31,7 +31,7 @@ _MAX_ROWS = 3000
 _CLASSES = r"^(?!.*(copies|Clusters|DINOv2|ISOLET, (clean|20)|100 labels|Kind: ))"
 _SOURCES = r"copies|Clusters|Tight|vowel|mushroom|libras"
 _IDENTICAL = r"titanic|tae|hayes|marketing|contraceptive|categories|votes"
-_TAGS, _NUMBERS = r"Kind: (relations|scene)", r"Kind: (air|politeness|housing|held-out-diabetes)"
+_TAGS, _NUMBERS = r"Kind: (relations|scene|bibtex)", r"Kind: (air|politeness|housing|held-out-diabetes)"
 
 
 def _returns(value: Any) -> Callable[..., Any]:
@@ -40,7 +40,8 @@ def _returns(value: Any) -> Callable[..., Any]:
 
 #: For each rule: the tasks to run, the name that is replaced within ``lightning_lvo.filtering``, and its replacement.
 RULES: dict[str, tuple[str, str, Any]] = {
-    "The third round": (_CLASSES, "classes.model._ROUNDS", 2),
+    "The third round": (_CLASSES, "classes.model._FITS_IN_ROUND", (1, 2)),
+    "Its second fit": (_CLASSES, "classes.model._FITS_IN_ROUND", (1, 1, 1)),
     "The solve's precision": (_CLASSES, "classes.graph_vote._DENSE_TOLERANCE", 0.1),
     "The first round only asks who wins": (_CLASSES, "classes.model._NoiseModel.wins", lambda self: 1 - self.scores),
     "A suspect keeps a little of its vote": (_CLASSES, "classes.model._MIN_WEIGHT", 1e-6),
@@ -50,6 +51,14 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "It has a floor of its own": (_CLASSES, "classes.model._NEIGHBOR_FLOOR", 0.01),
     "The discount for small classes": (_CLASSES, "classes.model._RARITY_POWER", 0.0),
     "Its power is above 1": (_CLASSES, "classes.model._RARITY_POWER", 1.0),
+    "The surer half counts as sure": (_CLASSES, "classes.matrix._MIN_SHARE", 0.02),
+    "The linear vote": (_CLASSES, "classes.model.linear_votes", lambda *given: 0.0 * given[-1]),
+    "The vote of the class centers": (
+        "150 classes|Tight",
+        "classes.model.center_votes",
+        lambda *given: 0.0 * given[-1],
+    ),
+    "Edges weigh by their length": (_CLASSES, "graph.affinity._LOCAL_DECAY", 0.0),
     "Probable predictions count as sure": (_CLASSES, "classes.matrix._SURE", 1.0),
     "The least sure tenth never counts": (_CLASSES, "classes.matrix._MAX_SHARE", 1.0),
     "Classes that the features cannot resolve": (
@@ -72,6 +81,9 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "Many copies show loose ones": (_SOURCES, "graph.groups._MANY_COPIES", 1.0),
     "So do a few that vouch": (_SOURCES, "graph.groups._SOME_COPIES", 1.0),
     "Loose copies are joined": (_SOURCES, "graph.groups._REACHES", ()),
+    "They stop at twice the largest source": (_SOURCES, "graph.groups._GROWTH", 10**6),
+    "A jump in the distances must be wide": (_SOURCES, "graph.copies._CLOSE", 0.999),
+    "It must be beyond chance": (f"{_SOURCES}|Two features|banana", "graph.copies._SURPRISE", 0.0),
     "They are joined in five steps": (_SOURCES, "graph.groups._REACHES", (1.0,)),
     "Tight known groups are merged": (_SOURCES, "graph.groups._TIGHT", 1.0),
     "Groups larger than a neighborhood": (
@@ -85,9 +97,13 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "Tags: the price of missed tags": (_TAGS, "entries.tags._MISS_PENALTY", 0.0),
     "Tags: the floor of missed tags": (_TAGS, "entries.tags._MIN_MISSED", 1e-6),
     "Tags: the floor of added tags": (_TAGS, "entries.tags._MIN_ADDED", 1e-6),
+    "Tags: weak votes show no noise": (_TAGS, "entries.tags._MIN_AGREEMENT", 0.0),
+    "Tags: each has rates of its own": (_TAGS, "entries.tags._PENALTIES", (2.0, 20.0, 1e6, 1e6)),
     "Tags: swaps": (_TAGS, "entries.tags._swap_scores", lambda model, *_: model.scores * 0),
-    "Numbers: a wrong value stands out": (_NUMBERS, "entries.number_model._STANDING_OUT", 1e-6),
     "Numbers: the test on ranks": (_NUMBERS, "entries.numbers._ranks_show_noise", _returns(True)),
+    "Numbers: far values have little say": (_NUMBERS, "entries.numbers._FAR", 1e9),
+    "Numbers: shared errors order the rest": (_NUMBERS, "entries.numbers._MAX_DRIFT_SCORE", 0.0),
+    "Numbers: a limit on the tails": (_NUMBERS, "entries.number_model._MIN_FREEDOM", 0.0),
     "Numbers: the third round": (_NUMBERS, "entries.numbers._ROUNDS", 2),
 }
 

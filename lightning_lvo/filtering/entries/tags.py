@@ -26,10 +26,6 @@ _MISS_PENALTY = 0.3
 _MIN_MISSED = 0.02
 # At least this share of a tag's uses, or of an average tag's if that is more, counts as added.
 _MIN_ADDED = 0.12
-# For a rare tag, that floor is capped at this share of its own uses.
-_MAX_OF_A_RARE_TAG = 0.3
-# A fitted rate of this much beyond the floors shows noise.
-_PROOF = 0.02
 _MIN_SCORE = 1e-4
 # Votes that agree less with the tags show no noise: their own mistakes would pass for it.
 _MIN_AGREEMENT = 0.35
@@ -111,14 +107,8 @@ class _Model:
         _, _, missed, added = (self.shared + self._offsets()).sigmoid().T
         # A long tail of rare tags lowers the average, which must not hide the mistakes in the common ones.
         usual = self.prevalence.maximum(self.prevalence.mean()).clamp(max=1 / 3)
-        floor = (_MIN_ADDED * usual).minimum(_MAX_OF_A_RARE_TAG * self.prevalence).maximum(self.min_added)
+        floor = (_MIN_ADDED * usual).maximum(self.min_added)
         return self.min_missed + missed * (1 - self.min_missed) / 2, floor + added * usual
-
-    @property
-    def shows_noise(self) -> bool:
-        """Whether the counted or the fitted rates lie clearly above their floors."""
-        is_counted = self.min_missed.max() > _MIN_MISSED or self.min_added.any()
-        return bool(is_counted or self.shared[2:].sigmoid().max() / 2 > _PROOF)
 
     def _joint(self, evidence: Tensor, pairs: TagVotes) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log-probabilities that each value is given and right, and given and wrong; and the true tag's
@@ -202,5 +192,5 @@ def score_tags(
         shares=np.ones(len(scores), dtype=np.float32),
         intervals=np.zeros((len(scores), 0)),
     )
-    is_proven = is_strong and (with_tags.shows_noise or without.shows_noise)
+    is_proven = bool(min_missed.max() > _MIN_MISSED or min_added.any())
     return EntryPosterior(EntryScores.joined([entries]), is_proven, agreement)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_lvo.filtering.calibration.count import Count
-from lightning_lvo.filtering.classes.view_stats import ViewStats, are_confident, expected_to_be_right
+from lightning_lvo.filtering.classes.view_stats import ViewStats, are_confident
 from lightning_lvo.tasks.entries import EntryScores
 
 #: The fields that hold one value for each row, and no row numbers.
@@ -165,7 +165,6 @@ class DetectionResult:
     def view_stats(self, codes: np.ndarray) -> ViewStats:
         """Return what this result, which must be informative, says about the (n,) labels ``codes`` as a whole."""
         is_confident = are_confident(self.confidence_rank, self.predicted_probability)
-        is_confident |= expected_to_be_right(self.predicted_probability)
         rates = (float(self.scores[codes >= 0].mean()), self.noise_rate_upper, self.strength)
         return self.stats or ViewStats.of_predictions(codes, self.predicted, is_confident, rates)
 

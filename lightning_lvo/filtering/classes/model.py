@@ -33,8 +33,8 @@ _NEIGHBOR_FLOOR = 0.2
 # That vote counts only where it raises the log-likelihood of the labels this much, which chance hardly ever does.
 _MIN_GAIN = 8.0
 # The graph's vote has at least this coefficient, and no evidence has a negative one. A fit that wants less has found
-# the trace that the label left in the other labels' weights.
-_MIN_GRAPH_COEFFICIENT = 0.5
+# the trace that the label left in the other labels' weights. Half will do where the direct neighbors vote too.
+_MIN_GRAPH_COEFFICIENT = 1.0
 # At 1, a small class is as likely as an average one; it needs a little more to keep 95% of its right labels.
 _RARITY_POWER = 1.25
 # Brings the linear vote, a number near [0, 1], to the scale of a log-probability.
@@ -147,6 +147,7 @@ class _NoiseModel:
         judged: The labels to which the noise is fitted.
         reached: (l,) whether a label is judged, and the vote of any other label arrives at it.
         coefficients: (e,) how much each kind of evidence counts.
+        least: (e,) the lowest coefficients that a fit may choose.
         rarity: (c,) how many times smaller than the average class each class is, and at least 1.
     """
 
@@ -163,17 +164,13 @@ class _NoiseModel:
         self.reached = self.evidence[0].amax(1) > math.log(1.5 * VOTE_FLOOR / labels.n_classes)
         if focus is not None:
             self.reached &= focus > 0
-        self.coefficients = self._least(self.evidence)
+        self.least = self.evidence.new_tensor([_MIN_GRAPH_COEFFICIENT] + [0] * (len(self.evidence) - 1))
+        self.coefficients = self.least
         self.rarity = coordinates.new_ones(labels.n_classes)
 
-    @staticmethod
-    def _least(evidence: Tensor) -> Tensor:
-        return evidence.new_tensor([_MIN_GRAPH_COEFFICIENT] + [0] * (len(evidence) - 1))
-
-    def _fitted(self, evidence: Tensor, start: Tensor) -> tuple[Tensor, float]:
+    def _fitted(self, evidence: Tensor, start: Tensor, least: Tensor) -> tuple[Tensor, float]:
         rows = self.judged
-        offsets = self.votes.offsets[rows]
-        return fit_coefficients(evidence[:, rows], offsets, self.noise[rows], start, self._least(evidence))
+        return fit_coefficients(evidence[:, rows], self.votes.offsets[rows], self.noise[rows], start, least)
 
     def first_prediction(self) -> Predictions:
         """Predict with the two votes counting alike. Only this prediction owes nothing to the label itself."""
@@ -198,7 +195,7 @@ class _NoiseModel:
         self.ranked = ranked
         self.transitions = Transitions(ranked)
         self.noise = self.transitions.probability(self.votes.candidates, self.labels.given)
-        self.coefficients, self.likelihood = self._fitted(self.evidence, self.coefficients)
+        self.coefficients, self.likelihood = self._fitted(self.evidence, self.coefficients, self.least)
 
     def try_neighbors(self) -> None:
         """Add the vote of each label's direct neighbors to the evidence, if it explains the labels clearly better.
@@ -209,9 +206,10 @@ class _NoiseModel:
         floors = _NEIGHBOR_FLOOR / self.labels.n_classes * (sizes.mean() / sizes).clamp(min=1)
         vote = self.votes.of_neighbors(self.weights).add_(floors).log_()
         evidence = torch.cat([self.evidence, vote[None]])
-        coefficients, likelihood = self._fitted(evidence, torch.nn.functional.pad(self.coefficients, (0, 1)))
+        start, least = (torch.nn.functional.pad(values, (0, 1)) for values in (self.coefficients, self.least / 2))
+        coefficients, likelihood = self._fitted(evidence, start, least)
         if likelihood > self.likelihood + _MIN_GAIN:
-            self.evidence, self.coefficients = evidence, coefficients
+            self.evidence, self.coefficients, self.least = evidence, coefficients, least
 
     def apply_bayes(self) -> None:
         """Combine the prediction with the given labels, which sets ``posterior``, ``scores`` and ``rarity``."""

@@ -66,17 +66,6 @@ def are_confident(confidence_rank: Any, probability: Any) -> Any:
     return (confidence_rank < DEEP_SHARE) | (probability > _CERTAIN)
 
 
-def expected_to_be_right(probabilities: np.ndarray) -> np.ndarray:
-    """Return whether each prediction is among the surest ones, which together expect too few errors to prove noise.
-
-    A fifth of a small set is too few labels to prove anything. If its classes lie apart, this adds most of the others.
-    """
-    doubts = 1 - probabilities.astype(np.float64)
-    ranked = np.sort(doubts)
-    n_sure = np.searchsorted(ranked.cumsum(), STANDARD_ERRORS**2)  # A count up to this is within its errors of zero.
-    return np.asarray(doubts < np.append(ranked, 1)[n_sure])
-
-
 def _error_rate(strength: float, given: np.ndarray) -> float:
     """Return the prediction's error rate, raised for a small set, where the fit to its own labels flatters it."""
     fitted = 1 - strength

@@ -63,6 +63,13 @@ def test_a_small_clean_set_with_overlapping_classes_trains_as_without_the_callba
     assert same_weights(fit(tensors(data), max_epochs=6), alone)
 
 
+@pytest.mark.parametrize(("seed", "n_trusted"), [(7, 2), (8, 0), (8, 2)])
+def test_a_small_set_whose_classes_lie_apart_proves_its_noise(seed, n_trusted):
+    data = blobs(n=151, seed=seed)
+    trusted = sorted(data.wrong)[:n_trusted]
+    assert fit(LVODataset(tensors(data), trusted=trusted or None)).rows(1) & data.wrong == set(trusted)
+
+
 def test_weak_features_relabel_nothing():
     assert same_weights(train(on_inputs("relabel"), 3), train(on_inputs("mask"), 3))
     assert "too weak to relabel" in passes()[-1]["reason"]

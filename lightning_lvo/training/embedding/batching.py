@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import default_collate
 
 from lightning_lvo.tasks.values import plain
 from lightning_lvo.training.data.samples.items import LabelKey, label_of, leaves, locate, part_at
@@ -163,7 +164,7 @@ def _moves_samples(items: list[Any], collate: Collate, seed: int) -> bool:
 
 def require_rows_in_order(items: list[Any], collate: Collate, key: LabelKey) -> None:
     """Refuse a collate function that ever reorders or mixes samples: embeddings would belong to the wrong rows."""
-    seeds = range(_COLLATE_TRIALS if len(items) >= 8 else 0)
+    seeds = range(_COLLATE_TRIALS if len(items) >= 8 and collate is not default_collate else 0)
     if _changes_labels(items, collate(list(items)), key) or any(_moves_samples(items, collate, seed) for seed in seeds):
         raise ValueError(
             "The training loader's collate_fn reorders or mixes samples, so their embeddings cannot be told apart. "

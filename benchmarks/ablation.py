@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 
-from lightning_lvo.filtering.classes import view_stats
+from lightning_lvo.filtering.classes import model, view_stats
 from lightning_lvo.training.decisions import memorizing, pooling, rule, updates
 from sources import parser
 from tables import markdown
@@ -28,6 +28,7 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
     "The limit on the share masked": ((rule, "mask_rate", _all_suspects), "mask", ["slow-fashion-clean"]),
     "The limit on small sets": ((rule, "_FULL_EVIDENCE", 1e-9), "mask", ["table-contraceptive-clean"]),
     "Its exception for classes that lie apart": ((rule, "_PLAIN_ERROR_RATE", 0), "mask", ["head-digits-pair"]),
+    "Its exception for proven noise": ((rule, "_MIN_KAPPA", 2), "mask", ["table-segment-uniform"]),
     "At least 30 labels for the test": ((rule, "_TEST_SIZE", 0), "mask", ["head-news-human"]),
     "The proof": ((rule, "proof_of", lambda _: 1.0), "mask", ["slow-fashion-clean"]),
     "Strong features need less proof": ((rule, "_WEAK_ERROR_RATE", 1e-9), "mask", ["head-news-human"]),
@@ -39,7 +40,8 @@ PARTS: dict[str, tuple[tuple[Any, str, Any], str, list[str]]] = {
         ["table-glass-clean"],
     ),
     "The quartile over classes": ((view_stats, "_CLASS_QUANTILE", 0.75), "mask", ["slow-fashion-clean"]),
-    "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["head-wine-uniform"]),
+    "Predictions above 0.99 count": ((view_stats, "_CERTAIN", 1.0), "mask", ["head-news-human"]),
+    "The detector's second fit": ((model, "_FITS_IN_ROUND", (1, 1, 1)), "mask", ["head-news-human"]),
     "The measure of memorizing": ((memorizing, "NOTABLE_CHANGE", math.inf), "mask", ["head-cifar-worst"]),
     "The discount of passes that hide noise": (
         (pooling, "_share_still_seen", lambda *_: 1.0),

@@ -176,6 +176,7 @@ TASKS: dict[str, Callable[[Path, int], Task]] = {
     "cifar-shuffled-features-worst": partial(_with_dinov2, "worst", True),
     **{f"table-{name}-clean": partial(_head, name, "y", 0, epochs=30) for name in UCI_TABLES},
     **{f"table-{name}-clean": partial(_head, name, "y", 0, most_rows=700, epochs=30) for name in TABLES},
+    "table-segment-uniform": partial(_head, "segment", "uniform", 0.3, most_rows=400, epochs=30),
     "head-isolet-trees": _labeled_by_trees,
     "head-isolet-uniform": partial(_head, "isolet", "uniform", 0.3),
     "head-digits-pair": partial(_head, "digits", "pair", 0.3),

@@ -1,5 +1,7 @@
 """A segmentation head on CamVid's feature maps, with one class marked as another in 30% of the pictures.
 
+With --from-scratch, a small network trains on the pictures at half their size instead.
+
 python benchmarks/objects_training.py --data-dir DATA
 """
 
@@ -40,30 +42,47 @@ class Head(L.LightningModule):
         return torch.optim.Adam(self.parameters(), 1e-3)
 
 
+class FromScratch(Head):
+    """Five convolutions, whose outputs are enlarged to the picture's size."""
+
+    def __init__(self, width: int, n_classes: int) -> None:
+        super().__init__(width, n_classes)
+        layers: list[nn.Module] = []
+        for before, after, stride, step in ((width, 16, 2, 1), (16, 32, 2, 1), (32, 32, 1, 2), (32, 64, 1, 4)):
+            layers += [nn.Conv2d(before, after, 3, stride, step, step), nn.BatchNorm2d(after), nn.ReLU()]
+        self.layers = nn.Sequential(*layers, nn.Conv2d(64, n_classes, 1), nn.Upsample(scale_factor=4, mode="bilinear"))
+
+
 def mean_iou(predicted: Tensor, right: Tensor, n_classes: int) -> float:
     pairs = (right * n_classes + predicted)[right != VOID]
     counts = torch.bincount(pairs, minlength=n_classes**2).reshape(n_classes, n_classes)
     return float((counts.diag() / (counts.sum(0) + counts.sum(1) - counts.diag())).mean())
 
 
-def trained(maps: Tensor, masks: Tensor, n_classes: int, seed: int, has_callback: bool) -> Head:
+def trained(network: type[Head], maps: Tensor, masks: Tensor, n_classes: int, seed: int, has_callback: bool) -> Head:
     torch.manual_seed(seed)
-    head = Head(maps.shape[1], n_classes)
+    head = network(maps.shape[1], n_classes)
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         callbacks = [LVOCallback(dirpath=folder, max_previews=0, verbose=False)] * has_callback
         trainer = L.Trainer(max_epochs=_EPOCHS, callbacks=callbacks, enable_model_summary=False, **quiet)
         trainer.fit(head, DataLoader(TensorDataset(maps, masks), 8, shuffle=True))
-    return head
+    return head.eval()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True)
-    data = sets.camvid(parser.parse_args().data_dir)
+    parser.add_argument("--from-scratch", action="store_true")
+    arguments = parser.parse_args()
+    data = sets.camvid(arguments.data_dir)
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
-    maps = torch.from_numpy(np.stack(sets.feature_maps(data.pictures)))
+    if arguments.from_scratch:
+        pixels = np.stack([np.array(picture.reduce(2)) for picture in data.pictures])
+        network, maps = FromScratch, torch.from_numpy(pixels).permute(0, 3, 1, 2) / 255 - 0.4
+    else:
+        network, maps = Head, torch.from_numpy(np.stack(sets.feature_maps(data.pictures)))
     step = data.labels[0].shape[0] // maps.shape[2]
     right = torch.from_numpy(np.stack(data.labels)[:, step // 2 :: step, step // 2 :: step]).long()
     rows = []
@@ -76,7 +95,7 @@ def main() -> None:
         noisy, ignored = clean.masked_fill(is_wrong, target), clean.masked_fill(is_wrong, VOID)
         rows.append([])
         for masks, has_callback in ((noisy, False), (noisy, True), (ignored, False), (clean, False), (clean, True)):
-            head = trained(maps[train], masks, len(data.names), seed, has_callback)
+            head = trained(network, maps[train], masks, len(data.names), seed, has_callback)
             with torch.no_grad():
                 rows[-1].append(100 * mean_iou(head(maps[test]).argmax(1), right[test], len(data.names)))
     titles = [*(" as ".join(names) for names in MISTAKES), "Mean"]

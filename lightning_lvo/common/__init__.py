@@ -1,1 +1,1 @@
-"""What `tasks` and `records` both need: atomic files, class names, joining by id, and parsing cells."""
+"""What several packages need: atomic files, class names, joining by id, parsing cells, and clustering."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_lvo.filtering.classes.pipeline import detect_classes
 from lightning_lvo.filtering.entries.rows import detect_numbers, detect_tags
-from lightning_lvo.filtering.entries.tokens import by_sequence
+from lightning_lvo.filtering.entries.tokens import by_row
 from lightning_lvo.filtering.graph.neighborhood import DetectionContext
 from lightning_lvo.filtering.graph.neighbors import Runner, run_share
 from lightning_lvo.filtering.inputs import row_features, token_features
@@ -23,7 +23,8 @@ from lightning_lvo.filtering.options import Options
 from lightning_lvo.filtering.result import DetectionResult
 from lightning_lvo.filtering.runtime.progress import progress
 from lightning_lvo.filtering.runtime.shards import deal, features_at, joined, n_shards
-from lightning_lvo.tasks import MULTICLASS, EntryTask, Labels
+from lightning_lvo.tasks import MULTICLASS, Labels
+from lightning_lvo.tasks.entry_task import PartTask
 
 #: A function that judges labels. It takes the arguments of :func:`detect`.
 Detector = Callable[[Tensor, Labels, np.ndarray, Options, Runner, DetectionContext], DetectionResult]
@@ -82,9 +83,9 @@ def _detect_parts(
 ) -> DetectionResult:
     """Judge each token or object as a sample with a class. Its row is its group, so that no row votes on itself.
 
-    ``features`` are one vector for each. Given whole feature maps, the ``finder`` also looks for missing objects.
+    ``features`` are their vectors. Given whole feature maps, the ``finder`` also looks for missing objects.
     """
-    task = cast(EntryTask, labels.task)
+    task = cast(PartTask, labels.task)
     groups = np.arange(len(labels.codes)) if context.groups is None else context.groups
 
     def judge(vectors: Tensor, codes: np.ndarray, rows: np.ndarray) -> DetectionResult:
@@ -95,8 +96,9 @@ def _detect_parts(
     if finder is not None and isinstance(features, FeatureMaps):
         return judge_objects(features, finder(labels), judge, trusted, groups, options.noise_rate)
     parts = task.entries(labels)
-    result = judge(features, parts.values.astype(np.int64), parts.rows)
-    return replace(by_sequence(result, parts, len(groups)), groups=groups)
+    owners = np.repeat(np.arange(len(parts)), task.vector_counts(labels))
+    result = judge(features, parts.values[owners].astype(np.int64), parts.rows[owners])
+    return replace(by_row(result, parts, owners, len(groups)), groups=groups)
 
 
 #: The model for each task's name.
@@ -116,9 +118,9 @@ def read_features(features: Any, labels: Labels) -> Any:
 
 
 def read_vectors(features: Any, labels: Labels) -> Tensor:
-    """Return the same as one tensor, as a training run shares it out. A feature map gives a vector for each object."""
+    """Return the same as one tensor, as a training run shares it out. A feature map gives its objects' vectors."""
     read = read_features(features, labels)
-    return read.pooled() if isinstance(read, FeatureMaps) else cast(Tensor, read)
+    return read.training_vectors() if isinstance(read, FeatureMaps) else cast(Tensor, read)
 
 
 def detect(

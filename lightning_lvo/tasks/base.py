@@ -133,9 +133,13 @@ class Task(ABC):
 
     # Embedding
 
-    def n_vectors(self, labels: Labels) -> int:
-        """Return how many vectors the samples with these ``labels`` are judged by."""
+    def n_labels(self, labels: Labels) -> int:
+        """Return how many things among ``labels`` a noise rate counts: rows, or else their tokens or objects."""
         return len(labels.codes)
+
+    def n_vectors(self, labels: Labels) -> int:
+        """Return how many vectors the samples with these ``labels`` are judged by in training."""
+        return self.n_labels(labels)
 
     def pick_vectors(self, batch: EmbeddedBatch) -> Any:
         """Return a tensor with the vectors of ``batch``, as many as :meth:`n_vectors` counts."""

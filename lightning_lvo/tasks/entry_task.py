@@ -28,6 +28,8 @@ from lightning_lvo.tasks.values import as_array, is_tensor
 Label = tuple[Any, ...]
 #: What may stand between the parts of a cell. The first that occurs is the one.
 SEPARATORS = (";", "|", ",")
+# An entry this sure to be wrong needs no proof of other noise: one placeholder can ruin a regression.
+_CERTAIN = 0.99
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
@@ -164,6 +166,10 @@ class EntryTask(Task):
 
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         return not self.masks_entries or super().can_relabel(error_rate, min_confidence)
+
+    def score_without_proof(self, has_strong_features: bool) -> float:
+        """Return the score from which a flag is masked even if no noise is proven."""
+        return _CERTAIN
 
     def suspects(self, entries: EntryScores, rows: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the score of everything that can be masked by itself, and which of those each entry belongs to.
@@ -333,14 +339,21 @@ class PartTask(EntryTask):
     def n_classes(self, classes: np.ndarray) -> int:
         return len(self.tags)
 
-    def n_vectors(self, labels: Labels) -> int:
+    def n_labels(self, labels: Labels) -> int:
         return len(self.entries(labels))
+
+    def n_vectors(self, labels: Labels) -> int:
+        return int(self.vector_counts(labels).sum())
+
+    def vector_counts(self, labels: Labels) -> np.ndarray:
+        """Return how many vectors each entry of ``labels`` is judged by in training."""
+        return np.ones(self.n_labels(labels), dtype=np.int64)
 
     def row_scores(self, entries: EntryScores, n_rows: int) -> np.ndarray:
         return entries.highest(n_rows)
 
     def counted_scores(self, entries: EntryScores, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
-        unscored = (0, max(0, self.n_vectors(labels) - len(entries)))
+        unscored = (0, max(0, self.n_labels(labels) - len(entries)))
         return np.pad(entries.rows, unscored), np.pad(entries.scores, unscored)
 
     def noise_matrix(self, entries: EntryScores, labels: Labels) -> np.ndarray:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from lightning_lvo.common.clusters import clusters_of
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.tasks.base import Labels
 from lightning_lvo.tasks.entry_task import Label, as_objects, like
-from lightning_lvo.tasks.objects import CheckedLabel, Edit, Grid, Object, ObjectTask, tags_in
+from lightning_lvo.tasks.objects import CheckedLabel, Edit, Grid, Object, ObjectTask, tags_in, weighted_sums
 from lightning_lvo.tasks.values import as_array
 
 #: The usual value of a pixel that has no class.
@@ -28,6 +29,10 @@ MIN_REGION_SHARE = 1 / 512
 _FINEST_OUTLINE = 48
 # A region's plain mean counts for as much as this many cells.
 _RIDGE = 0.3
+# In training, a region is divided into parts of about this share of the picture.
+_PART_SHARE = 1 / 32
+# They are made of the cells that the region fills to this share. The others also show its neighbors.
+_INNER = 0.75
 # A layer with more outputs than this is not taken for the classifier.
 _MAX_CLASSES = 4096
 
@@ -73,6 +78,13 @@ def pixels_of(region: Object) -> tuple[tuple[slice, slice], np.ndarray]:
     left, top, right, bottom = region[1:5]
     inside = resized(_outline_of(region), bottom - top, right - left, Image.Resampling.BILINEAR) >= 0.5
     return (slice(top, bottom), slice(left, right)), inside
+
+
+def _n_parts(region: Object, size: tuple[int, int]) -> int:
+    """Return into how many parts a region is divided, in a picture of this ``size``."""
+    left, top, right, bottom = region[1:5]
+    area = _outline_of(region).mean() * (right - left) * (bottom - top)
+    return max(1, round(area / (size[0] * size[1]) / _PART_SHARE))
 
 
 def label_of_mask(mask: np.ndarray, void: int | None) -> Label:
@@ -162,10 +174,35 @@ class Segmentation(ObjectTask):
         A thin region shares its cells with its neighbors. So each cell is taken for a mix of its regions' vectors, and
         a ridge regression moves those from the plain means to what explains the cells best.
         """
-        covers, means = self.covers(label, grid), super().pooling_weights(label, grid)
+        covers = self.covers(label, grid)
+        means = covers / covers.sum(1, keepdims=True).clip(1e-12)
         gram = covers @ covers.T
         residuals = covers * covers.sum(0) - gram @ means
         return np.asarray(means + np.linalg.solve(gram + _RIDGE * np.eye(len(gram)), residuals))
+
+    def vector_counts(self, labels: Labels) -> np.ndarray:
+        given = (labels.classes[code] for code in labels.codes.tolist() if code >= 0)
+        counts = [_n_parts(region, size) for size, regions in given for region in regions if region[0] is not None]
+        return np.array(counts, dtype=np.int64)
+
+    def training_vectors(self, label: Label, feature_map: Any) -> Any:
+        """Return a vector for each part of each region, where a part holds cells that look alike.
+
+        Wrong pixels often touch a right region of the class that they are marked as. The mean of both looks right.
+        """
+        grid, cells = feature_map.shape[:2], as_array(feature_map.flatten(0, 1))
+        regions = [region for region in label[1] if region[0] is not None]
+        weights = []
+        for region, whole, cover in zip(
+            regions, self.pooling_weights(label, grid), self.covers(label, grid), strict=True
+        ):
+            count, inner = _n_parts(region, label[0]), np.flatnonzero(cover >= _INNER * cover.max())
+            if count == 1:
+                weights.append(whole)
+            else:
+                parts = clusters_of(cells[inner], count)
+                weights += [np.bincount(inner[part], minlength=len(cells)) / len(part) for part in parts]
+        return weighted_sums(np.reshape(weights, (len(weights), len(cells))), feature_map)
 
     def proposed(self, tag: Any, shape: list[float]) -> Object:
         return (tag, *map(int, shape[:4]), np.array(shape[4:], dtype=">u4").tobytes().hex())
@@ -203,6 +240,11 @@ class Segmentation(ObjectTask):
 
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         return self.ignore_index is not None and 1 - error_rate >= min_confidence
+
+    def score_without_proof(self, has_strong_features: bool) -> float:
+        # Mistakes in one class prove no noise. A class that is ignored in one picture is still learned from the others.
+        is_cheap = has_strong_features and self.ignore_index is not None
+        return 0 if is_cheap else super().score_without_proof(has_strong_features)
 
     def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.ignore_index is None:

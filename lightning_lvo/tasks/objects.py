@@ -71,6 +71,11 @@ def cover_of(corners: np.ndarray, outline: np.ndarray, grid: Grid) -> np.ndarray
     return np.asarray(rows @ outline @ columns.T).ravel()
 
 
+def weighted_sums(weights: np.ndarray, feature_map: Any) -> Any:
+    """Return a sum of the cells of a float tensor of (height, width, n_channels), for each row of ``weights``."""
+    return feature_map.new_tensor(weights.astype(np.float32)) @ feature_map.flatten(0, 1)
+
+
 @dataclass(frozen=True)
 class Edit:
     """The difference between a picture's given label and a new one.
@@ -156,8 +161,11 @@ class ObjectTask(PartTask):
 
     def pooled(self, label: Label, feature_map: Any) -> Any:
         """Return the vector of each judged object, from a float tensor of the shape (height, width, n_channels)."""
-        weights = self.pooling_weights(label, feature_map.shape[:2])
-        return feature_map.new_tensor(weights.astype(np.float32)) @ feature_map.flatten(0, 1)
+        return weighted_sums(self.pooling_weights(label, feature_map.shape[:2]), feature_map)
+
+    def training_vectors(self, label: Label, feature_map: Any) -> Any:
+        """Return the vectors that :meth:`vector_counts` counts for one picture, in the order of its objects."""
+        return self.pooled(label, feature_map)
 
     def checked(self, row: int, given: Any, size: tuple[int, int] | None = None) -> CheckedLabel | None:
         """Return the label of the picture in ``row``. ``size`` is its height and width, if the picture is at hand."""
@@ -233,7 +241,7 @@ class ObjectTask(PartTask):
                 )
 
     def pick_vectors(self, batch: EmbeddedBatch) -> Any:
-        return batch.pooled_in_maps(self.pooled)
+        return batch.pooled_in_maps(self.training_vectors)
 
     def require_one_vector_per_sample(self, argument: str) -> None:
         raise ValueError(
@@ -241,7 +249,7 @@ class ObjectTask(PartTask):
         )
 
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
-        return self.n_vectors(Labels(codes, classes, self))
+        return self.n_labels(Labels(codes, classes, self))
 
     def masks_by_replacing(self, ignore_index: int | None) -> bool:
         return True

@@ -94,6 +94,26 @@ def test_a_wrong_class_within_a_picture_is_served_as_the_ignore_index_under_augm
     assert all(2 not in mask and mask.dtype == torch.uint8 for mask in ignored.values())
 
 
+@pytest.mark.parametrize("action", ["mask", "relabel"])
+@pytest.mark.parametrize("has_features", [False, True])
+def test_wrong_pixels_that_merge_with_a_right_region_are_ignored_and_the_right_ones_never_relabeled(
+    action, has_features
+):
+    class Merged(Squares):
+        """In the WRONG pictures, the red square is called background."""
+
+        def __getitem__(self, row):
+            picture, mask, _ = super().__getitem__(row)
+            return picture, mask.masked_fill(torch.from_numpy(RIGHT[row].mask == 1) & (row in WRONG), 0), row
+
+    callback = LVOCallback(action, features=[scene.feature_map for scene in RIGHT] if has_features else None)
+    module = fit(segmenter(ignore_index=255), Merged(True), callback)
+    assert sorted(callback.report.indices) == WRONG
+    for row, mask in module.last_epoch:
+        right = torch.from_numpy(RIGHT[row].mask).long()
+        assert torch.equal(mask, right.masked_fill(right < 2, 255) if row in WRONG else right)
+
+
 def test_the_picture_is_left_out_where_the_loss_cannot_ignore_a_pixel():
     def with_dice(net, x, y):
         return F.cross_entropy(net(x), y) - (net(x).softmax(1) * F.one_hot(y, 4).movedim(-1, 1)).mean()

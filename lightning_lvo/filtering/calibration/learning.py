@@ -115,7 +115,7 @@ def calibrate(
     draw = Draw.of(first.scores, samples.lasting_ids(), is_judged, is_decided)
 
     def n_labels_in(rows: np.ndarray) -> int:
-        return task.n_vectors(Labels(samples.corrected[rows & (samples.corrected >= 0)], classes, task))
+        return task.n_labels(Labels(samples.corrected[rows & (samples.corrected >= 0)], classes, task))
 
     n_labels = n_labels_in(is_judged | samples.settled)
     row_numbers = np.arange(len(is_judged)) if samples.origins is None else samples.origins

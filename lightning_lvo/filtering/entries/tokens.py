@@ -1,4 +1,4 @@
-"""Turns a result on tokens into one on their sequences."""
+"""Turns a result on the parts of labels, such as tokens or regions, into one on their rows."""
 
 from dataclasses import replace
 
@@ -17,20 +17,31 @@ def entry_scores(result: DetectionResult, parts: Entries) -> EntryScores:
     return EntryScores(parts.rows, parts.positions, suggested * 1.0, scores.astype(np.float32), shares, no_intervals)
 
 
-def by_sequence(result: DetectionResult, tokens: Entries, n_rows: int) -> DetectionResult:
-    """Return the result on ``n_rows`` sequences, from the ``result`` on their ``tokens``.
+def _of_worst_vectors(result: DetectionResult, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each entry's vector with the highest score, and the probability of its suggestion over all of them."""
+    order = np.lexsort((-result.scores, owners))
+    worst = order[np.diff(owners[order], prepend=-1) > 0]
+    agrees = result.suggested == result.suggested[worst][owners]
+    return worst, np.bincount(owners, result.confidence * agrees) / np.bincount(owners)
 
-    A sequence has the score of its worst token. Its neighbors are the sequences of that token's neighbors.
+
+def by_row(result: DetectionResult, parts: Entries, owners: np.ndarray, n_rows: int) -> DetectionResult:
+    """Return the result on ``n_rows`` rows, from the ``result`` on the vectors of their ``parts``.
+
+    ``owners`` holds the position in ``parts`` of each vector. A part has the score of its worst vector, and a row that
+    of its worst part. The row's neighbors are the rows of that vector's neighbors.
     """
-    entries = entry_scores(result, tokens)
+    worst, confidence = _of_worst_vectors(result, owners)
+    of_parts = replace(result, scores=result.scores[worst], suggested=result.suggested[worst], confidence=confidence)
+    entries, rows = entry_scores(of_parts, parts), parts.rows[owners]
     row_scores = entries.highest(n_rows)
-    worst = entries.scores == row_scores[tokens.rows]
+    leading = worst[entries.scores == row_scores[parts.rows]]
     neighbors = np.full((n_rows, result.neighbors.shape[1]), -1, dtype=np.int32)
-    neighbors[tokens.rows[worst]] = np.append(tokens.rows, -1)[result.neighbors[worst]]
+    neighbors[rows[leading]] = np.append(rows, -1)[result.neighbors[leading]]
     has_predictions = result.informative and (result.predicted >= 0).any()
     return replace(
         DetectionResult.empty(n_rows, 0, bool(has_predictions)),
-        flagged=distinct(tokens.rows[result.flagged]),
+        flagged=distinct(rows[result.flagged]),
         scores=row_scores,
         suggested=np.where(row_scores > 0, 0, -1),
         noise_rate=result.noise_rate,
@@ -38,6 +49,6 @@ def by_sequence(result: DetectionResult, tokens: Entries, n_rows: int) -> Detect
         neighbors=neighbors,
         search=result.search,
         seconds=result.seconds,
-        entries=entries[(result.suggested >= 0) & (entries.scores > 0)],
-        stats=result.view_stats(tokens.values.astype(np.int64)) if has_predictions else None,
+        entries=entries[(of_parts.suggested >= 0) & (entries.scores > 0)],
+        stats=result.view_stats(parts.values[owners].astype(np.int64)) if has_predictions else None,
     )

@@ -32,10 +32,10 @@ class FeatureMaps:
         """The rows that have a label."""
         return np.flatnonzero(self.labels.codes >= 0)
 
-    def pooled(self) -> Tensor:
-        """Return the vector of every judged object."""
+    def training_vectors(self) -> Tensor:
+        """Return the vectors by which a training run judges the objects."""
         task = cast(ObjectTask, self.labels.task)
-        return torch.cat([task.pooled(label, values) for _, label, values in self.at(self.labeled_rows)])
+        return torch.cat([task.training_vectors(label, values) for _, label, values in self.at(self.labeled_rows)])
 
     def at(self, rows: np.ndarray) -> Iterator[tuple[int, Label, Tensor]]:
         """Yield each of ``rows`` with its label, and its map as float32 of the shape (height, width, n_channels)."""

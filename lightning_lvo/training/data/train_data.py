@@ -70,7 +70,7 @@ class Embeddings:
 
     Attributes:
         rows: The rows of the dataset.
-        vectors: One vector for each row. A sequence has one for each token with a tag.
+        vectors: One vector for each row, or those of its tagged tokens or of its objects.
     """
 
     rows: np.ndarray

@@ -27,8 +27,6 @@ _MIN_KAPPA = 0.4
 _TEST_SIZE = 30
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
-# A tag, number or token this sure to be wrong needs no proof of other noise: one placeholder can ruin a regression.
-_CERTAIN = 0.99
 _AS_ASKED = "acting on all flags, as many as your settings ask for"
 
 
@@ -270,8 +268,10 @@ def _plan_for_entries(
     entries = flagged_entries(report)
     scores, suspect_of_entry = task.suspects(entries, report.indices, report.scores[report.indices])
     n_labels = data.n_vectors(np.flatnonzero(data.codes >= 0))
-    count = n_labels if run is None else _n_to_mask(replace(run, memorizing=True), n_labels)
-    count = min(max(count, int((scores >= _CERTAIN).sum())), len(scores), n_labels - 1)
+    count = min(len(scores), n_labels - 1)
+    if run is not None:
+        without_proof = int((scores >= task.score_without_proof(is_strong(run.stats))).sum())
+        count = min(count, max(without_proof, _n_to_mask(replace(run, memorizing=True), n_labels)))
     entries = entries[np.isin(suspect_of_entry, np.argsort(-scores, kind="stable")[:count])]
 
     is_sure = entries.scores * entries.shares >= min_confidence

@@ -1,6 +1,7 @@
 """A segmentation head on CamVid's feature maps, with one class marked as another in 30% of the pictures.
 
-With --from-scratch, a small network trains on the pictures at half their size instead.
+With --network own-loss, the loss has no ignore_index. With from-scratch, a small network trains on the pictures at half
+their size.
 
 python benchmarks/objects_training.py --data-dir DATA
 """
@@ -42,6 +43,14 @@ class Head(L.LightningModule):
         return torch.optim.Adam(self.parameters(), 1e-3)
 
 
+class WithOwnLoss(Head):
+    """The same loss, written out. The callback knows no value that it ignores, and must leave out whole pictures."""
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        is_labeled = batch[1] != VOID
+        return -self(batch[0]).log_softmax(1).gather(1, (batch[1] * is_labeled)[:, None])[:, 0][is_labeled].mean()
+
+
 class FromScratch(Head):
     """Five convolutions, whose outputs are enlarged to the picture's size."""
 
@@ -51,6 +60,9 @@ class FromScratch(Head):
         for before, after, stride, step in ((width, 16, 2, 1), (16, 32, 2, 1), (32, 32, 1, 2), (32, 64, 1, 4)):
             layers += [nn.Conv2d(before, after, 3, stride, step, step), nn.BatchNorm2d(after), nn.ReLU()]
         self.layers = nn.Sequential(*layers, nn.Conv2d(64, n_classes, 1), nn.Upsample(scale_factor=4, mode="bilinear"))
+
+
+NETWORKS = {"head": Head, "own-loss": WithOwnLoss, "from-scratch": FromScratch}
 
 
 def mean_iou(predicted: Tensor, right: Tensor, n_classes: int) -> float:
@@ -73,16 +85,17 @@ def trained(network: type[Head], maps: Tensor, masks: Tensor, n_classes: int, se
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path, required=True)
-    parser.add_argument("--from-scratch", action="store_true")
+    parser.add_argument("--network", choices=NETWORKS, default="head")
     arguments = parser.parse_args()
     data = sets.camvid(arguments.data_dir)
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
-    if arguments.from_scratch:
+    network = NETWORKS[arguments.network]
+    if network is FromScratch:
         pixels = np.stack([np.array(picture.reduce(2)) for picture in data.pictures])
-        network, maps = FromScratch, torch.from_numpy(pixels).permute(0, 3, 1, 2) / 255 - 0.4
+        maps = torch.from_numpy(pixels).permute(0, 3, 1, 2) / 255 - 0.4
     else:
-        network, maps = Head, torch.from_numpy(np.stack(sets.feature_maps(data.pictures)))
+        maps = torch.from_numpy(np.stack(sets.feature_maps(data.pictures)))
     step = data.labels[0].shape[0] // maps.shape[2]
     right = torch.from_numpy(np.stack(data.labels)[:, step // 2 :: step, step // 2 :: step]).long()
     rows = []

@@ -33,15 +33,15 @@ def rate_text(entry: Mapping[str, Any]) -> str:
     return f"{entry['noise_rate']:.1%} (a guess)" if entry.get("informative", True) else "unknown"
 
 
-def next_step(n_flagged: int, rate: Mapping[str, Any] | float, folder: Path | str | None) -> str:
+def next_step(n_flagged: int, rate: Mapping[str, Any] | float, folder: Path | str | None, noun: str = "labels") -> str:
     """Return a line that says what was found, and which command reviews the log in ``folder``.
 
-    ``rate`` is what :func:`rate_fields` returned, or just a guess at the noise rate.
+    ``rate`` is what :func:`rate_fields` returned, or just a guess at the noise rate. ``noun`` is what is flagged.
     """
     fields = rate if isinstance(rate, Mapping) else {"noise_rate": rate}
     command = "report" if is_remote(folder) else "review"  # The server cannot save decisions to a remote log.
     purpose = "review the flags" if fields.get("noise_rate_interval") else "measure it and review the flags"
     return (
-        f"LVO: {n_flagged:,} labels are flagged. The share of wrong labels is {rate_text(fields)}. To {purpose}, run: "
+        f"LVO: {n_flagged:,} {noun} are flagged. The share of wrong labels is {rate_text(fields)}. To {purpose}, run: "
         f"lightning-lvo {command} {quoted(folder)}"
     )

@@ -11,7 +11,7 @@ from lightning_lvo.records.schema import PassRecord
 
 #: By default a log keeps so many pictures, or a text for every card that the page can hold.
 MAX_PICTURES, MAX_TEXTS = 400, 30_000
-_SIDE, _TEXT_LENGTH = 96, 2000
+_SIDE, _LARGE_SIDE, _TEXT_LENGTH = 96, 256, 2000
 # Outliers, near copies, leaks, unflagged examples and priorities each get a quarter as many previews, up to a limit.
 _OTHERS_SHARE, _MAX_OTHERS = 4, 2000
 # A review's first rows, which hold its random check.
@@ -20,8 +20,11 @@ _TO_REVIEW = 300
 _IN_A_GROUP = 4
 
 
-def as_preview(content: Any) -> dict[str, str]:
-    """Return a text, a PIL image or a list of tokens as the log stores it. Each token becomes one word."""
+def as_preview(content: Any, is_large: bool = False) -> dict[str, str]:
+    """Return a text, a PIL image or a list of tokens as the log stores it. Each token becomes one word.
+
+    A picture ``is_large`` if the objects in it must be seen.
+    """
     if isinstance(content, list):
         return {"text": " ".join("_".join(str(token).split()) or "_" for token in content)[: 4 * _TEXT_LENGTH]}
     if isinstance(content, str):
@@ -29,7 +32,7 @@ def as_preview(content: Any) -> dict[str, str]:
     from lightning_lvo.common.pictures import plain_picture  # It loads Pillow, which most commands do not need.
 
     image = plain_picture(content)
-    image.thumbnail((_SIDE, _SIDE))
+    image.thumbnail((_LARGE_SIDE, _LARGE_SIDE) if is_large else (_SIDE, _SIDE))
     kind = "png" if max(image.size) <= _SIDE // 2 else "jpeg"  # JPEG would smear a tiny picture.
     file = io.BytesIO()
     image.save(file, kind, quality=85, compress_level=1)

@@ -168,6 +168,9 @@ class Task(ABC):
     def require_servable(self, corrections: Iterable[tuple[Any, Any]]) -> None:  # noqa: B027
         """Refuse labels that training could not be given back. ``corrections`` are pairs of a given and a new one."""
 
+    def require_whole_pictures(self) -> None:  # noqa: B027
+        """Refuse outside features if the labels, which were read from a crop, must lie on the same pixels."""
+
     def require_maskable(self, ignored: set[int]) -> None:  # noqa: B027
         """Refuse to mask if the loss would train on a masked label. ``ignored`` are the targets that it skips."""
 
@@ -178,6 +181,10 @@ class Task(ABC):
     def as_new_part(self, value: Any) -> Any:
         """Return the label ``value`` as it is added to an item that came without a label."""
         return value
+
+    def in_words(self) -> str:
+        """Return the task's name for a run's first line, and how it masks where that is not plain."""
+        return self.name
 
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         """Return whether features with this ``error_rate`` may relabel. Weak ones would teach their own confusions."""

@@ -111,3 +111,23 @@ class EntryScores(Entries):
     def to_stored(self) -> dict[str, np.ndarray]:
         stored = super().to_stored() | {"scores": self.scores, "shares": self.shares, "intervals": self.intervals}
         return stored | ({"shapes": self.shapes, "neighbors": self.neighbors} if self.shapes.shape[1] else {})
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """The things that training can mask, each as a whole: a token, a row, or one class within a picture.
+
+    Attributes:
+        scores: The score of each.
+        sizes: How many labels are lost by masking each, right ones included.
+        of_entry: For each flagged entry, the suspect that it belongs to.
+    """
+
+    scores: np.ndarray
+    sizes: np.ndarray
+    of_entry: np.ndarray
+
+    def worst(self, most_labels: float) -> np.ndarray:
+        """Return the suspects with the highest scores, as many as lose at most ``most_labels`` together."""
+        order = np.argsort(-self.scores, kind="stable")
+        return order[: np.searchsorted(self.sizes[order].cumsum(), most_labels, side="right")]

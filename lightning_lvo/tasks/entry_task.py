@@ -22,7 +22,7 @@ from lightning_lvo.common.class_names import DROPPED, ClassLookup
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.common.sheets import as_typed
 from lightning_lvo.tasks.base import UNLABELED, Labels, Task
-from lightning_lvo.tasks.entries import Entries, EntryScores
+from lightning_lvo.tasks.entries import Entries, EntryScores, Suspects
 from lightning_lvo.tasks.values import as_array, is_tensor
 
 Label = tuple[Any, ...]
@@ -167,22 +167,24 @@ class EntryTask(Task):
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         return not self.masks_entries or super().can_relabel(error_rate, min_confidence)
 
-    def score_without_proof(self, has_strong_features: bool) -> float:
+    def score_without_proof(self) -> float:
         """Return the score from which a flag is masked even if no noise is proven."""
         return _CERTAIN
 
-    def suspects(self, entries: EntryScores, rows: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the score of everything that can be masked by itself, and which of those each entry belongs to.
+    def most_masked(self, features_agree: bool) -> float:
+        """Return the largest share of the labels to mask. ``features_agree`` if they predict most given labels."""
+        return 1.0
 
-        Args:
-            entries: The flagged entries.
-            rows: The flagged rows.
-            scores: The scores of those rows.
-        """
+    def suspects(self, entries: EntryScores, row_scores: np.ndarray, labels: Labels) -> Suspects:
+        """Return what can be masked for the flagged ``entries`` of ``labels``. Every row has one of ``row_scores``."""
         if self.masks_entries:
-            return entries.scores, np.arange(len(entries))
-        order = np.argsort(rows)
-        return scores, order[np.searchsorted(rows[order], entries.rows)]
+            return Suspects(entries.scores, np.ones(len(entries)), np.arange(len(entries)))
+        rows, of_entry = np.unique(entries.rows, return_inverse=True)
+        return Suspects(row_scores[rows], np.ones(len(rows)), of_entry)
+
+    def can_serve(self, entries: EntryScores, is_sure: np.ndarray, labels: Labels) -> np.ndarray:
+        """Return which of the ``entries`` whose suggestion ``is_sure`` can be served as that in ``labels``."""
+        return is_sure
 
     def edits(self, entries: EntryScores, is_sure: np.ndarray) -> Entries:
         """Return what changes inside the rows of ``entries``: each sure suggestion, and NaN for a masked entry."""

@@ -14,7 +14,9 @@ from PIL import Image
 
 from lightning_lvo.common.clusters import clusters_of
 from lightning_lvo.common.files import RecordError
+from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks.base import Labels
+from lightning_lvo.tasks.entries import Entries
 from lightning_lvo.tasks.entry_task import Label, as_objects, like
 from lightning_lvo.tasks.objects import CheckedLabel, Edit, Grid, Object, ObjectTask, tags_in, weighted_sums
 from lightning_lvo.tasks.values import as_array
@@ -162,8 +164,8 @@ class Segmentation(ObjectTask):
         return label_of_mask(mask.astype(np.int64), None)
 
     def output_widths(self, classes: np.ndarray) -> set[int]:
-        # Two classes may have one output, and a class without a region that is large enough still has its own.
-        return set(range(1 if len(self.tags) <= 2 else len(self.tags), _MAX_CLASSES))
+        # A void or a background may have no output, and a class without a region that is large enough has its own.
+        return set(range(max(1, len(tags_in(classes)) - 1), _MAX_CLASSES))
 
     def outline(self, one: Object) -> np.ndarray:
         return _outline_of(one)
@@ -235,16 +237,29 @@ class Segmentation(ObjectTask):
 
         return as_objects(regions(classes[code]) if code >= 0 else None for code in codes.tolist())
 
-    def masks_by_replacing(self, ignore_index: int | None) -> bool:
-        return self.ignore_index is None
+    def in_words(self) -> str:
+        if self.ignore_index is None:
+            return super().in_words()
+        return f"{self.name}, where a masked class is served as {self.ignore_index} within its picture"
 
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         return self.ignore_index is not None and 1 - error_rate >= min_confidence
 
-    def score_without_proof(self, has_strong_features: bool) -> float:
+    def score_without_proof(self) -> float:
         # Mistakes in one class prove no noise. A class that is ignored in one picture is still learned from the others.
-        is_cheap = has_strong_features and self.ignore_index is not None
-        return 0 if is_cheap else super().score_without_proof(has_strong_features)
+        return super().score_without_proof() if self.ignore_index is None else 0
+
+    def _masked_together(self, objects: Entries) -> np.ndarray:
+        return objects.rows if self.ignore_index is None else objects.rows * len(self.tags) + objects.values
+
+    def _serve_in_part(self, n_pictures: int) -> None:
+        if self.ignore_index is None:
+            return super()._serve_in_part(n_pictures)
+        return warn(
+            f"In {n_pictures:,} of the pictures, the corrections change only some regions of a class. A region cannot "
+            "be found again after augmentation, so that whole class is ignored there. To train on the exact fix, scan "
+            "the dataset and write the fixed one with `lightning-lvo apply`."
+        )
 
     def served_edits(self, values: np.ndarray, is_masked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.ignore_index is None:
@@ -256,6 +271,9 @@ class Segmentation(ObjectTask):
         mask = given.copy() if isinstance(value, dict) else np.full_like(given, value)
         for tag, new in value.items() if isinstance(value, dict) else ():
             mask[given == tag] = self.ignore_index if new is None else new
+        if isinstance(value, dict) and (mask == self.ignore_index).all():
+            kept = np.argmax(mask != given)  # The mean of a loss over no pixel would be NaN.
+            mask.flat[kept] = given.flat[kept]
         return like(old, mask)
 
     def to_stored(self) -> dict[str, Any]:

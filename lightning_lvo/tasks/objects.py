@@ -18,7 +18,7 @@ import numpy as np
 
 from lightning_lvo.common.files import RecordError
 from lightning_lvo.tasks.base import EmbeddedBatch, Labels
-from lightning_lvo.tasks.entries import ROW_STEP, Entries, EntryScores
+from lightning_lvo.tasks.entries import ROW_STEP, Entries, EntryScores, Suspects
 from lightning_lvo.tasks.entry_task import Label, PartTask, encoded, ragged, sorted_tags
 
 #: The suggested values that remove a box: one around nothing, and one that repeats another.
@@ -30,6 +30,8 @@ Grid = tuple[int, int]
 _SAME_OBJECT = 0.3
 # A card shows similar objects for this many of its picture's worst entries.
 _WITH_SIMILAR_OBJECTS = 4
+# Masking an object also hides right ones in its picture. Together they are at most this share of all.
+_MOST_MASKED = 0.25
 
 
 class CheckedLabel(tuple[Any, ...]):
@@ -228,17 +230,24 @@ class ObjectTask(PartTask):
         return {tag: new.pop() if len(new) == 1 else None for tag, new in new_tags.items() if new != {tag}}
 
     def require_servable(self, corrections: Iterable[tuple[Any, Any]]) -> None:
+        n_in_part = 0
         for given, label in corrections:
             edit = Edit.between(given, label)
-            if (
-                edit.added
-                or edit.removed
-                or (None in self.served(given, label).values() and self.masks_by_replacing(None))
-            ):
-                raise ValueError(
-                    f"A correction changes a single {self.noun}, which cannot be found again after augmentation. "
-                    "Scan the dataset, write the fixed one with `lightning-lvo apply`, and train on that."
-                )
+            if edit.added or edit.removed:
+                raise self._single_object_error()
+            n_in_part += None in self.served(given, label).values()
+        if n_in_part:
+            self._serve_in_part(n_in_part)
+
+    def _single_object_error(self) -> ValueError:
+        return ValueError(
+            f"A correction changes a single {self.noun}, which cannot be found again after augmentation. "
+            "Scan the dataset, write the fixed one with `lightning-lvo apply`, and train on that."
+        )
+
+    def _serve_in_part(self, n_pictures: int) -> None:
+        """Refuse corrections that change only some objects of a class, or say how they are served."""
+        raise self._single_object_error()
 
     def pick_vectors(self, batch: EmbeddedBatch) -> Any:
         return batch.pooled_in_maps(self.training_vectors)
@@ -248,14 +257,55 @@ class ObjectTask(PartTask):
             f"`{argument}` gives one vector for each picture. Pass feature maps as `features`, or neither."
         )
 
+    def require_whole_pictures(self) -> None:
+        raise ValueError(
+            "The dataset crops its pictures at random, so its labels do not cover what the maps in `features` cover. "
+            "Give the samples without the crop: `LVODataset(dataset, embed_from=plain_dataset)`."
+        )
+
+    def folder_names(self, classes: Sequence[Any], names: Sequence[str] | None) -> list[str]:
+        raise RecordError(
+            "A training run does not know the files of its boxes or masks. To fix those, run `lightning-lvo scan` on "
+            "the dataset, and review and apply that. For a list of the labels, give -o a name that ends in .csv."
+        )
+
     def most_edits(self, codes: np.ndarray, classes: np.ndarray) -> int:
         return self.n_labels(Labels(codes, classes, self))
 
     def masks_by_replacing(self, ignore_index: int | None) -> bool:
         return True
 
+    def in_words(self) -> str:
+        return f"{self.name}, where a masked picture is left out"
+
     def can_relabel(self, error_rate: float, min_confidence: float) -> bool:
         return False
+
+    def most_masked(self, features_agree: bool) -> float:
+        # Weak features confuse whole kinds of object, and that passes for proven noise.
+        return _MOST_MASKED if features_agree else 0
+
+    def _masked_together(self, objects: Entries) -> np.ndarray:
+        """Return a number for each of ``objects``, which those share that training can only change together."""
+        return objects.rows
+
+    def _units(self, entries: Entries, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same numbers from 0 up: for each object of ``labels``, and for each of ``entries``."""
+        objects = self.entries(labels)
+        units = np.unique(self._masked_together(objects), return_inverse=True)[1]
+        return units, units[np.searchsorted(objects.keys, entries.keys)]
+
+    def suspects(self, entries: EntryScores, row_scores: np.ndarray, labels: Labels) -> Suspects:
+        units, of_entries = self._units(entries, labels)
+        flagged, of_entry = np.unique(of_entries, return_inverse=True)
+        scores = np.zeros(len(flagged))
+        np.maximum.at(scores, of_entry, entries.scores)
+        return Suspects(scores, np.bincount(units, self.vector_counts(labels))[flagged], of_entry)
+
+    def can_serve(self, entries: EntryScores, is_sure: np.ndarray, labels: Labels) -> np.ndarray:
+        units, of_entries = self._units(entries, labels)
+        votes = np.unique(of_entries * len(self.tags) + entries.values, return_inverse=True)[1]
+        return np.asarray(np.bincount(votes, is_sure)[votes] == np.bincount(units)[of_entries])
 
     def entry_classes(self, entries: EntryScores, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (given - DUPLICATE).astype(np.int64), (entries.values - DUPLICATE).astype(np.int64)
@@ -300,6 +350,7 @@ class ObjectTask(PartTask):
                     "position": position,
                     "score": round(float(entries.scores[at]), 4),
                     "suggested": int(entries.values[at]),
+                    "share": round(float(entries.shares[at]), 2),
                     "place": self.proposed(None, entries.shapes[at].tolist())[1:]
                     if position >= len(label[1])
                     else None,

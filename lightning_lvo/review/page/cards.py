@@ -107,6 +107,7 @@ class Split:
             "names": names,
             "dropCell": str(samples.no_label or "drop"),
             "ownColumns": {key: folded(name) for key in ("id", "label") if isinstance(name := source.get(key), str)},
+            "hasLabelFiles": "format" in source,
             "isSubset": samples.origins is not None,
             "leaks": self.leaks(),
             "nLeaks": len(self.first.record.leaks),

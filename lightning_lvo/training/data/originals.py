@@ -11,7 +11,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_lvo.training.data.fetcher import SampleFetcher, load
-from lightning_lvo.training.data.samples.augmentation import is_known_random, steps_of, without_transforms
+from lightning_lvo.training.data.samples.augmentation import (
+    is_known_random,
+    leaves_a_crop,
+    steps_of,
+    without_transforms,
+)
 from lightning_lvo.training.data.samples.items import leaves
 from lightning_lvo.training.data.samples.label_places import sample_rows
 from lightning_lvo.training.data.samples.randomness import NoRandomnessMode, random_state
@@ -26,7 +31,8 @@ _MAX_SCALING = 3.0
 class Originals(Dataset[Any]):
     """Reads a fetcher's rows from ``inner``, through the user's ``outer`` wrapper if there is one.
 
-    Without a ``fetcher``, the items keep the labels that they come with.
+    Without a ``fetcher``, the items keep the labels that they come with. They are ``is_cropped`` if a central crop
+    has replaced a random one.
     """
 
     fetcher: SampleFetcher | None
@@ -34,6 +40,7 @@ class Originals(Dataset[Any]):
     outer: Any
     outer_indices: np.ndarray | None
     no_randomness: bool = False
+    is_cropped: bool = False
 
     def __getitems__(self, rows: Sequence[int]) -> list[Any]:
         originals = partial(self.fetcher.originals, dataset=self.inner) if self.fetcher else partial(load, self.inner)
@@ -47,7 +54,7 @@ class Originals(Dataset[Any]):
         """Return a reader of the same rows that skips the ``removed`` transform steps."""
         ids = set(map(id, removed))
         inner, outer = (without_transforms(one, lambda step: id(step) in ids) for one in (self.inner, self.outer))
-        return replace(self, inner=inner, outer=outer)
+        return replace(self, inner=inner, outer=outer, is_cropped=any(map(leaves_a_crop, removed)))
 
     def arrays(self, rows: list[int]) -> list[np.ndarray]:
         """Return the numbers and texts in the items at ``rows``."""

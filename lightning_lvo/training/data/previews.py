@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,13 @@ class Previews:
     Args:
         content: Finds a row's picture or text.
         most: How many of the worst flags get a preview. With None, that depends on whether the samples are texts.
+        unaugmented: Reads a row's item without augmentation. Boxes and masks fit only that picture.
     """
 
-    def __init__(self, content: ContentReader, most: int | None) -> None:
+    def __init__(
+        self, content: ContentReader, most: int | None, unaugmented: Callable[[int], Any] | None = None
+    ) -> None:
+        self._has_objects, self._unaugmented = content.fetcher.labels.task.is_in_pictures, unaugmented
         self.content = content
         self.is_limited = most is not None
         self.most = MAX_PICTURES if most is None else int(most)
@@ -31,8 +36,8 @@ class Previews:
         self._recent = lru_cache(_KEPT * (MAX_TEXTS if most is None else self.most))(self._make)
 
     def _make(self, row: int) -> dict[str, str] | None:
-        content = self.content.of_row(row)
-        return None if content is None else as_preview(content)
+        content = self.content.of_row(row, self._unaugmented if self._has_objects else None)
+        return None if content is None else as_preview(content, is_large=self._has_objects)
 
     def dry_run(self, row: int) -> None:
         """Make the preview of ``row``, so that a faulty ``preview`` fails before training.

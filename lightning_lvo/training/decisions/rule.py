@@ -9,7 +9,7 @@ from lightning_lvo.filtering.options import is_count, is_number, require, requir
 from lightning_lvo.filtering.report import LabelReport, flagged_entries
 from lightning_lvo.records.quotas import in_place_of_draw, within
 from lightning_lvo.records.schema import ACTIONS
-from lightning_lvo.tasks import EntryTask
+from lightning_lvo.tasks import EntryTask, Labels
 from lightning_lvo.tasks.entries import Entries
 from lightning_lvo.training.data.train_data import TrainData
 
@@ -28,6 +28,7 @@ _TEST_SIZE = 30
 # The share of each class, and at least one sample, that keeps its label whatever the scores.
 _MIN_KEPT = 0.02
 _AS_ASKED = "acting on all flags, as many as your settings ask for"
+_TOO_WEAK = "the features are too weak to act on, so many flags may be false; `features` takes better ones"
 
 
 def no_rows() -> np.ndarray:
@@ -105,6 +106,11 @@ def is_plain(stats: ViewStats) -> bool:
 def is_strong(stats: ViewStats) -> bool:
     """Return whether the features predict the classes well enough to need no help from a better view."""
     return stats.error_rate < _WEAK_ERROR_RATE
+
+
+def _agree(stats: ViewStats) -> bool:
+    """Return whether the features are strong by their agreement with the labels, and not only by their own account."""
+    return stats.kappa > 1 - _WEAK_ERROR_RATE or is_plain(stats)
 
 
 def mask_rate(run: RuleInput, n_labels: int) -> float:
@@ -265,19 +271,25 @@ def _plan_for_entries(
     report: LabelReport, run: RuleInput | None, data: TrainData, task: EntryTask, min_confidence: float
 ) -> Plan:
     """Change the worst flags among tags, numbers or tokens, as many as for a network that memorizes."""
-    entries = flagged_entries(report)
-    scores, suspect_of_entry = task.suspects(entries, report.indices, report.scores[report.indices])
-    n_labels = data.n_vectors(np.flatnonzero(data.codes >= 0))
-    count = min(len(scores), n_labels - 1)
+    entries, labels = flagged_entries(report), Labels(data.codes, data.labels.classes, task)
+    suspects, n_labels = task.suspects(entries, report.scores, labels), task.n_vectors(labels)
+    most = n_labels - 1.0
     if run is not None:
-        without_proof = int((scores >= task.score_without_proof(is_strong(run.stats))).sum())
-        count = min(count, max(without_proof, _n_to_mask(replace(run, memorizing=True), n_labels)))
-    entries = entries[np.isin(suspect_of_entry, np.argsort(-scores, kind="stable")[:count])]
+        share = task.most_masked(run.is_calibrated or _agree(run.stats))
+        if not share:
+            return Plan("active", _TOO_WEAK)
+        without_proof = suspects.sizes[suspects.scores >= task.score_without_proof()].sum()
+        most = min(most, share * n_labels, max(without_proof, _n_to_mask(replace(run, memorizing=True), n_labels)))
+    chosen = suspects.worst(most)
+    n_flagged, entries = len(entries), entries[np.isin(suspects.of_entry, chosen)]
 
-    is_sure = entries.scores * entries.shares >= min_confidence
+    is_sure = task.can_serve(entries, entries.scores * entries.shares >= min_confidence, labels)
     changed = np.unique(entries.rows)
     codes = np.where(np.isin(changed, entries.rows[is_sure]), data.codes[changed], -1)
-    reason = _AS_ASKED if run is None else _reason(count, len(scores), "the worst first")
+    counts = (len(entries), n_flagged) if task.masks_entries else (len(chosen), len(suspects.scores))
+    reason = _AS_ASKED if run is None else _reason(*counts, "the worst first")
+    if (n_lost := suspects.sizes[chosen].sum()) > len(entries):
+        reason += f"; that affects {n_lost / n_labels:.0%} of all that is labeled"
     return Plan("active", reason, changed, codes, edits=task.edits(entries, is_sure))
 
 

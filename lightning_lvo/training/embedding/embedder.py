@@ -205,7 +205,7 @@ class Embedder:
                 head = trial.extractor.head
                 layer = f"input of {head.name!r}" if head and self.layer is None else f"output of {self.embed!r}"
                 origin = f"the {layer} in {trial.extractor.step.name}"
-            self.description = f"embedding {origin}; {self._label_in_words()}; task: {data.labels.task.name}"
+            self.description = f"embedding {origin}; {self._label_in_words()}; task: {data.labels.task.in_words()}"
             data.labels.task.pick_vectors(_EmbeddedBatch(self, data, search.batch(), rows, len(rows)))
         self._require_label(items)
         if not self.reader.is_deterministic:

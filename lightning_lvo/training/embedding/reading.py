@@ -82,6 +82,11 @@ class Reader:
             self._originals, self.is_deterministic = least_random(usual, data.rows, data.labels.task.is_in_pictures)
             self._loader = None
 
+    @property
+    def is_cropped(self) -> bool:
+        """Whether the items are read with a central crop in place of a random one."""
+        return self._originals.is_cropped
+
     def set_batch_size(self, batch_size: int, is_fixed: bool) -> None:
         """Read in batches of another size from now on."""
         self.batch_size = batch_size

@@ -119,10 +119,11 @@ class DatasetRun(Run):
                 "cleaned labels, use `every_n_train_steps`, more epochs, a pretrained model, or `features`."
             )
         elif policy.action != "flag" and self.settings.verbose:
-            self.recorder.say("LVO: no label was masked or changed during training, since too few looked clearly wrong")
+            self.recorder.say("LVO: no label was masked or changed during training, since too few were proven wrong")
 
     def closing_line(self, report: LabelReport) -> str:
-        return next_step(len(report.indices), rate_fields(report), self.results.state.log_folder)
+        noun = cast(TrainData, self.data).labels.task.flagged_noun
+        return next_step(len(report.indices), rate_fields(report), self.results.state.log_folder, noun)
 
     def forget_checks(self) -> None:
         self.embedder = None
@@ -191,7 +192,7 @@ class DatasetRun(Run):
                 "The ranks train on different data, so they cannot share one set of flags. Build the same dataset on "
                 "each rank (seed any noise and any random_split), and let the sampler divide it."
             )
-        self.ranks.run_on_rank_zero(lambda _: self._start_passes(data))
+        self.ranks.run_on_rank_zero(lambda _: self._start_passes(data, embedder))
         self.recorder.open(data.labels.samples, results.state)
         if results.state.planned_for:
             results.state = self._on_rank_zero(lambda passes: passes.replanned(data, results.state))
@@ -211,9 +212,9 @@ class DatasetRun(Run):
         data.labels.replaces_within_batch = embedder.reader.has_several_sizes
         return embedder
 
-    def _start_passes(self, data: TrainData) -> None:
+    def _start_passes(self, data: TrainData, embedder: Embedder) -> None:
         if self.passes is None or self.passes.previews.content.fetcher is not data.fetcher:
-            self.passes = PassRunner(self.settings, self.previews_of(data))
+            self.passes = PassRunner(self.settings, self.previews_of(data, embedder.reader.unaugmented))
         self.passes.interval = self.interval
 
     def _on_rank_zero(self, work: Callable[[PassRunner], Any]) -> Any:
@@ -257,6 +258,8 @@ class DatasetRun(Run):
         def outside_features(shares: list[np.ndarray]) -> Embeddings:
             rows = shares[self.ranks.rank]
             if settings.encoder is None:
+                if embedder.reader.is_cropped:
+                    data.labels.task.require_whole_pictures()
                 return given_features(settings.features, data, rows)
             return encoded_features(settings.encoder, self.content_of(data), embedder.reader, rows, self.ranks.device)
 

@@ -1,7 +1,7 @@
 """What the callback asks of a run, whether training reads a map-style dataset or a stream."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -53,9 +53,9 @@ class Run(ABC):
         ]
         return ContentReader(data.fetcher, self.settings.preview, find_tokenizer([*owners, loader]))
 
-    def previews_of(self, data: TrainData) -> Previews:
+    def previews_of(self, data: TrainData, unaugmented: Callable[[int], Any] | None = None) -> Previews:
         """Return what makes the previews of ``data``. One is made now, so that a faulty ``preview`` fails early."""
-        previews = Previews(self.content_of(data), self.settings.max_previews)
+        previews = Previews(self.content_of(data), self.settings.max_previews, unaugmented)
         previews.dry_run(int(data.rows[0]))
         return previews
 

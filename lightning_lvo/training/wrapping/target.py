@@ -108,6 +108,10 @@ def find_object_target(probe: LossProbe, key: LabelKey, task: str | None) -> Tar
     named = locate(item, key)
     places = [named] if key is not None else [place[:1] for place in probe.places] + probe.places
     found = {place: object_task_at(item, place) for place in places if place}
+    mask_place = next((place for place, name in found.items() if name == Segmentation.name), None)
+    if mask_place and probe.trace is None:  # Pictures of several sizes make no batch.
+        richest = max(probe.items, key=lambda one: len(np.unique(as_array(part_at(one, mask_place)))))
+        probe = LossProbe(probe.runner, [richest], probe.collate)
     if task in (Detection.name, Segmentation.name):
         place = next((place for place, name in found.items() if name == task), named)
         return Target(place, task, _ignore_index(probe, place)) if place else None

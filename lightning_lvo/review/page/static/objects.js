@@ -24,7 +24,9 @@ function canvasOf(card, [width, height], focus, ...shapes) {
     const start = (middle, length) => (side > length ? (length - side) / 2 : Math.max(0, Math.min(middle - side / 2, length - side)));
     view = [start((left + right) / 2, width), start((top + bottom) / 2, height), side, side];
   }
-  const sources = present([card.picture && backend.address(card.picture), card.preview]);
+  // A training set may crop or pad its files, so its labels are sure to fit only the picture that the run has stored.
+  const file = card.picture && backend.address(card.picture);
+  const sources = present(card.split.hasLabelFiles ? [file, card.preview] : [card.preview, file]);
   const onerror = ({ target }) => sources.length && target.setAttribute("href", sources.shift());
   const photo = svg("image", { href: sources.shift(), width, height, preserveAspectRatio: "none", onerror });
   return svg("svg", { class: "canvas", viewBox: view.join(" "), role: "img", "aria-label": `Sample ${card.row}` }, photo, ...shapes);
@@ -65,9 +67,12 @@ function objectKind(split, shape) {
 
   function closeUp(card, size, change) {
     const detail = detailOf(card, change), words = inWords(card, change);
+    // A training run judges a large region in parts, and `share` is low where few of them agree with the suggestion.
+    const isInPart = !shape.canDraw && !split.hasLabelFiles && change.to === detail?.suggested && !detail.place && detail.share < 0.5;
     return html("li", {},
       html("div", { class: "close-up" }, canvasOf(card, size, change.place, drawn(change.place, toneOf(change), words)),
         html("b", { class: toneOf(change) }, words), detail && html("small", {}, `score ${detail.score.toFixed(2)}`)),
+      isInPart && note(`Only a part of this region may be ${nameOf(change.to)}, and Accept changes all of it. If so, drop the picture.`),
       similarTo(detail));
   }
 

@@ -65,6 +65,11 @@ def _central_crop(step: Any) -> list[Any] | None:
     return None
 
 
+def leaves_a_crop(step: Any) -> bool:
+    """Return whether a central crop takes the place of ``step`` when it is removed."""
+    return any("Crop" in type(one).__name__ for one in _central_crop(step) or ())
+
+
 def is_known_random(step: Any) -> bool:
     """Return whether ``step`` is one of torchvision's random transforms, which may act too rarely to be seen."""
     kind = type(step)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from lightning_lvo.filtering.runtime.memory import is_out_of_memory
 from lightning_lvo.tasks import IGNORED, MULTICLASS, UNLABELED
+from lightning_lvo.tasks.entry_task import like
+from lightning_lvo.tasks.values import as_array
 from lightning_lvo.training.data.samples.items import Place, leaves, part_at, with_part
 from lightning_lvo.training.embedding.loss import analysis
 from lightning_lvo.training.embedding.loss.tracing import LossCall, Trace
@@ -133,6 +135,8 @@ class LossProbe:
         parts = [part_at(item, place) for item in self.items]
         if self.is_continuous(place):  # Values between 0 and 1 stay there.
             new = [None if part is None else (part + 0.1 * step) / (1 + 0.2 * step) for part in parts]
+        elif len(parts) == 1 and getattr(parts[0], "ndim", 0) >= 2:  # A lone mask has no other to trade with.
+            new = [like(parts[0], np.roll(as_array(parts[0]), (step, step), (-2, -1)))]
         else:
             classes = self.classes_at(place) or list(range(len(parts)))
             labeled = [at for at, label in enumerate(classes) if label not in (UNLABELED, IGNORED)]

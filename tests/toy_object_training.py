@@ -15,6 +15,9 @@ import toy_objects
 
 RIGHT = toy_objects.scenes(80)
 WRONG = list(range(0, 80, 8))
+MAPS = [scene.feature_map for scene in RIGHT]
+#: With these options only `features` are judged.
+NO_OWN_PASS = {"every_n_epochs": 9, "initial_pass": False}
 MOVING = [v2.RandomHorizontalFlip(), v2.RandomCrop((48, 64), padding=0), v2.RandomAffine(0, (0.2, 0.2))]
 
 
@@ -37,6 +40,17 @@ class Squares(Dataset):
             boxes = tv_tensors.BoundingBoxes(scene.boxes, format="XYXY", canvas_size=(48, 64), dtype=torch.float32)
             target = {"boxes": boxes, "labels": torch.tensor(classes) + 1, "image_id": row}
         return *(self.transform(picture, target) if self.transform else (picture, target)), row
+
+
+class Edited(Squares):
+    """The right masks, after ``edit(row, mask)``."""
+
+    def __init__(self, edit):
+        super().__init__(True)
+        self.edit = edit
+
+    def __getitem__(self, row):
+        return super().__getitem__(row)[0], self.edit(row, torch.from_numpy(RIGHT[row].mask).long()), row
 
 
 class Module(L.LightningModule):

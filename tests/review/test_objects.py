@@ -11,6 +11,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 import toy_objects
+from lightning_lvo import LVOCallback
 from lightning_lvo.encoders.patches import PatchEncoder
 from lightning_lvo.records.formats import formats_at
 from lightning_lvo.records.reader import RunLog
@@ -18,6 +19,7 @@ from lightning_lvo.review.cli import main
 from lightning_lvo.review.learning import learn
 from lightning_lvo.review.single_pass import log_one_pass
 from lightning_lvo.tasks.objects import corners_of, overlaps
+from toy_object_training import MAPS, NO_OWN_PASS, WRONG, Edited, fit, segmenter
 from toy_objects import AROUND_NOTHING, MISSING, WRONG_CLASS, files_of
 
 RIGHT = toy_objects.scenes()
@@ -190,6 +192,18 @@ def test_a_proposed_box_is_shown_adjusted_and_written(scans, open_page):
     fixed = pictures_in("fixed")
     assert fixed[MISSING].label[1][-1][2:4] == (1.5, 64) and len(fixed[AROUND_NOTHING].label[1]) == 4
     assert fixed[WRONG_CLASS].label[1][0][0] == toy_objects.NAMES[RIGHT[WRONG_CLASS].classes[0]]
+
+
+def test_a_training_runs_card_warns_where_the_suggestion_fits_only_a_part_of_the_region(open_page):
+    def with_mistakes(row, mask):
+        return mask.masked_fill(mask == 1, 0 if row % 16 else 3) if row in WRONG else mask
+
+    fit(segmenter(), Edited(with_mistakes), LVOCallback(features=MAPS, dirpath="lvo", **NO_OWN_PASS))
+    page = open_page().browse()
+    merged, whole = (page.locator(f"#gallery .card[data-index='{row}'] .close-ups").first for row in (8, 16))
+    expect(merged).to_contain_text("Only a part of this region may be 1")
+    expect(whole).to_contain_text("3 → 1")
+    expect(whole).not_to_contain_text("Only a part")
 
 
 def test_each_region_is_decided_by_itself(scans, open_page):

@@ -14,21 +14,7 @@ from torchvision.transforms import v2
 from lightning_lvo import LVOCallback, LVODataset, LVOWarning
 from lightning_lvo.records.reader import RunLog
 from lightning_lvo.review.cli import main
-from toy_object_training import MOVING, RIGHT, WRONG, Squares, fit, segmenter, with_dice
-
-MAPS = [scene.feature_map for scene in RIGHT]
-NO_OWN_PASS = {"every_n_epochs": 9, "initial_pass": False}
-
-
-class Edited(Squares):
-    """The right masks, after ``edit(row, mask)``."""
-
-    def __init__(self, edit):
-        super().__init__(True)
-        self.edit = edit
-
-    def __getitem__(self, row):
-        return super().__getitem__(row)[0], self.edit(row, torch.from_numpy(RIGHT[row].mask).long()), row
+from toy_object_training import MAPS, MOVING, NO_OWN_PASS, RIGHT, WRONG, Edited, Squares, fit, segmenter, with_dice
 
 
 def changed_share(module, data):

@@ -26,6 +26,8 @@ _MISS_PENALTY = 0.3
 _MIN_MISSED = 0.02
 # At least this share of a tag's uses, or of an average tag's if that is more, counts as added.
 _MIN_ADDED = 0.12
+# A fitted rate of this much beyond the floors shows noise. Without that, a head on noisy tags gains a point less.
+_PROOF = 0.02
 _MIN_SCORE = 1e-4
 # Votes that agree less with the tags show no noise: their own mistakes would pass for it.
 _MIN_AGREEMENT = 0.35
@@ -110,6 +112,12 @@ class _Model:
         floor = (_MIN_ADDED * usual).maximum(self.min_added)
         return self.min_missed + missed * (1 - self.min_missed) / 2, floor + added * usual
 
+    @property
+    def shows_noise(self) -> bool:
+        """Whether the counted or the fitted rates lie clearly above their floors."""
+        is_counted = self.min_missed.max() > _MIN_MISSED or self.min_added.any()
+        return bool(is_counted or self.shared[2:].sigmoid().max() / 2 > _PROOF)
+
     def _joint(self, evidence: Tensor, pairs: TagVotes) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log-probabilities that each value is given and right, and given and wrong; and the true tag's
         logit.
@@ -192,5 +200,5 @@ def score_tags(
         shares=np.ones(len(scores), dtype=np.float32),
         intervals=np.zeros((len(scores), 0)),
     )
-    is_proven = bool(min_missed.max() > _MIN_MISSED or min_added.any())
+    is_proven = is_strong and (with_tags.shows_noise or without.shows_noise)
     return EntryPosterior(EntryScores.joined([entries]), is_proven, agreement)

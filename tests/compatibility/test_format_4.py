@@ -101,7 +101,10 @@ def callback_for(kind):
 def assert_same_arrays(report, path):
     with np.load(path) as stored:
         for name, values in stored.items():
-            np.testing.assert_array_equal(getattr(report, name), values, name)
+            if name == "priority":  # It is computed on opening, and its last bit depends on the processor.
+                np.testing.assert_allclose(report.priority, values, rtol=1e-12)
+            else:
+                np.testing.assert_array_equal(getattr(report, name), values, name)
 
 
 @pytest.mark.parametrize("kind", LOGS)

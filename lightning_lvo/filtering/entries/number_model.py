@@ -22,6 +22,8 @@ _SMOOTHING, _WILD = 0.3, 30.0
 _QUANTILES = 200
 # No spread is smaller, in the same units. Else a value that many rows share, such as 0, would make all others wrong.
 _MIN_SPREAD = 0.05
+# Only an error of about this many times its neighbors' can be a wrong value. Else skew would be taken for noise.
+_STANDING_OUT = 1.3
 # The heaviest tails that right values may have, in degrees of freedom.
 _MIN_FREEDOM = 2.0
 # Most values are right.
@@ -90,7 +92,7 @@ class NumberModel:
         errors_around = regressor.by_graph((self.values - center).abs().float()[:, None])[1, :, 0].double()
         signs = [(errors_around.clamp(min=0) + self.min_spread).log(), center.asinh(), torch.ones_like(center)]
         relative_errors = (self.values - center).abs() / signs[0].exp()
-        return Evidence(votes, torch.stack(signs, 1), -(relative_errors**-4).log1p().clamp(max=1e3))
+        return Evidence(votes, torch.stack(signs, 1), -((_STANDING_OUT / relative_errors) ** 4).log1p().clamp(max=1e3))
 
     def predicted(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
         """Return the center and the spread of a right value at each row."""

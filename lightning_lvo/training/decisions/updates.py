@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_lvo.training.decisions.history import ScoreHistory
 from lightning_lvo.training.decisions.memorizing import NOTABLE_CHANGE, TrainingEffect
-from lightning_lvo.training.decisions.rule import is_plain
+from lightning_lvo.training.decisions.rule import RuleInput, is_plain, mask_rate
 from lightning_lvo.training.decisions.run_state import State
 
 # The next pass comes after this many times the epochs so far: while passes pay, and where they do not.
@@ -52,7 +52,10 @@ def _passes_pay(state: State, before: ScoreHistory | None, is_scored: np.ndarray
         return False
     if before is None or np.abs(after.scores - before.scores)[is_scored].mean() >= NOTABLE_CHANGE:
         return True
-    return state.memorizing or (after.stats.noise_lower_bound >= _NOTABLE_NOISE and not is_plain(after.stats))
+    # A network memorizes the hard samples of a clean set too, but next to nothing is masked there.
+    if state.memorizing and mask_rate(RuleInput(after.stats, memorizing=True), int(is_scored.sum())) >= _NOTABLE_NOISE:
+        return True
+    return after.stats.noise_lower_bound >= _NOTABLE_NOISE and not is_plain(after.stats)
 
 
 def _training_effect(state: State, before: ScoreHistory, view: ScoreHistory) -> TrainingEffect:

@@ -159,6 +159,14 @@ def test_a_run_that_shows_uncertain_noise_gets_more_passes_than_a_clean_one(nois
     assert embedded_epochs() == expected
 
 
+@pytest.mark.parametrize(("noise", "expected"), [(0.08, [0, 1, 2, 4, 7, 11]), (0, [0, 1, 7])])
+def test_a_network_that_memorizes_gets_more_passes_only_if_there_is_noise_to_mask(noise, expected, monkeypatch):
+    monkeypatch.setattr(TrainingEffect, "shows_memorizing", True)
+    callback = LVOCallback(embed=lambda _, batch: batch[0], initial_pass=False)
+    train(callback, 12, blobs(n=600, noise=noise, spread=0.3))
+    assert embedded_epochs() == expected
+
+
 def test_embeddings_that_say_nothing_are_tried_ever_more_rarely():
     unrelated = torch.randn(151, 8)
     with pytest.warns(UserWarning, match="say nothing"):

@@ -18,7 +18,7 @@ from lightning_lvo.exceptions import warn
 from lightning_lvo.tasks.base import Labels
 from lightning_lvo.tasks.entries import Entries
 from lightning_lvo.tasks.entry_task import Label, as_objects, like
-from lightning_lvo.tasks.objects import CheckedLabel, Edit, Grid, Object, ObjectTask, tags_in, weighted_sums
+from lightning_lvo.tasks.objects import CheckedLabel, Edit, Object, ObjectTask, tags_in, weighted_sums
 from lightning_lvo.tasks.values import as_array
 
 #: The usual value of a pixel that has no class.
@@ -170,14 +170,13 @@ class Segmentation(ObjectTask):
     def outline(self, one: Object) -> np.ndarray:
         return _outline_of(one)
 
-    def pooling_weights(self, label: Label, grid: Grid) -> np.ndarray:
+    def pooling_weights(self, covers: np.ndarray) -> np.ndarray:
         """Return the weights that turn a feature map into each region's vector, shape (n_regions, n_cells).
 
         A thin region shares its cells with its neighbors. So each cell is taken for a mix of its regions' vectors, and
         a ridge regression moves those from the plain means to what explains the cells best.
         """
-        covers = self.covers(label, grid)
-        means = covers / covers.sum(1, keepdims=True).clip(1e-12)
+        means = super().pooling_weights(covers)
         gram = covers @ covers.T
         residuals = covers * covers.sum(0) - gram @ means
         return np.asarray(means + np.linalg.solve(gram + _RIDGE * np.eye(len(gram)), residuals))
@@ -192,12 +191,10 @@ class Segmentation(ObjectTask):
 
         Wrong pixels often touch a right region of the class that they are marked as. The mean of both looks right.
         """
-        grid, cells = feature_map.shape[:2], as_array(feature_map.flatten(0, 1))
+        covers, cells = self.covers(label, feature_map.shape[:2]), as_array(feature_map.flatten(0, 1))
         regions = [region for region in label[1] if region[0] is not None]
         weights = []
-        for region, whole, cover in zip(
-            regions, self.pooling_weights(label, grid), self.covers(label, grid), strict=True
-        ):
+        for region, whole, cover in zip(regions, self.pooling_weights(covers), covers, strict=True):
             count, inner = _n_parts(region, label[0]), np.flatnonzero(cover >= _INNER * cover.max())
             if count == 1:
                 weights.append(whole)

@@ -156,14 +156,13 @@ class ObjectTask(PartTask):
         covers = [cover_of(corners, self.outline(one), grid) for corners, one in pairs if one[0] is not None]
         return np.array(covers).reshape(len(covers), grid[0] * grid[1])
 
-    def pooling_weights(self, label: Label, grid: Grid) -> np.ndarray:
-        """Return the weights that turn a feature map into each judged object's vector, shape (n_objects, n_cells)."""
-        covers = self.covers(label, grid)
+    def pooling_weights(self, covers: np.ndarray) -> np.ndarray:
+        """Return the weights that turn a feature map into the vector of each object, from the objects' ``covers``."""
         return np.asarray(covers / covers.sum(1, keepdims=True).clip(1e-12))
 
     def pooled(self, label: Label, feature_map: Any) -> Any:
         """Return the vector of each judged object, from a float tensor of the shape (height, width, n_channels)."""
-        return weighted_sums(self.pooling_weights(label, feature_map.shape[:2]), feature_map)
+        return weighted_sums(self.pooling_weights(self.covers(label, feature_map.shape[:2])), feature_map)
 
     def training_vectors(self, label: Label, feature_map: Any) -> Any:
         """Return the vectors that :meth:`vector_counts` counts for one picture, in the order of its objects."""

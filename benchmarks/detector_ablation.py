@@ -101,7 +101,7 @@ RULES: dict[str, tuple[str, str, Any]] = {
     "Tags: each has rates of its own": (_TAGS, "entries.tags._PENALTIES", (2.0, 20.0, 1e6, 1e6)),
     "Tags: fitted rates prove noise": (_TAGS, "entries.tags._PROOF", 1.0),
     "Tags: swaps": (_TAGS, "entries.tags._swap_scores", lambda model, *_: model.scores * 0),
-    "Numbers: a wrong value stands out": (_NUMBERS, "entries.number_model._STANDING_OUT", 1.0),
+    "Numbers: a margin for standing out": (_NUMBERS, "entries.number_model._STANDING_OUT", 1.0),
     "Numbers: the test on ranks": (_NUMBERS, "entries.numbers._ranks_show_noise", _returns(True)),
     "Numbers: far values have little say": (_NUMBERS, "entries.numbers._FAR", 1e9),
     "Numbers: shared errors order the rest": (_NUMBERS, "entries.numbers._MAX_DRIFT_SCORE", 0.0),
